@@ -1,0 +1,57 @@
+cmake_minimum_required(VERSION 3.18)
+project(torchsketch LANGUAGES CXX)
+
+option(TORCHSKETCH_WERROR "Treat compiler warnings as errors" OFF)
+option(TORCHSKETCH_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
+
+if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR WIN32)
+  message(WARNING "The CPU kernels need GCC or Clang on Linux or macOS; building without them.")
+  return()
+endif()
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+
+find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(nanobind CONFIG REQUIRED)
+find_package(Threads REQUIRED)
+
+# No -ffast-math: the kernels rely on NaN, infinities and compensated sums.
+add_library(options INTERFACE)
+target_compile_options(options INTERFACE -Wall -Wextra -O2 -fno-math-errno -ffp-contract=fast)
+if(TORCHSKETCH_WERROR)
+  target_compile_options(options INTERFACE -Werror)
+endif()
+if(TORCHSKETCH_SANITIZE)
+  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+  target_compile_options(options INTERFACE ${sanitizers} -Og -g1)
+  target_link_options(options INTERFACE ${sanitizers})
+endif()
+
+nanobind_add_module(_native NOMINSIZE NB_SUPPRESS_WARNINGS kernels/cpu/module.cpp kernels/cpu/threads.cpp)
+target_link_libraries(_native PRIVATE options Threads::Threads)
+
+set(instruction_sets baseline)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+  list(APPEND instruction_sets avx2 avx512)
+  set(flags_avx2 -mavx2 -mfma)
+  set(flags_avx512 ${flags_avx2} -mavx512f -mavx512dq -mavx512vl -mavx512bw)
+  target_compile_definitions(_native PRIVATE TS_X86_BUILDS)
+endif()
+
+foreach(family dense)
+  foreach(isa ${instruction_sets})
+    foreach(real float double)
+      set(target ${family}_${isa}_${real})
+      add_library(${target} OBJECT kernels/cpu/${family}.cpp)
+      target_compile_definitions(${target} PRIVATE TS_ISA=${isa} TS_REAL=${real} TS_KERNEL=${family}_${real})
+      target_compile_options(${target} PRIVATE ${flags_${isa}})
+      target_link_libraries(${target} PRIVATE options)
+      target_sources(_native PRIVATE $<TARGET_OBJECTS:${target}>)
+    endforeach()
+  endforeach()
+endforeach()
+
+install(TARGETS _native LIBRARY DESTINATION torchsketch/backends)

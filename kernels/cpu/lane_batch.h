@@ -1,0 +1,152 @@
+// Runs small items side by side, one in each SIMD lane.
+#pragma once
+
+#include "../dense/operations.h"
+#include "transpose.h"
+
+namespace ts {
+namespace {
+
+// The SVD costs as much for one lane as for all. When few lanes need it they are handed back,
+// to be run again once there are enough of them to fill a vector.
+template <class Real>
+struct LaneTeam : SoloTeam<Vector<Real>> {
+  using Mask = MaskOf<Vector<Real>>;
+  bool may_postpone = false;
+  Mask postponed{};
+
+  bool postpones(Mask pending) {
+    int count = 0;
+    for (int lane = 0; lane < kLanes<Real>; ++lane) count += pending[lane] != 0;
+    if (!may_postpone || 2 * count > kLanes<Real>) return false;
+    postponed = pending;
+    return true;
+  }
+};
+
+template <int operation, class Real>
+class LaneBatch {
+  using T = Vector<Real>;
+  static constexpr int lanes = kLanes<Real>;
+
+ public:
+  using Entry = T;
+  static constexpr int grain = lanes;
+
+  explicit LaneBatch(const Job& job)
+      : job_(job), shape_{job.rows, int(job.columns), int(job.sides), int(job.rows)} {}
+
+  Index entries_needed() {
+    Index total = workspace_size<operation>(team_, shape_);
+    for (int slot = 0; slot < kSlots; ++slot) total += staged_size(slot);
+    return total;
+  }
+
+  // Operands are staged in the order in which they lie in memory.
+  void use(T* memory) {
+    item_.default_rtol = Real(job_.default_rtol);
+    for (int slot = 0; slot < kSlots; ++slot) {
+      if (!job_.operands[slot].data) continue;
+      item_.views[slot] = by_rows(slot) ? View<T>{memory, shape_.columns_of(slot), 1}
+                                        : View<T>{memory, 1, shape_.rows_of(slot)};
+      memory += staged_size(slot);
+    }
+    workspace_ = memory;
+  }
+
+  void run(Index begin, Index end) {
+    for (Index first = begin; first < end; first += lanes) {
+      // Spare lanes repeat the last item.
+      Index items[lanes];
+      for (int lane = 0; lane < lanes; ++lane) items[lane] = smaller(first + lane, end - 1);
+      prefetch(first + lanes);
+      solve(items, job_.batch > lanes);
+      if (!any<T>(team_.postponed)) continue;
+      const auto postponed = team_.postponed;
+      for (int lane = 0; lane < lanes && first + lane < end; ++lane) {
+        if (postponed[lane]) waiting_[waiting_count_++] = first + lane;
+        if (waiting_count_ == lanes) finish();
+      }
+    }
+  }
+
+  // Runs the items that were postponed.
+  void finish() {
+    if (waiting_count_ == 0) return;
+    for (int lane = waiting_count_; lane < lanes; ++lane) waiting_[lane] = waiting_[0];
+    solve(waiting_, false);
+    waiting_count_ = 0;
+  }
+
+ private:
+  Index staged_size(int slot) const {
+    return job_.operands[slot].data ? shape_.rows_of(slot) * shape_.columns_of(slot) : 0;
+  }
+
+  bool by_rows(int slot) const {
+    if (shape_.rows_of(slot) == 1 || shape_.columns_of(slot) == 1) return shape_.rows_of(slot) == 1;
+    return job_.operands[slot].column == 1 || job_.operands[slot].row != 1;
+  }
+
+  // The hardware prefetcher does not follow reads that hop between matrices.
+  void prefetch(Index first) const {
+    const Operand& matrix = job_.operands[kMatrix];
+    if (first + lanes > job_.batch || matrix.item != staged_size(kMatrix)) return;
+    if (matrix.row < 0 || matrix.column < 0) return;
+    const Real* start = static_cast<const Real*>(matrix.data) + first * matrix.item;
+    for (Index e = 0; e < lanes * matrix.item; e += 64 / sizeof(Real)) {
+      __builtin_prefetch(start + e, 0, 2);
+    }
+  }
+
+  template <bool inwards>
+  void transfer(int slot, const Index (&items)[lanes]) {
+    const Operand& operand = job_.operands[slot];
+    const bool rowwise = by_rows(slot);
+    const int rows = int(shape_.rows_of(slot)), columns = shape_.columns_of(slot);
+    int runs = rowwise ? rows : columns, count = rowwise ? columns : rows;
+    const Index gap = rowwise ? operand.row : operand.column;
+    const Index stride = rowwise ? operand.column : operand.row;
+    if (gap == count * stride) {
+      count *= runs;
+      runs = 1;
+    }
+    Index offsets[lanes];
+    for (int lane = 0; lane < lanes; ++lane) offsets[lane] = items[lane] * operand.item;
+    for (int r = 0; r < runs; ++r) {
+      Real* start = static_cast<Real*>(operand.data) + r * gap;
+      const auto run = [&](int lane) { return start + offsets[lane]; };
+      T* staged = item_.views[slot].data + r * count;
+      if (inwards) {
+        Transposer<Real>::gather(staged, 1, run, stride, count);
+      } else {
+        Transposer<Real>::scatter(staged, 1, run, stride, count);
+      }
+    }
+  }
+
+  void solve(const Index (&items)[lanes], bool may_postpone) {
+    for (int slot = 0; slot < kInputs; ++slot) {
+      if (job_.operands[slot].data) transfer<true>(slot, items);
+    }
+    team_.may_postpone = may_postpone;
+    team_.postponed = MaskOf<T>{};
+    const T rank = solve_item<operation>(team_, item_, shape_, workspace_);
+    for (int slot = kInputs; slot < kSlots; ++slot) {
+      if (job_.operands[slot].data) transfer<false>(slot, items);
+    }
+    if (!job_.rank) return;
+    for (int lane = 0; lane < lanes; ++lane) job_.rank[items[lane]] = Index(rank[lane]);
+  }
+
+  const Job& job_;
+  const Shape shape_;
+  LaneTeam<Real> team_;
+  Item<T> item_{};
+  T* workspace_ = nullptr;
+  Index waiting_[lanes];
+  int waiting_count_ = 0;
+};
+
+}  // namespace
+}  // namespace ts

@@ -1,0 +1,80 @@
+// One thread on one matrix, with its SIMD vectors laid along the rows of the workspace.
+#pragma once
+
+#include "../dense/team.h"
+#include "transpose.h"
+
+namespace ts {
+namespace {
+
+template <class Real>
+struct VectorTeam : SerialLoops<Real, Vector<Real>> {
+  using Pack = Vector<Real>;
+  using Workspace = Matrix<VectorTeam>;
+  static constexpr int lanes = kLanes<Real>;
+  static constexpr bool streams = true;
+  static constexpr int tile = kVectorBytes == 64 ? 8 : 4, panel = tile;
+
+  // Rows a power of two apart would compete for the same cache sets.
+  static TS_INLINE int stride_for(int length) {
+    const int padded = (length + lanes - 1) / lanes * lanes;
+    return padded > 0 && padded * sizeof(Real) % 256 == 0 ? padded + 64 / sizeof(Real) : padded;
+  }
+
+  template <int N>
+  TS_INLINE void group_sums(const Pack (&parts)[N], Real (&sums)[N]) const {
+    fold<N, lanes>(parts, sums, N, [](Pack a, Pack b) { return a + b; });
+  }
+
+  TS_INLINE Real group_max(Pack part) const {
+    Real largest;
+    fold<1, lanes>(&part, &largest, 1, [](Pack a, Pack b) { return larger(a, b); });
+    return largest;
+  }
+
+  TS_INLINE Real team_sum(Pack part) const {
+    Real sums[1];
+    group_sums({part}, sums);
+    return sums[0];
+  }
+
+  TS_INLINE Real team_max(Pack part) const { return group_max(part); }
+
+  void load(Workspace to, View<Real> from, int count, int length) const {
+    const int whole = length / lanes * lanes;
+    if (from.row == 1) {
+      this->entries(count, whole, [&](int j, int i) {
+        __builtin_memcpy(&to.pack(j, i), &from(i, j), sizeof(Pack));
+      });
+    } else {
+      for (int i = 0; i < whole; i += lanes) {
+        const auto run = [&](int lane) { return &from(i + lane, 0); };
+        Transposer<Real>::gather(&to.pack(0, i), to.stride / lanes, run, from.column, count);
+      }
+    }
+    for (int j = 0; j < count && whole < length; ++j) {
+      to.pack(j, whole) = Pack{};
+      for (int i = whole; i < length; ++i) to(j, i) = from(i, j);
+    }
+  }
+
+  void store(View<Real> to, Workspace from, int count, int length) const {
+    const int whole = length / lanes * lanes;
+    if (to.row == 1) {
+      this->entries(count, whole, [&](int j, int i) {
+        __builtin_memcpy(&to(i, j), &from.pack(j, i), sizeof(Pack));
+      });
+    } else {
+      for (int i = 0; i < whole; i += lanes) {
+        const auto run = [&](int lane) { return &to(i + lane, 0); };
+        Transposer<Real>::scatter(&from.pack(0, i), from.stride / lanes, run, to.column, count);
+      }
+    }
+    for (int j = 0; j < count && whole < length; ++j) {
+      for (int i = whole; i < length; ++i) to(i, j) = from(j, i);
+    }
+  }
+};
+
+}  // namespace
+}  // namespace ts

@@ -1,0 +1,184 @@
+// The gradient of trace(L' W T S s), where S = (T'WT + ridge)^+ under the cutoff.
+//
+// This one form is the backward pass of everything: L is the right-hand side and s the cotangent
+// for a tall system, the reverse for a wide one, and s is the identity for the pseudoinverse.
+// With x = S T'W L, z = S s, r = L - T x and p = T z, the gradients are
+//
+//   in T:  W (r z' - p x' + T Psi)      in L:  W p      in s:  x
+//   in the weights:  diag(r p' + T Psi T' / 2)          in the ridge:  -trace(x' z)
+//
+// Psi is zero at full rank. Otherwise it couples the kept singular vectors to the dropped ones,
+// through divided differences that stay finite as long as there is a gap at the cut.
+#pragma once
+
+#include "factorization.h"
+
+namespace ts {
+namespace {
+
+template <class Team>
+struct Gradient {
+  using T = ValueOf<Team>;
+  using Pack = PackOf<Team>;
+  Factorization<Team> qr;
+  const Matrix<Team> s, x, z, p, result, weight_result;
+
+  TS_INLINE Gradient(Team& team, const Item<T>& item, Shape shape, Arena<Team>& arena)
+      : qr(team, item, shape, true, arena),
+        s(arena.take(shape.columns, shape.sides)),
+        x(arena.take(shape.columns, shape.sides)),
+        z(arena.take(shape.columns, shape.sides)),
+        p(arena.take(shape.sides, shape.chunk)),
+        result(arena.take(shape.columns, shape.chunk)),
+        weight_result(arena.take(1, shape.chunk)) {}
+
+  // Returns the exponent by which s was scaled.
+  TS_INLINE T load_short_side() {
+    Team& team = qr.team;
+    const int size = qr.size, sides = qr.shape.sides;
+    if (!qr.item.has(kShortSide)) {
+      clear(team, s, size, sides);
+      team.spread(smaller(size, sides), [&](int i) { s(i, i) = qr.unit(); });
+      return qr.unit_exponent();
+    }
+    team.load(s, qr.item[kShortSide].transposed(), size, sides);
+    const T peak = peak_of(team, s, size, sides), exponent = working_exponent(peak);
+    qr.failed = qr.failed | (!is_finite(peak));
+    map(team, s, s, size, sides, [&](Pack entry) { return entry * power_of_two(exponent); });
+    return exponent;
+  }
+
+  // Entry (i, j) of Psi's first half in the basis V, given (J Q'L)_i . (V s)_j. The dropped
+  // vectors that V lacks are covered by a term S x s', whose kept part is taken back here.
+  TS_INLINE T coupling(T product, int i, int j) const {
+    const T sigma_i = qr.svd.sigma[i], sigma_j = qr.svd.sigma[j];
+    const T gain_i = qr.gain[i], gain_j = qr.gain[j];
+    const T gap = (sigma_i - sigma_j) * (sigma_i + sigma_j);
+    const T from_kept = product * gain_i / (sigma_i * sigma_i);
+    const T kept = gain_j > T{} ? -from_kept : from_kept * (sigma_j * sigma_j / gap);
+    const T dropped = gain_j > T{} ? product * gain_j / -gap * (sigma_i / sigma_j) : T{};
+    return gain_i > T{} ? kept : dropped;
+  }
+
+  // Sets x and z in the pending lanes, and leaves Psi in `qr.inverse`.
+  TS_FUNCTION void solve_by_svd() {
+    Team& team = qr.team;
+    qr.decompose();
+    const int size = qr.size, sides = qr.shape.sides, rows = qr.svd.rows();
+    const Matrix<Team> V = qr.svd.V, J = qr.svd.J, Psi = qr.inverse;
+    const Matrix<Team> left = qr.coordinates.carry, right = qr.coordinates.sum;
+    const auto reciprocal = [&](int i) {
+      return qr.gain[i] > T{} ? splat<T>(1) / qr.svd.sigma[i] : T{};
+    };
+    multiply<kAssign>(team, left, J.view(), qr.coordinates.sum, rows, size, sides);
+    multiply<kAssign>(team, right, V.view(), s, rows, size, sides);
+    clear(team, Psi, size, size);
+    add_row_products(team, Psi, 1, left, right, rows, rows, sides);
+    team.spread(rows, [&](int i) {
+      TS_FOR (int j = 0; j <= i; ++j) {
+        Psi(i, j) = Psi(j, i) = coupling(Psi(i, j), i, j) + coupling(Psi(j, i), j, i);
+      }
+    });
+    multiply<kAssign>(team, J, Psi.view(), V, rows, rows, size);
+    multiply<kAssign>(team, Psi, V.transposed(), J, size, rows, size);
+
+    scale_rows(team, right, rows, sides, [&](int i) { return qr.gain[i] * reciprocal(i); });
+    multiply<kAssign>(team, z, V.transposed(), right, size, rows, sides, qr.pending);
+    scale_rows(team, left, rows, sides, [&](int i) { return qr.gain[i]; });
+    multiply<kAssign>(team, x, V.transposed(), left, size, rows, sides, qr.pending);
+    scale_rows(team, left, rows, sides, [&](int i) { return reciprocal(i) * reciprocal(i); });
+    multiply<kAssign>(team, right, V.transposed(), left, size, rows, sides);
+    add_row_products(team, Psi, 1, right, s, size, size, sides);
+    add_row_products(team, Psi, 1, s, right, size, size, sides);
+  }
+
+  // Rows are read without their weights here. A masked row may hold anything: it reads as zero
+  // if it is not finite, and its weight then gets a zero gradient.
+  TS_INLINE void load_unweighted(Index start, int length) const {
+    qr.read(start, length);
+    qr.rescale(length);
+    if (!qr.item.has(kWeights)) return;
+    qr.team.strips(length, [&](int i) {
+      Peak<Pack> peak;
+      qr.both([&](Matrix<Team> A, int count) {
+        TS_FOR (int j = 0; j < count; ++j) peak.see(A.pack(j, i));
+      });
+      const auto sound = is_finite(peak.value());
+      qr.both([&](Matrix<Team> A, int count) {
+        TS_FOR (int j = 0; j < count; ++j) A.pack(j, i) = sound ? A.pack(j, i) : Pack{};
+      });
+    });
+  }
+
+  // Weighs the rows of a finished chunk, undoes the scaling and writes it.
+  TS_INLINE void emit(Slot slot, Matrix<Team> A, int count, Index start, int length,
+                      T exponent) const {
+    if (!qr.item.has(slot)) return;
+    if (slot != kWeightsOut && qr.item.has(kWeights)) {
+      qr.team.entries(count, length, [&](int j, int i) {
+        const Pack weight = qr.weights.pack(0, i);
+        A.pack(j, i) = weight == Pack{} ? Pack{} : A.pack(j, i) * weight;
+      });
+    }
+    map(qr.team, A, A, count, length, Rescale<T>(exponent, qr.failed));
+    qr.team.store(qr.item[slot].from_row(start), A, count, length);
+  }
+
+  TS_FUNCTION T run() {
+    Team& team = qr.team;
+    const int size = qr.size, sides = qr.shape.sides;
+    qr.factor(false, true);
+    const T long_exponent = qr.side_exponents[0], short_exponent = load_short_side();
+    copy(team, x, qr.coordinates.sum, size, sides);
+    copy(team, z, s, size, sides);
+    if (qr.any_triangular()) {
+      qr.triangle.solve(team, x, sides);
+      qr.triangle.solve_transposed(team, z, sides);
+      qr.triangle.solve(team, z, sides);
+    }
+    if (qr.any_pending()) solve_by_svd();
+    const MaskOf<T> coupled = qr.pending & (qr.kept < splat<T>(size));
+    // Under the default cutoff T Psi T' is rounding noise, which is better left out.
+    const bool chosen_cutoff = qr.item.has(kRtol) || qr.item.has(kAtol);
+
+    const T value_exponent = qr.exponent - long_exponent - short_exponent;
+    const T weight_exponent = value_exponent + qr.weight_exponent + qr.weight_exponent;
+    qr.chunks([&](Index start, int length) {
+      const Matrix<Team> r = qr.sides;
+      load_unweighted(start, length);
+      multiply<kSubtract>(team, r, x.transposed(), qr.panel, sides, size, length);
+      multiply<kAssign>(team, p, z.transposed(), qr.panel, sides, size, length);
+      clear(team, result, size, length);
+      if (any<T>(coupled)) {
+        multiply<kAssign>(team, result, qr.inverse.view(), qr.panel, size, size, length, coupled);
+      }
+      if (qr.item.has(kWeightsOut)) {
+        team.strips(length, [&](int i) {
+          Pack sum{}, cut{};
+          TS_FOR (int k = 0; k < sides; ++k) sum += r.pack(k, i) * p.pack(k, i);
+          TS_FOR (int j = 0; j < size; ++j) cut += result.pack(j, i) * qr.panel.pack(j, i);
+          weight_result.pack(0, i) = chosen_cutoff ? sum + cut * RealOf<T>(0.5) : sum;
+        });
+      }
+      multiply<kAdd>(team, result, z.view(), r, size, sides, length);
+      multiply<kSubtract>(team, result, x.view(), p, size, sides, length);
+      emit(kMatrixOut, result, size, start, length, value_exponent + qr.exponent);
+      emit(kLongOut, p, sides, start, length, value_exponent + long_exponent);
+      emit(kWeightsOut, weight_result, 1, start, length, weight_exponent);
+    });
+
+    if (qr.item.has(kRidgeOut)) {
+      const Rescale<T> restore(weight_exponent + qr.exponent + qr.exponent, qr.failed);
+      const T sum = inner(team, x, z, size, sides);
+      team.spread(1, [&](int) { qr.item[kRidgeOut](0, 0) = restore(-sum); });
+    }
+    if (qr.item.has(kShortOut)) {
+      map(team, x, x, size, sides, Rescale<T>(value_exponent + short_exponent, qr.failed));
+      team.store(qr.item[kShortOut].transposed(), x, size, sides);
+    }
+    return qr.rank();
+  }
+};
+
+}  // namespace
+}  // namespace ts

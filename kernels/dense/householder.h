@@ -1,0 +1,147 @@
+// Householder QR of a triangle stacked on a chunk of rows: [R; Z] = Q [R_new; 0].
+//
+// The triangle starts as sqrt(ridge) I, so one routine serves plain QR, ridge and streaming. The
+// result does not depend on the order or the scaling of the rows, and zero rows stay exactly zero.
+// Reflector k is I - tau (e_k; u)(e_k; u)', followed by a sign change that keeps R(k, k) >= 0.
+// Chunks are stored by columns: row k of `Z` holds column k, and later the vector u.
+#pragma once
+
+#include "products.h"
+
+namespace ts {
+namespace {
+
+// The rows that are stacked on a chunk: the triangle, or the coordinates of other vectors.
+// Every chunk adds a small increment to them. With the rounding errors of those sums carried
+// along (Kahan), the accuracy does not depend on the number of chunks.
+template <class Team>
+struct Head {
+  Matrix<Team> sum, carry;
+
+  TS_INLINE void start(Team& team, int rows, int length) const {
+    if constexpr (Team::streams) clear(team, carry, rows, length);
+  }
+
+  // Adds increments to N entries of row i, whose present values are `old`.
+  template <int N>
+  TS_INLINE void add(int i, int j, const ValueOf<Team> (&old)[N],
+                     const ValueOf<Team> (&increments)[N]) const {
+    ValueOf<Team> steps[N];
+    TS_UNROLL
+    for (int c = 0; c < N; ++c) {
+      steps[c] = Team::streams ? increments[c] + carry(i, j + c) : increments[c];
+    }
+    TS_UNROLL
+    for (int c = 0; c < N; ++c) sum(i, j + c) = old[c] + steps[c];
+    if constexpr (Team::streams) {
+      TS_UNROLL
+      for (int c = 0; c < N; ++c) carry(i, j + c) = steps[c] - ((old[c] + steps[c]) - old[c]);
+    }
+  }
+};
+
+template <class Team>
+struct Reflectors {
+  using T = ValueOf<Team>;
+  using Pack = PackOf<Team>;
+  Matrix<Team> vectors;
+  Matrix<Team> tau, shrink;  // 2 / (1 + u'u), and that times u'u
+
+  TS_INLINE void set_weights(int k, T squared_norm) const {
+    const T weight = splat<T>(2) / (splat<T>(1) + squared_norm);
+    tau[k] = weight;
+    shrink[k] = weight * squared_norm;
+  }
+
+  // Applies `count` reflectors to N vectors of Z, from `first` upwards (direction 1: Q') or
+  // downwards (direction -1: Q). Each update shares its pass with the next reflector's products.
+  template <int direction, int N>
+  TS_INLINE void apply_tile(Team& team, int first, int count, Head<Team> head, Matrix<Team> Z,
+                            int j, int length) const {
+    const Matrix<Team> U = vectors;
+    Pack parts[N] = {};
+    team.along(length, [&](int i) {
+      const Pack u = U.pack(first, i);
+      TS_UNROLL
+      for (int c = 0; c < N; ++c) parts[c] += u * Z.pack(j + c, i);
+    });
+    TS_FOR (int step = 0; step < count; ++step) {
+      const int k = first + direction * step;
+      const T weight = tau[k], loss = shrink[k];
+      T old[N], products[N], factors[N], increments[N];
+      TS_UNROLL
+      for (int c = 0; c < N; ++c) old[c] = head.sum(k, j + c);
+      team.group_sums(parts, products);
+      TS_UNROLL
+      for (int c = 0; c < N; ++c) {
+        factors[c] = weight * (direction > 0 ? products[c] + old[c] : products[c] - old[c]);
+        increments[c] = (direction > 0 ? weight : -weight) * products[c] - loss * old[c];
+        parts[c] = Pack{};
+      }
+      if (team.leads()) head.add(k, j, old, increments);
+      const int next = step + 1 < count ? k + direction : k;
+      team.along(length, [&](int i) {
+        const Pack u = U.pack(k, i), following = U.pack(next, i);
+        TS_UNROLL
+        for (int c = 0; c < N; ++c) {
+          const Pack z = Z.pack(j + c, i) - factors[c] * u;
+          Z.pack(j + c, i) = z;
+          parts[c] += following * z;
+        }
+      });
+    }
+  }
+
+  // The same for vectors [begin, end), in tiles of N and then of smaller sizes.
+  template <int direction, int N = Team::tile>
+  TS_FUNCTION void apply(Team& team, int first, int count, Head<Team> head, Matrix<Team> Z,
+                         int begin, int end, int length) const {
+    if (count == 0) return;
+    const int tiles = (end - begin) / N;
+    team.groups(tiles, [&](int t) {
+      apply_tile<direction, N>(team, first, count, head, Z, begin + t * N, length);
+    });
+    if constexpr (N > 1) {
+      if (begin + tiles * N == end) return;
+      apply<direction, N / 2>(team, first, count, head, Z, begin + tiles * N, end, length);
+    }
+  }
+
+  // Turns column k into the reflector that moves it into the diagonal of the triangle.
+  TS_INLINE void build(Team& team, int k, Head<Team> triangle, int length) const {
+    team.groups(1, [&](int) {
+      const T old[1] = {triangle.sum(k, k)};
+      const T squares = dot(team, vectors, k, vectors, k, length);
+      const T pivot = old[0] + square_root(old[0] * old[0] + squares);
+      const T scale = pivot > splat<T>(LimitsOf<T>::floor) ? splat<T>(1) / pivot : T{};
+      team.along(length, [&](int i) { vectors.pack(k, i) *= scale; });
+      if (!team.leads()) return;
+      const T growth[1] = {squares * scale};
+      set_weights(k, growth[0] * scale);
+      triangle.add(k, k, old, growth);
+    });
+  }
+
+  // Moves the chunk into the triangle. Panels are updated late, so that they stay in cache.
+  TS_FUNCTION void factor(Team& team, Head<Team> triangle, int columns, int length) const {
+    TS_FOR (int begin = 0; begin < columns; begin += Team::panel) {
+      const int end = smaller(begin + Team::panel, columns);
+      apply<1>(team, 0, begin, triangle, vectors, begin, end, length);
+      TS_FOR (int k = begin; k < end; ++k) {
+        build(team, k, triangle, length);
+        apply<1>(team, k, 1, triangle, vectors, k + 1, end, length);
+      }
+    }
+  }
+
+  // Recovers the weights of vectors that were set aside and loaded again.
+  TS_INLINE void restore(Team& team, int columns, int length) const {
+    team.groups(columns, [&](int k) {
+      const T squares = dot(team, vectors, k, vectors, k, length);
+      if (team.leads()) set_weights(k, squares);
+    });
+  }
+};
+
+}  // namespace
+}  // namespace ts

@@ -1,0 +1,64 @@
+// One item of a job, as the arithmetic sees it.
+#pragma once
+
+#include "../lane.h"
+#include "job.h"
+
+namespace ts {
+namespace {
+
+template <class T>
+struct View {
+  T* data;
+  Index row, column;
+
+  TS_INLINE T& operator()(Index i, Index j) const { return data[i * row + j * column]; }
+  TS_INLINE View from_row(Index i) const { return {data + i * row, row, column}; }
+  TS_INLINE View transposed() const { return {data, column, row}; }
+};
+
+struct Shape {
+  Index rows;
+  int columns, sides;
+  int chunk;  // how many rows are held at a time
+
+  TS_INLINE Index rows_of(int slot) const {
+    if (slot == kShortSide || slot == kShortOut) return columns;
+    const bool single = slot == kRidge || slot == kRtol || slot == kAtol || slot >= kRidgeOut;
+    return single ? 1 : rows;
+  }
+
+  TS_INLINE int columns_of(int slot) const {
+    if (slot == kMatrix || slot == kMatrixOut) return columns;
+    const bool side = slot == kLongSide || slot == kShortSide || slot == kLongOut ||
+                      slot == kShortOut || slot == kResiduals;
+    return side ? sides : 1;
+  }
+};
+
+template <class T>
+struct Item {
+  View<T> views[kSlots];
+  RealOf<T> default_rtol;
+
+  TS_INLINE bool has(Slot slot) const { return views[slot].data != nullptr; }
+  TS_INLINE const View<T>& operator[](Slot slot) const { return views[slot]; }
+  TS_INLINE T option(Slot slot) const { return has(slot) ? *views[slot].data : T{}; }
+};
+
+// Item `index` of the job, read and written where it lies.
+template <class Real>
+TS_INLINE Item<Real> item_in_place(const Job& job, Index index) {
+  Item<Real> item;
+  TS_UNROLL
+  for (int slot = 0; slot < kSlots; ++slot) {
+    const Operand& operand = job.operands[slot];
+    Real* data = operand.data ? static_cast<Real*>(operand.data) + index * operand.item : nullptr;
+    item.views[slot] = {data, operand.row, operand.column};
+  }
+  item.default_rtol = Real(job.default_rtol);
+  return item;
+}
+
+}  // namespace
+}  // namespace ts

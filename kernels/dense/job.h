@@ -1,0 +1,47 @@
+// What a dense kernel is asked to do. torchsketch/backends/_dense_job.py packs the same layout.
+//
+// Kernels see every matrix in its tall orientation T (rows >= columns); a wide matrix arrives with
+// its strides swapped. Below, S is (T'WT + ridge)^+ under the cutoff, and W is diag(weights).
+#pragma once
+
+namespace ts {
+
+enum Operation {
+  kPinv,       // matrix_out = T S
+  kSolveTall,  // short_out = S T'W long_side, and residuals
+  kSolveWide,  // long_out = T S short_side, and residuals; matrix_out is scratch if rows > chunk
+  kGradient,   // each *_out = the gradient of trace(long_side' W T S short_side) in that input
+};
+
+enum Slot {
+  kMatrix,     // rows x columns
+  kLongSide,   // rows x sides
+  kShortSide,  // columns x sides; absent means the identity
+  kWeights,    // rows x 1
+  kRidge,
+  kRtol,
+  kAtol,
+  kMatrixOut,
+  kLongOut,
+  kShortOut,
+  kWeightsOut,
+  kRidgeOut,
+  kResiduals,  // 1 x sides
+  kSlots,
+  kInputs = kMatrixOut,
+};
+
+// A batch of matrices. Strides count entries; a null `data` marks an absent operand.
+struct Operand {
+  void* data;
+  long long item, row, column;
+};
+
+struct Job {
+  long long batch, rows, columns, sides;
+  double default_rtol;
+  long long* rank;  // one per item, or null
+  Operand operands[kSlots];
+};
+
+}  // namespace ts

@@ -1,0 +1,37 @@
+// The class that carries out each Operation. Its constructor lays out the workspace.
+#pragma once
+
+#include "gradient.h"
+#include "solvers.h"
+
+namespace ts {
+namespace {
+
+template <int operation, class Team>
+TS_INLINE auto make_solver(Team& team, const Item<ValueOf<Team>>& item, Shape shape,
+                           Arena<Team>& arena) {
+  if constexpr (operation == kPinv) return Pinv<Team>(team, item, shape, arena);
+  if constexpr (operation == kSolveTall) return SolveTall<Team>(team, item, shape, arena);
+  if constexpr (operation == kSolveWide) return SolveWide<Team>(team, item, shape, arena);
+  if constexpr (operation == kGradient) return Gradient<Team>(team, item, shape, arena);
+}
+
+// Solves one item in `memory`, and returns its rank.
+template <int operation, class Team>
+TS_INLINE ValueOf<Team> solve_item(Team& team, const Item<ValueOf<Team>>& item, Shape shape,
+                                   ValueOf<Team>* memory) {
+  Arena<Team> arena{memory, 0};
+  return make_solver<operation>(team, item, shape, arena).run();
+}
+
+// How many entries of memory that takes.
+template <int operation, class Team>
+TS_INLINE Index workspace_size(Team& team, Shape shape) {
+  Arena<Team> arena{nullptr, 0};
+  const Item<ValueOf<Team>> item{};
+  make_solver<operation>(team, item, shape, arena);
+  return arena.used;
+}
+
+}  // namespace
+}  // namespace ts

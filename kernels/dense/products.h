@@ -1,0 +1,129 @@
+// Elementary operations on workspace matrices.
+#pragma once
+
+#include "team.h"
+
+namespace ts {
+namespace {
+
+template <class Team>
+using ValueOf = typename Team::Value;
+template <class Team>
+using PackOf = typename Team::Pack;
+
+template <class Team>
+TS_INLINE void clear(Team& team, Matrix<Team> A, int rows, int length) {
+  team.entries(rows, length, [&](int i, int j) { A.pack(i, j) = PackOf<Team>{}; });
+}
+
+template <class Team>
+TS_INLINE void set_diagonal(Team& team, Matrix<Team> A, int size, ValueOf<Team> value) {
+  clear(team, A, size, size);
+  team.spread(size, [&](int i) { A(i, i) = value; });
+}
+
+// A = f(B), entry by entry.
+template <class Team, class F>
+TS_INLINE void map(Team& team, Matrix<Team> A, Matrix<Team> B, int rows, int length, F f) {
+  team.entries(rows, length, [&](int i, int j) { A.pack(i, j) = f(B.pack(i, j)); });
+}
+
+template <class Team>
+TS_INLINE void copy(Team& team, Matrix<Team> A, Matrix<Team> B, int rows, int length) {
+  map(team, A, B, rows, length, [](PackOf<Team> x) { return x; });
+}
+
+// Multiplies row i by factor(i).
+template <class Team, class F>
+TS_INLINE void scale_rows(Team& team, Matrix<Team> A, int rows, int length, F factor) {
+  team.groups(rows, [&](int i) {
+    const ValueOf<Team> scale = factor(i);
+    team.along(length, [&](int j) { A.pack(i, j) *= scale; });
+  });
+}
+
+template <class Team>
+TS_INLINE ValueOf<Team> group_sum(Team& team, PackOf<Team> part) {
+  const PackOf<Team> parts[1] = {part};
+  ValueOf<Team> sums[1];
+  team.group_sums(parts, sums);
+  return sums[0];
+}
+
+// Row i of A times row k of B, inside `groups`.
+template <class Team>
+TS_INLINE ValueOf<Team> dot(Team& team, Matrix<Team> A, int i, Matrix<Team> B, int k, int length) {
+  PackOf<Team> part{};
+  team.along(length, [&](int j) { part += A.pack(i, j) * B.pack(k, j); });
+  return group_sum(team, part);
+}
+
+// The sum over all entries of A times B.
+template <class Team>
+TS_INLINE ValueOf<Team> inner(Team& team, Matrix<Team> A, Matrix<Team> B, int rows, int length) {
+  PackOf<Team> part{};
+  team.entries(rows, length, [&](int i, int j) { part += A.pack(i, j) * B.pack(i, j); });
+  return team.team_sum(part);
+}
+
+// The largest magnitude among the packs seen. Not finite if any of their entries is not.
+template <class Pack>
+struct Peak {
+  Pack largest{}, poison{};
+
+  TS_INLINE void see(Pack x) {
+    largest = larger(magnitude(x), largest);
+    poison += x * Pack{};
+  }
+  TS_INLINE Pack value() const {
+    return poison == poison ? largest : splat<Pack>(LimitsOf<Pack>::largest) * RealOf<Pack>(2);
+  }
+};
+
+template <class Team>
+TS_INLINE ValueOf<Team> peak_of(Team& team, Matrix<Team> A, int rows, int length) {
+  Peak<PackOf<Team>> peak;
+  team.entries(rows, length, [&](int i, int j) { peak.see(A.pack(i, j)); });
+  return team.team_max(peak.value());
+}
+
+enum Update { kAssign, kAdd, kSubtract };
+
+// C = A B, C += A B or C -= A B, in the lanes of `where`. A is rows x depth; B is depth x length.
+template <Update update, class Team>
+TS_FUNCTION void multiply(Team& team, Matrix<Team> C, View<ValueOf<Team>> A, Matrix<Team> B,
+                          int rows, int depth, int length,
+                          MaskOf<ValueOf<Team>> where = everywhere<ValueOf<Team>>()) {
+  using Pack = PackOf<Team>;
+  team.tiles(rows, length, [&](int i, int j, auto height, auto packs) {
+    constexpr int kHeight = decltype(height)::value, kPacks = decltype(packs)::value;
+    Pack sums[kHeight * kPacks] = {};
+    TS_FOR (int k = 0; k < depth; ++k) {
+      TS_UNROLL
+      for (int t = 0; t < kHeight * kPacks; ++t) {
+        sums[t] += A(i + t / kPacks, k) * B.pack(k, j + t % kPacks * Team::width);
+      }
+    }
+    TS_UNROLL
+    for (int t = 0; t < kHeight * kPacks; ++t) {
+      Pack& entry = C.pack(i + t / kPacks, j + t % kPacks * Team::width);
+      const Pack sum = update == kSubtract ? -sums[t] : sums[t];
+      entry = where ? (update == kAssign ? sum : entry + sum) : entry;
+    }
+  });
+}
+
+// C += sign A B', for A with `rows` rows and B with `count` rows, both `length` long.
+template <class Team>
+TS_FUNCTION void add_row_products(Team& team, Matrix<Team> C, int sign, Matrix<Team> A,
+                                  Matrix<Team> B, int rows, int count, int length) {
+  team.groups(rows, [&](int i) {
+    TS_FOR (int k = 0; k < count; ++k) {
+      const ValueOf<Team> sum = dot(team, A, i, B, k, length);
+      if (team.leads()) C(i, k) += sum * RealOf<ValueOf<Team>>(sign);
+    }
+  });
+}
+
+}  // namespace
+}  // namespace ts

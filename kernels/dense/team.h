@@ -1,0 +1,136 @@
+// A team is whatever works on one item: a CUDA thread, a SIMD lane, a whole SIMD unit, a CUDA
+// block.
+//
+// The arithmetic is written once against the loops below. A `Value` is one entry; a `Pack` is
+// `width` adjacent entries of a row. A team of several threads is divided into groups. It shares
+// out each loop and waits at the end of it, while code outside the loops runs on every thread
+// and must not write to the workspace.
+#pragma once
+
+#include "item.h"
+
+namespace ts {
+namespace {
+
+// Row-major workspace. Rows are padded with zeros to a whole number of packs.
+template <class Team>
+struct Matrix {
+  using Value = typename Team::Value;
+  using Pack = typename Team::Pack;
+  Value* data;
+  int stride;
+
+  TS_INLINE Value& operator()(int i, int j) const { return data[Index(i) * stride + j]; }
+  TS_INLINE Value& operator[](int j) const { return data[j]; }
+  TS_INLINE Pack& pack(int i, int j) const { return reinterpret_cast<Pack&>((*this)(i, j)); }
+  TS_INLINE View<Value> view() const { return {data, stride, 1}; }
+  TS_INLINE View<Value> transposed() const { return {data, 1, stride}; }
+};
+
+// Hands out workspace. Without memory, it only counts.
+template <class Team>
+struct Arena {
+  typename Team::Value* memory;
+  Index used;
+
+  TS_INLINE Matrix<Team> take(int rows, int columns) {
+    const int stride = Team::stride_for(columns);
+    const Matrix<Team> matrix{memory ? memory + used : nullptr, stride};
+    used += Index(rows) * stride;
+    return matrix;
+  }
+};
+
+// The loops of a team that is a single thread.
+template <class ValueType, class PackType>
+struct SerialLoops {
+  using Value = ValueType;
+  using Pack = PackType;
+  static constexpr int width = sizeof(Pack) / sizeof(Value);
+
+  // f(i) for each i < count, by one thread each.
+  template <class F>
+  TS_INLINE void spread(int count, F f) const {
+    TS_FOR (int i = 0; i < count; ++i) f(i);
+  }
+
+  // f(i) for each i < count, by one group each.
+  template <class F>
+  TS_INLINE void groups(int count, F f) const {
+    spread(count, f);
+  }
+
+  // Inside `groups`: f(j) for each pack of a row. A pack always goes to the same thread.
+  template <class F>
+  TS_INLINE void along(int length, F f) const {
+    TS_FOR (int j = 0; j < length; j += width) f(j);
+  }
+
+  // f(j) for each pack of a row, by one thread each.
+  template <class F>
+  TS_INLINE void strips(int length, F f) const {
+    along(length, f);
+  }
+
+  // f(i, j) for each pack of a matrix, by one thread each.
+  template <class F>
+  TS_INLINE void entries(int rows, int length, F f) const {
+    TS_FOR (int i = 0; i < rows; ++i) {
+      TS_FOR (int j = 0; j < length; j += width) f(i, j);
+    }
+  }
+
+  // f(i, j, rows, packs) for register tiles that cover a matrix.
+  template <class F>
+  TS_INLINE void tiles(int rows, int length, F f) const {
+    const auto band = [&](int i, auto height) {
+      const int pairs = (length + width - 1) / (2 * width);
+      TS_FOR (int pair = 0; pair < pairs; ++pair) f(i, 2 * width * pair, height, Count<2>{});
+      if (2 * width * pairs < length) f(i, 2 * width * pairs, height, Count<1>{});
+    };
+    TS_FOR (int i = 0; i < rows / 4; ++i) band(4 * i, Count<4>{});
+    TS_FOR (int i = rows / 4 * 4; i < rows; ++i) band(i, Count<1>{});
+  }
+
+  // Whether this thread writes for its group.
+  TS_INLINE bool leads() const { return true; }
+  // Waits for the team, between reading the workspace outside a loop and overwriting it.
+  TS_INLINE void wait() const {}
+  // Whether the driver takes these lanes back, to run them later with others of their kind.
+  TS_INLINE bool postpones(MaskOf<Value>) const { return false; }
+};
+
+// One thread whose entries are a lane type: several matrices per SIMD vector, or one CUDA thread.
+template <class T>
+struct SoloTeam : SerialLoops<T, T> {
+  // Whether rows may arrive in several chunks.
+  static constexpr bool streams = false;
+  // How many vectors take a reflection together, and how many form a panel of the QR.
+  static constexpr int tile = 4, panel = 4;
+
+  static TS_INLINE int stride_for(int length) { return length; }
+
+  // Sums and maxima over a group, then over the team. Every thread gets the result.
+  template <int N>
+  TS_INLINE void group_sums(const T (&parts)[N], T (&sums)[N]) const {
+    TS_UNROLL
+    for (int c = 0; c < N; ++c) sums[c] = parts[c];
+  }
+  TS_INLINE T group_max(T part) const { return part; }
+  TS_INLINE T team_sum(T part) const { return part; }
+  TS_INLINE T team_max(T part) const { return part; }
+
+  // Row j of `to` becomes column j of `from`, for `count` columns of `length` entries.
+  template <class Workspace>
+  TS_INLINE void load(Workspace to, View<T> from, int count, int length) const {
+    this->entries(count, length, [&](int j, int i) { to(j, i) = from(i, j); });
+  }
+
+  template <class Workspace>
+  TS_INLINE void store(View<T> to, Workspace from, int count, int length) const {
+    this->entries(count, length, [&](int j, int i) { to(i, j) = from(j, i); });
+  }
+};
+
+}  // namespace
+}  // namespace ts

@@ -1,0 +1,54 @@
+import subprocess
+import sys
+
+import pytest
+import torch
+from support.derivatives import CUT, SMOOTH, as_scalar, problem
+from torch.testing import assert_close
+
+from torchsketch import lstsq, pinv
+
+
+@pytest.fixture(autouse=True)
+def _fresh_compiler():
+    torch.compiler.reset()
+
+
+def assert_compiles(loss, arguments, **options):
+    values = [f(*arguments) for f in (torch.compile(loss, fullgraph=True, **options), loss)]
+    assert_close(*values)
+    assert_close(*[torch.autograd.grad(value, arguments) for value in values])
+
+
+@pytest.mark.parametrize(("m", "n"), [(5, 3), (3, 5)])
+@pytest.mark.parametrize("name", SMOOTH + CUT)
+def test_full_graph_with_gradients(rng, name, m, n):
+    function, arguments = problem(name, rng, m, n)
+    assert_compiles(as_scalar(function), arguments, backend="aot_eager")
+
+
+def loss(A, b):
+    fit = lstsq(A, b, ridge=0.1, check_finite=True)
+    return (pinv(A) * 2).sum() + fit.solution.sum() + fit.rank.sum()
+
+
+def test_inductor_with_changing_shapes(kernels, rng):
+    for shape in [(4, 5, 3), (7, 6, 4), (2, 3, 6)]:
+        A, b = torch.randn(shape, requires_grad=True), torch.randn(shape[:2], requires_grad=True)
+        assert_compiles(loss, [A, b], dynamic=True)
+
+
+def test_check_finite_raises_in_a_compiled_graph():
+    with pytest.raises(ValueError, match="item 0 of A"):
+        torch.compile(loss, fullgraph=True, backend="aot_eager")(
+            torch.full((1, 3, 2), torch.nan), torch.ones(3)
+        )
+
+
+def test_the_very_first_call_may_be_compiled():
+    program = (
+        "import torchsketch, torch\n"
+        "f = torch.compile(torchsketch.pinv, fullgraph=True, backend='aot_eager')\n"
+        "torch.testing.assert_close(f(2 * torch.eye(2)), torch.eye(2) / 2)"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -1,0 +1,35 @@
+"""Everything that depends on an array library or a device. Private to torchsketch."""
+
+from torchsketch.backends._arrays import (
+    adjoint,
+    adjoint_times,
+    identity,
+    matmul,
+    namespace,
+    norm,
+    squared_magnitude,
+    unit_scale,
+)
+from torchsketch.backends._base import Array, Backend
+from torchsketch.backends._dispatch import backend_of, floating_arrays, on_device_of
+from torchsketch.backends._primitive import Call, Primitive
+from torchsketch.backends._selection import KernelWarning
+
+__all__ = [
+    "Array",
+    "Backend",
+    "Call",
+    "KernelWarning",
+    "Primitive",
+    "adjoint",
+    "adjoint_times",
+    "backend_of",
+    "floating_arrays",
+    "identity",
+    "matmul",
+    "namespace",
+    "norm",
+    "on_device_of",
+    "squared_magnitude",
+    "unit_scale",
+]

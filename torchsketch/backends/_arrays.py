@@ -1,0 +1,73 @@
+"""Matrix notation for the formulas, on any library's arrays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torchsketch.backends._base import Array
+from torchsketch.backends._dispatch import backend_of
+
+
+def namespace(x: Array) -> Any:
+    return backend_of(x).xp
+
+
+def adjoint(A: Array) -> Array:
+    """The conjugate transpose, written A' in comments and docs."""
+    backend = backend_of(A)
+    transposed = backend.transpose(A)
+    return backend.xp.conj(transposed) if backend.is_complex(A) else transposed
+
+
+def matmul(first: Array, *others: Array) -> Array:
+    """The product from left to right. Unlike `@`, autocast and TF32 do not lower its precision."""
+    backend = backend_of(first)
+    for other in others:
+        first = backend.matmul(first, other)
+    return first
+
+
+def adjoint_times(A: Array, B: Array) -> Array:
+    """A'B."""
+    return matmul(adjoint(A), B)
+
+
+def identity(size: int, like: Array) -> Array:
+    backend = backend_of(like)
+    return backend.xp.eye(size, dtype=like.dtype, device=backend.device(like))
+
+
+def squared_magnitude(x: Array) -> Array:
+    """|x|^2, which unlike abs(x) ** 2 has every derivative at zero."""
+    backend = backend_of(x)
+    return backend.xp.real(x * backend.xp.conj(x)) if backend.is_complex(x) else x * x
+
+
+def unit_scale(x: Array, axis: int | tuple[int, ...] = (-2, -1)) -> Array:
+    """The power of two that brings the largest entry along `axis` near 1, with `axis` kept.
+
+    It is a constant to autograd, 1 where all entries are zero, and NaN where any is not finite.
+    """
+    backend = backend_of(x)
+    xp, x = backend.xp, backend.constant(x)
+    if 0 in x.shape:
+        return xp.sum(xp.abs(x), axis=axis, keepdims=True) + 1
+    with backend.quietly():
+        if backend.is_complex(x):
+            peak = xp.max(xp.abs(x), axis=axis, keepdims=True)
+        else:
+            peak = xp.max(x, axis=axis, keepdims=True)
+            peak = xp.maximum(peak, -xp.min(x, axis=axis, keepdims=True))
+        limit = 126.0 if backend.is_single(x.dtype) else 1022.0
+        exponent = xp.floor(xp.log2(xp.where(peak == 0, xp.ones_like(peak), peak)))
+        return 2.0 ** -xp.clip(exponent, -limit, limit) + 0 * peak
+
+
+def norm(x: Array, axis: int | tuple[int, ...] = (-2, -1)) -> Array:
+    """The Euclidean or Frobenius norm, safe from overflow, with a zero gradient at zero."""
+    backend = backend_of(x)
+    xp, scale = backend.xp, unit_scale(x, axis)
+    with backend.quietly():
+        squares = xp.sum(squared_magnitude(x * scale), axis=axis)
+        root = xp.sqrt(xp.where(squares == 0, xp.ones_like(squares), squares))
+        return xp.where(squares == 0, xp.zeros_like(root), root) / xp.reshape(scale, root.shape)

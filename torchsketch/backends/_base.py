@@ -1,0 +1,134 @@
+"""The backend of any array-API library, which the named libraries refine."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from torchsketch.backends._primitive import Call, Primitive
+
+Array: TypeAlias = Any
+
+
+class Backend:
+    """What torchsketch needs of a library beyond its array-API namespace `xp`."""
+
+    def __init__(self, name: str, xp: Any) -> None:
+        self.name = name
+        self.xp = xp
+        #: For each accepted floating dtype, the one to compute in.
+        self.working_dtypes = {t: t for t in (xp.float32, xp.float64, xp.complex64, xp.complex128)}
+        self.real_dtypes = {xp.complex64: xp.float32, xp.complex128: xp.float64}
+
+    # Dtypes
+
+    def default_float(self) -> Any:
+        return self.xp.float64
+
+    def real_dtype(self, dtype: Any) -> Any:
+        return self.real_dtypes.get(dtype, dtype)
+
+    def is_complex(self, x: Array) -> bool:
+        return x.dtype in self.real_dtypes
+
+    def is_single(self, dtype: Any) -> bool:
+        return bool(dtype == self.xp.float32 or dtype == self.xp.complex64)
+
+    def eps(self, dtype: Any) -> float:
+        return 2.0**-23 if self.is_single(dtype) else 2.0**-52
+
+    def cast(self, x: Array, dtype: Any) -> Array:
+        return x if x.dtype == dtype else self.xp.astype(x, dtype)
+
+    # Placement
+
+    def device(self, x: Array) -> Any:
+        return x.device
+
+    def place(self, x: Array) -> str:
+        """Where kernels find the array: "cpu", "cuda", or anything else if they cannot."""
+        return "unknown"
+
+    def accept(self, name: str, x: Array) -> Array:
+        """The library's plain dense array for the argument `name`, or an error."""
+        return x
+
+    def from_host(self, values: Any, like: Array, dtype: Any = None) -> Array:
+        return self.xp.asarray(values, dtype=dtype, device=self.device(like))
+
+    def to_host(self, x: Array) -> np.ndarray[Any, Any]:
+        return np.from_dlpack(x.to_device(self.xp.asarray(0).device))
+
+    def is_readable(self, x: Array) -> bool:
+        """Whether values can be read here and now, without waiting for a device."""
+        return True
+
+    def empty(self, shape: Sequence[int], like: Array, dtype: Any = None) -> Array:
+        dtype = like.dtype if dtype is None else dtype
+        return self.xp.empty(shape, dtype=dtype, device=self.device(like))
+
+    def full(self, shape: Sequence[int], value: float, like: Array, dtype: Any = None) -> Array:
+        dtype = like.dtype if dtype is None else dtype
+        return self.xp.full(tuple(shape), value, dtype=dtype, device=self.device(like))
+
+    # Memory, for kernels
+
+    def addressable(self, x: Array) -> Array:
+        """`x`, or a copy if its memory does not hold its values plainly."""
+        return x
+
+    def layout(self, x: Array) -> tuple[int, Sequence[int]]:
+        """The address of the first entry, and the strides in entries."""
+        raise TypeError(f"kernels cannot address {self.name} arrays")
+
+    # Derivatives
+
+    def apply(
+        self, primitive: Primitive, operands: Sequence[Array], settings: Sequence[int] = ()
+    ) -> Sequence[Array]:
+        return primitive.forward(Call(self, operands, settings))
+
+    def constant(self, x: Array) -> Array:
+        """`x` without its derivatives."""
+        return x
+
+    def is_differentiated(self, x: Array) -> bool:
+        return False
+
+    # Linear algebra that the standard lacks, or that a library does better its own way
+
+    def quietly(self) -> AbstractContextManager[Any]:
+        """Silences warnings about overflow and NaN, which failed items cause on purpose."""
+        return np.errstate(all="ignore")
+
+    def transpose(self, A: Array) -> Array:
+        return A.mT
+
+    def matmul(self, A: Array, B: Array) -> Array:
+        """A @ B at the full precision of the dtype."""
+        return A @ B
+
+    def qr(self, A: Array) -> tuple[Array, Array]:
+        Q, R = self.xp.linalg.qr(A)
+        return Q, R
+
+    def reflect(self, A: Array, B: Array) -> tuple[Array, Array]:
+        """R and Q'B, where A = QR is tall and Q is as wide as A."""
+        Q, R = self.qr(A)
+        return R, self.matmul(self.xp.conj(self.transpose(Q)), B)
+
+    def svd(self, A: Array) -> tuple[Array, Array, Array]:
+        U, S, Vh = self.xp.linalg.svd(A, full_matrices=False)
+        return U, S, Vh
+
+    def solve_upper(self, R: Array, B: Array, *, adjoint: bool = False) -> Array:
+        """R^-1 B or R'^-1 B, for upper triangular R with no zero on its diagonal."""
+        xp = self.xp
+        if not adjoint:
+            return xp.linalg.solve(R, B)
+        # Reversed, R' is upper triangular again, so the LU factorization never pivots.
+        reversed_adjoint = xp.flip(xp.conj(self.transpose(R)), axis=(-2, -1))
+        return xp.flip(xp.linalg.solve(reversed_adjoint, xp.flip(B, axis=-2)), axis=-2)

@@ -1,0 +1,51 @@
+"""Which dense kernel serves a call."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+from torchsketch.backends import _cpu
+from torchsketch.backends._base import Array, Backend
+from torchsketch.backends._dense_job import Sizes
+
+# Beyond these, LAPACK's blocked and threaded factorizations are faster.
+_MOST_COLUMNS = 256
+_MOST_SIDES = 1024
+# A kernel gives each matrix to one thread. Matrices of this many multiply-adds are better shared.
+_WORK_TO_SHARE = 2**27
+
+
+class DenseKernel(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def rows_at_once(self) -> int:
+        """Wide systems longer than this need scratch memory for their reflectors."""
+
+    def __call__(self, job: bytes, count: int) -> None: ...
+
+
+class _CpuKernel(NamedTuple):
+    name: str
+    operation: int
+    single: bool
+    rows_at_once: int = 256
+
+    def __call__(self, job: bytes, count: int) -> None:
+        _cpu.run(self.name, "dense", self.single, self.operation, job)
+
+
+def dense_kernel(
+    backend: Backend, like: Array, operation: int, sizes: Sizes, count: int
+) -> DenseKernel | None:
+    """The kernel for `count` items with the dtype and device of `like`, or None if there is none."""
+    if backend.is_complex(like) or backend.place(like) != "cpu" or not count or 0 in sizes:
+        return None
+    rows, columns, sides = sizes
+    if columns > _MOST_COLUMNS or sides > _MOST_SIDES:
+        return None
+    if rows * columns * (columns + sides) > _WORK_TO_SHARE and 2 * count < _cpu.thread_count():
+        return None
+    name = _cpu.instruction_set()
+    return None if name is None else _CpuKernel(name, operation, backend.is_single(like.dtype))

@@ -1,0 +1,132 @@
+"""Checks and broadcasts arguments, with errors that name them."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torchsketch.backends import Array, Backend, backend_of, on_device_of
+from torchsketch.linalg._cutoff import Filter
+
+_NO_FILTER = Filter()
+
+
+def require_matrix(name: str, A: Array) -> None:
+    if len(A.shape) < 2:
+        raise ValueError(
+            f"{name} must be a matrix or a batch of them, but has shape {tuple(A.shape)}; "
+            f"for a single column pass {name}[:, None]"
+        )
+
+
+def whole_number(name: str, value: Any, least: int = 0) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be a whole number, but is {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but is {value}")
+    return operator.index(value)
+
+
+def require_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}")
+
+
+def common_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
+    """The broadcast of the named arguments' batch shapes."""
+    batch: tuple[int, ...] = ()
+    seen = []
+    for name, given in shapes.items():
+        shape = tuple(given)
+        if seen and shape != batch:
+            length = max(len(shape), len(batch))
+            ours, theirs = (
+                (1,) * (length - len(batch)) + batch,
+                (1,) * (length - len(shape)) + shape,
+            )
+            if any(a != b and a != 1 and b != 1 for a, b in zip(ours, theirs, strict=True)):
+                raise ValueError(
+                    f"{name} has batch shape {shape}, which does not broadcast with {batch} of "
+                    f"{' and '.join(seen)}; make each leading axis equal, or 1"
+                )
+            shape = tuple([b if a == 1 else a for a, b in zip(ours, theirs, strict=True)])
+        batch = shape
+        seen.append(name)
+    return batch
+
+
+def expand(x: Array, batch: tuple[int, ...], core_axes: int) -> Array:
+    """`x` with the batch shape in front of its last `core_axes` axes."""
+    if x is None:
+        return None
+    shape = batch + tuple(x.shape[x.ndim - core_axes :])
+    return x if tuple(x.shape) == shape else backend_of(x).xp.broadcast_to(x, shape)
+
+
+def first_index(mask: Array) -> tuple[int, ...]:
+    return tuple(int(i) for i in np.argwhere(backend_of(mask).to_host(mask))[0])
+
+
+def non_negative(name: str, value: Any, A: Array, matrix_name: str = "A") -> Array:
+    """An option as a real array beside A. Values that cannot be read yet fail their item later."""
+    if value is None:
+        return None
+    backend = backend_of(A)
+    real = backend.real_dtype(A.dtype)
+    if isinstance(value, (int, float, numbers.Real)):
+        if not 0 <= value < math.inf:
+            raise ValueError(f"{name} must be finite and at least 0, but is {value}")
+        return backend.full((), float(value), A, real)
+    x = on_device_of(A, matrix_name, name, value)
+    if backend.is_complex(x):
+        raise TypeError(f"{name} must be real, but has dtype {x.dtype}")
+    x = backend.cast(x, real)
+    if backend.is_readable(x) and bool(backend.xp.any(x < 0)):
+        raise ValueError(
+            f"{name} must not be negative, but is at index {first_index(x < 0)}; "
+            "clamp it, or learn its logarithm"
+        )
+    return x
+
+
+def read_filter(A: Array, ridge: Any, rtol: Any, atol: Any) -> Filter:
+    if ridge is None and rtol is None and atol is None:
+        return _NO_FILTER
+    return Filter(
+        non_negative("ridge", ridge, A),
+        non_negative("rtol", rtol, A),
+        non_negative("atol", atol, A),
+    )
+
+
+def batch_shapes(options: Filter) -> dict[str, Sequence[int]]:
+    return {name: x.shape for name, x in zip(Filter._fields, options, strict=True) if x is not None}
+
+
+def widened_for(ridge: Any, backend: Backend, A: Array) -> Array:
+    """A in double precision if the ridge, which is on the scale of A squared, needs that range."""
+    if isinstance(ridge, float) and (0 < ridge < 1e-37 or ridge > 1e37):
+        return backend.cast(
+            A, backend.xp.complex128 if backend.is_complex(A) else backend.xp.float64
+        )
+    return A
+
+
+def raise_for_failed_item(rank: Array, names: str) -> None:
+    if bool(backend_of(rank).xp.any(rank < 0)):
+        index = first_index(rank < 0)
+        item = f"item {index[0] if len(index) == 1 else index} of " if index else ""
+        raise ValueError(
+            f"{item}{names} holds NaN or inf, or has an option that is negative or NaN; "
+            "with check_finite=False it gives NaN and rank -1 instead"
+        )
+
+
+def is_vector(B: Array, A: Array) -> bool:
+    """Whether B holds one right-hand side per item, by the rule of torch.linalg.lstsq."""
+    return bool(B.ndim == 1 or tuple(B.shape) == tuple(A.shape[:-1]))
