@@ -21,6 +21,8 @@ find_package(Threads REQUIRED)
 # No -ffast-math: the kernels rely on NaN, infinities and compensated sums.
 add_library(options INTERFACE)
 target_compile_options(options INTERFACE -Wall -Wextra -O2 -fno-math-errno -ffp-contract=fast)
+# Short loops would otherwise become calls to memset and memcpy, which are slower.
+target_compile_options(options INTERFACE $<$<CXX_COMPILER_ID:GNU>:-fno-tree-loop-distribute-patterns>)
 if(TORCHSKETCH_WERROR)
   target_compile_options(options INTERFACE -Werror)
 endif()
@@ -30,7 +32,7 @@ if(TORCHSKETCH_SANITIZE)
   target_link_options(options INTERFACE ${sanitizers})
 endif()
 
-nanobind_add_module(_native NOMINSIZE NB_SUPPRESS_WARNINGS kernels/cpu/module.cpp kernels/cpu/threads.cpp)
+nanobind_add_module(_native NOMINSIZE NOSTRIP NB_SUPPRESS_WARNINGS kernels/cpu/module.cpp kernels/cpu/threads.cpp)
 target_link_libraries(_native PRIVATE options Threads::Threads)
 
 set(instruction_sets baseline)

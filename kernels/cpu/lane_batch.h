@@ -46,7 +46,7 @@ class LaneBatch {
   void use(T* memory) {
     item_.default_rtol = Real(job_.default_rtol);
     for (int slot = 0; slot < kSlots; ++slot) {
-      if (!job_.operands[slot].data) continue;
+      if (!job_.data[slot]) continue;
       item_.views[slot] = by_rows(slot) ? View<T>{memory, shape_.columns_of(slot), 1}
                                         : View<T>{memory, 1, shape_.rows_of(slot)};
       memory += staged_size(slot);
@@ -59,7 +59,9 @@ class LaneBatch {
       // Spare lanes repeat the last item.
       Index items[lanes];
       for (int lane = 0; lane < lanes; ++lane) items[lane] = smaller(first + lane, end - 1);
-      prefetch(first + lanes);
+      prefetch(kMatrix, first + lanes);
+      prefetch(kLongSide, first + lanes);
+      prefetch(kMatrixOut, first);
       solve(items, job_.batch > lanes);
       if (!any<T>(team_.postponed)) continue;
       const auto postponed = team_.postponed;
@@ -80,28 +82,27 @@ class LaneBatch {
 
  private:
   Index staged_size(int slot) const {
-    return job_.operands[slot].data ? shape_.rows_of(slot) * shape_.columns_of(slot) : 0;
+    return job_.data[slot] ? shape_.rows_of(slot) * shape_.columns_of(slot) : 0;
   }
 
   bool by_rows(int slot) const {
     if (shape_.rows_of(slot) == 1 || shape_.columns_of(slot) == 1) return shape_.rows_of(slot) == 1;
-    return job_.operands[slot].column == 1 || job_.operands[slot].row != 1;
+    return job_.strides[slot].column == 1 || job_.strides[slot].row != 1;
   }
 
-  // The hardware prefetcher does not follow reads that hop between matrices.
-  void prefetch(Index first) const {
-    const Operand& matrix = job_.operands[kMatrix];
-    if (first + lanes > job_.batch || matrix.item != staged_size(kMatrix)) return;
-    if (matrix.row < 0 || matrix.column < 0) return;
-    const Real* start = static_cast<const Real*>(matrix.data) + first * matrix.item;
-    for (Index e = 0; e < lanes * matrix.item; e += 64 / sizeof(Real)) {
+  // The hardware prefetcher does not follow accesses that hop between matrices.
+  void prefetch(int slot, Index first) const {
+    const Strides& strides = job_.strides[slot];
+    if (!job_.data[slot] || first + lanes > job_.batch || strides.item != staged_size(slot)) return;
+    const Real* start = static_cast<const Real*>(job_.data[slot]) + first * strides.item;
+    for (Index e = 0; e < lanes * strides.item; e += 64 / sizeof(Real)) {
       __builtin_prefetch(start + e, 0, 2);
     }
   }
 
   template <bool inwards>
   void transfer(int slot, const Index (&items)[lanes]) {
-    const Operand& operand = job_.operands[slot];
+    const Strides& operand = job_.strides[slot];
     const bool rowwise = by_rows(slot);
     const int rows = int(shape_.rows_of(slot)), columns = shape_.columns_of(slot);
     int runs = rowwise ? rows : columns, count = rowwise ? columns : rows;
@@ -114,7 +115,7 @@ class LaneBatch {
     Index offsets[lanes];
     for (int lane = 0; lane < lanes; ++lane) offsets[lane] = items[lane] * operand.item;
     for (int r = 0; r < runs; ++r) {
-      Real* start = static_cast<Real*>(operand.data) + r * gap;
+      Real* start = static_cast<Real*>(job_.data[slot]) + r * gap;
       const auto run = [&](int lane) { return start + offsets[lane]; };
       T* staged = item_.views[slot].data + r * count;
       if (inwards) {
@@ -127,13 +128,13 @@ class LaneBatch {
 
   void solve(const Index (&items)[lanes], bool may_postpone) {
     for (int slot = 0; slot < kInputs; ++slot) {
-      if (job_.operands[slot].data) transfer<true>(slot, items);
+      if (job_.data[slot]) transfer<true>(slot, items);
     }
     team_.may_postpone = may_postpone;
     team_.postponed = MaskOf<T>{};
     const T rank = solve_item<operation>(team_, item_, shape_, workspace_);
     for (int slot = kInputs; slot < kSlots; ++slot) {
-      if (job_.operands[slot].data) transfer<false>(slot, items);
+      if (job_.data[slot]) transfer<false>(slot, items);
     }
     if (!job_.rank) return;
     for (int lane = 0; lane < lanes; ++lane) job_.rank[items[lane]] = Index(rank[lane]);

@@ -58,7 +58,16 @@ struct VectorTeam : SerialLoops<Real, Vector<Real>> {
     }
   }
 
-  void store(View<Real> to, Workspace from, int count, int length) const {
+  // Leaves `from` finished too.
+  template <class F>
+  void store(View<Real> to, Workspace from, int count, int length, F finish) const {
+    this->interleaved(count, length,
+                      [&](int j, int i, int) { from.pack(j, i) = finish(from.pack(j, i)); });
+    write(to, from, count, length);
+  }
+
+ private:
+  void write(View<Real> to, Workspace from, int count, int length) const {
     const int whole = length / lanes * lanes;
     if (to.row == 1) {
       this->entries(count, whole, [&](int j, int i) {

@@ -102,7 +102,7 @@ struct Factorization : Rows<Team> {
       reflectors.factor(team, head, size, length);
       reflectors.template apply<1>(team, 0, size, coordinates, Base::sides, 0, sides, length);
       if (keep_reflectors && start + length < Base::shape.rows) {
-        team.store(item[kMatrixOut].from_row(start), Base::panel, size, length);
+        team.store(item[kMatrixOut].from_row(start), Base::panel, size, length, Unchanged{});
       }
     });
 
@@ -154,7 +154,6 @@ struct Factorization : Rows<Team> {
         team.load(Base::panel, item[kMatrixOut].from_row(start), size, length);
         reflectors.restore(team, size, length);
       }
-      clear(team, Base::sides, count, length);
       reflectors.template apply<-1>(team, size - 1, size, head, Base::sides, 0, count, length);
       f(start, length);
     });

@@ -120,8 +120,7 @@ struct Gradient {
         A.pack(j, i) = weight == Pack{} ? Pack{} : A.pack(j, i) * weight;
       });
     }
-    map(qr.team, A, A, count, length, Rescale<T>(exponent, qr.failed));
-    qr.team.store(qr.item[slot].from_row(start), A, count, length);
+    qr.team.store(qr.item[slot].from_row(start), A, count, length, Rescale<T>(exponent, qr.failed));
   }
 
   TS_FUNCTION T run() {
@@ -173,8 +172,8 @@ struct Gradient {
       team.spread(1, [&](int) { qr.item[kRidgeOut](0, 0) = restore(-sum); });
     }
     if (qr.item.has(kShortOut)) {
-      map(team, x, x, size, sides, Rescale<T>(value_exponent + short_exponent, qr.failed));
-      team.store(qr.item[kShortOut].transposed(), x, size, sides);
+      const Rescale<T> restore(value_exponent + short_exponent, qr.failed);
+      team.store(qr.item[kShortOut].transposed(), x, size, sides, restore);
     }
     return qr.rank();
   }

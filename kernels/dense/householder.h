@@ -54,7 +54,7 @@ struct Reflectors {
   }
 
   // Applies `count` reflectors to N vectors of Z, from `first` upwards (direction 1: Q') or
-  // downwards (direction -1: Q). Each update shares its pass with the next reflector's products.
+  // downwards (direction -1: Q, on Z = 0). Each update shares its pass with the next reflector's products.
   template <int direction, int N>
   TS_INLINE void apply_tile(Team& team, int first, int count, Head<Team> head, Matrix<Team> Z,
                             int j, int length) const {
@@ -62,6 +62,11 @@ struct Reflectors {
     Pack parts[N] = {};
     team.along(length, [&](int i) {
       const Pack u = U.pack(first, i);
+      if constexpr (direction < 0) {
+        TS_UNROLL
+        for (int c = 0; c < N; ++c) Z.pack(j + c, i) = Pack{};
+        return;
+      }
       TS_UNROLL
       for (int c = 0; c < N; ++c) parts[c] += u * Z.pack(j + c, i);
     });
@@ -79,16 +84,20 @@ struct Reflectors {
         parts[c] = Pack{};
       }
       if (team.leads()) head.add(k, j, old, increments);
-      const int next = step + 1 < count ? k + direction : k;
-      team.along(length, [&](int i) {
-        const Pack u = U.pack(k, i), following = U.pack(next, i);
-        TS_UNROLL
-        for (int c = 0; c < N; ++c) {
-          const Pack z = Z.pack(j + c, i) - factors[c] * u;
-          Z.pack(j + c, i) = z;
-          parts[c] += following * z;
-        }
-      });
+      const auto update = [&](int c, int i, Pack u) { return Z.pack(j + c, i) -= factors[c] * u; };
+      if (step + 1 == count) {
+        team.along(length, [&](int i) {
+          const Pack u = U.pack(k, i);
+          TS_UNROLL
+          for (int c = 0; c < N; ++c) update(c, i, u);
+        });
+      } else {
+        team.along(length, [&](int i) {
+          const Pack u = U.pack(k, i), following = U.pack(k + direction, i);
+          TS_UNROLL
+          for (int c = 0; c < N; ++c) parts[c] += following * update(c, i, u);
+        });
+      }
     }
   }
 

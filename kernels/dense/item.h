@@ -52,9 +52,9 @@ TS_INLINE Item<Real> item_in_place(const Job& job, Index index) {
   Item<Real> item;
   TS_UNROLL
   for (int slot = 0; slot < kSlots; ++slot) {
-    const Operand& operand = job.operands[slot];
-    Real* data = operand.data ? static_cast<Real*>(operand.data) + index * operand.item : nullptr;
-    item.views[slot] = {data, operand.row, operand.column};
+    const Strides& strides = job.strides[slot];
+    Real* data = static_cast<Real*>(job.data[slot]);
+    item.views[slot] = {data ? data + index * strides.item : nullptr, strides.row, strides.column};
   }
   item.default_rtol = Real(job.default_rtol);
   return item;

@@ -31,17 +31,17 @@ enum Slot {
   kInputs = kMatrixOut,
 };
 
-// A batch of matrices. Strides count entries; a null `data` marks an absent operand.
-struct Operand {
-  void* data;
+// In entries.
+struct Strides {
   long long item, row, column;
 };
 
 struct Job {
   long long batch, rows, columns, sides;
   double default_rtol;
-  long long* rank;  // one per item, or null
-  Operand operands[kSlots];
+  Strides strides[kSlots];
+  void* data[kSlots];  // null for an absent operand
+  long long* rank;     // one per item, or null
 };
 
 }  // namespace ts

@@ -13,7 +13,7 @@ using PackOf = typename Team::Pack;
 
 template <class Team>
 TS_INLINE void clear(Team& team, Matrix<Team> A, int rows, int length) {
-  team.entries(rows, length, [&](int i, int j) { A.pack(i, j) = PackOf<Team>{}; });
+  team.interleaved(rows, length, [&](int i, int j, int) { A.pack(i, j) = PackOf<Team>{}; });
 }
 
 template <class Team>
@@ -22,15 +22,22 @@ TS_INLINE void set_diagonal(Team& team, Matrix<Team> A, int size, ValueOf<Team> 
   team.spread(size, [&](int i) { A(i, i) = value; });
 }
 
+struct Unchanged {
+  template <class Pack>
+  TS_INLINE Pack operator()(Pack x) const {
+    return x;
+  }
+};
+
 // A = f(B), entry by entry.
 template <class Team, class F>
 TS_INLINE void map(Team& team, Matrix<Team> A, Matrix<Team> B, int rows, int length, F f) {
-  team.entries(rows, length, [&](int i, int j) { A.pack(i, j) = f(B.pack(i, j)); });
+  team.interleaved(rows, length, [&](int i, int j, int) { A.pack(i, j) = f(B.pack(i, j)); });
 }
 
 template <class Team>
 TS_INLINE void copy(Team& team, Matrix<Team> A, Matrix<Team> B, int rows, int length) {
-  map(team, A, B, rows, length, [](PackOf<Team> x) { return x; });
+  map(team, A, B, rows, length, Unchanged{});
 }
 
 // Multiplies row i by factor(i).
@@ -61,9 +68,12 @@ TS_INLINE ValueOf<Team> dot(Team& team, Matrix<Team> A, int i, Matrix<Team> B, i
 // The sum over all entries of A times B.
 template <class Team>
 TS_INLINE ValueOf<Team> inner(Team& team, Matrix<Team> A, Matrix<Team> B, int rows, int length) {
-  PackOf<Team> part{};
-  team.entries(rows, length, [&](int i, int j) { part += A.pack(i, j) * B.pack(i, j); });
-  return team.team_sum(part);
+  PackOf<Team> parts[Team::ways] = {};
+  team.interleaved(rows, length,
+                   [&](int i, int j, int way) { parts[way] += A.pack(i, j) * B.pack(i, j); });
+  TS_UNROLL
+  for (int way = 1; way < Team::ways; ++way) parts[0] += parts[way];
+  return team.team_sum(parts[0]);
 }
 
 // The largest magnitude among the packs seen. Not finite if any of their entries is not.
@@ -82,9 +92,11 @@ struct Peak {
 
 template <class Team>
 TS_INLINE ValueOf<Team> peak_of(Team& team, Matrix<Team> A, int rows, int length) {
-  Peak<PackOf<Team>> peak;
-  team.entries(rows, length, [&](int i, int j) { peak.see(A.pack(i, j)); });
-  return team.team_max(peak.value());
+  Peak<PackOf<Team>> peaks[Team::ways];
+  team.interleaved(rows, length, [&](int i, int j, int way) { peaks[way].see(A.pack(i, j)); });
+  TS_UNROLL
+  for (int way = 1; way < Team::ways; ++way) peaks[0].see(peaks[way].value());
+  return team.team_max(peaks[0].value());
 }
 
 enum Update { kAssign, kAdd, kSubtract };

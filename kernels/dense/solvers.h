@@ -28,8 +28,7 @@ struct Pinv {
     }
     const Rescale<T> restore(qr.exponent - qr.unit_exponent(), qr.failed);
     qr.expand({qr.inverse, qr.svd.J}, [&](Index start, int length) {
-      map(team, qr.sides, qr.sides, size, length, restore);
-      team.store(qr.item[kMatrixOut].from_row(start), qr.sides, size, length);
+      team.store(qr.item[kMatrixOut].from_row(start), qr.sides, size, length, restore);
     });
     return qr.rank();
   }
@@ -130,7 +129,7 @@ struct SolveWide {
         const Rescale<T> restore(qr.exponent - qr.side_exponents[k], qr.failed);
         team.along(length, [&](int i) { qr.sides.pack(k, i) = restore(qr.sides.pack(k, i)); });
       });
-      team.store(qr.item[kLongOut].from_row(start), qr.sides, sides, length);
+      team.store(qr.item[kLongOut].from_row(start), qr.sides, sides, length, Unchanged{});
     });
     team.strips(sides, [&](int k) {
       PackOf<Team> sum{};

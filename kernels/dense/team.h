@@ -80,6 +80,21 @@ struct SerialLoops {
     }
   }
 
+  // The same as f(i, j, way), unrolled. Sums kept apart by way < ways do not wait for each other.
+  static constexpr int ways = 4;
+  template <class F>
+  TS_INLINE void interleaved(int rows, int length, F f) const {
+    TS_FOR(int band = 0; band < rows / ways; ++band) {
+      TS_FOR(int j = 0; j < length; j += width) {
+        TS_UNROLL
+        for (int way = 0; way < ways; ++way) f(band * ways + way, j, way);
+      }
+    }
+    TS_FOR(int i = rows / ways * ways; i < rows; ++i) {
+      TS_FOR(int j = 0; j < length; j += width) f(i, j, 0);
+    }
+  }
+
   // f(i, j, rows, packs) for register tiles that cover a matrix.
   template <class F>
   TS_INLINE void tiles(int rows, int length, F f) const {
@@ -123,12 +138,13 @@ struct SoloTeam : SerialLoops<T, T> {
   // Row j of `to` becomes column j of `from`, for `count` columns of `length` entries.
   template <class Workspace>
   TS_INLINE void load(Workspace to, View<T> from, int count, int length) const {
-    this->entries(count, length, [&](int j, int i) { to(j, i) = from(i, j); });
+    this->interleaved(count, length, [&](int j, int i, int) { to(j, i) = from(i, j); });
   }
 
-  template <class Workspace>
-  TS_INLINE void store(View<T> to, Workspace from, int count, int length) const {
-    this->entries(count, length, [&](int j, int i) { to(i, j) = from(j, i); });
+  // The reverse, with each entry passed through `finish`.
+  template <class Workspace, class F>
+  TS_INLINE void store(View<T> to, Workspace from, int count, int length, F finish) const {
+    this->interleaved(count, length, [&](int j, int i, int) { to(i, j) = finish(from(j, i)); });
   }
 };
 

@@ -56,6 +56,10 @@ class Backend:
         """The library's plain dense array for the argument `name`, or an error."""
         return x
 
+    def are_ready(self, arrays: Sequence[Any]) -> bool:
+        """A quick test that these are plain arrays of one device, in one dtype to compute in."""
+        return False
+
     def from_host(self, values: Any, like: Array, dtype: Any = None) -> Array:
         return self.xp.asarray(values, dtype=dtype, device=self.device(like))
 
@@ -76,13 +80,17 @@ class Backend:
 
     # Memory, for kernels
 
-    def addressable(self, x: Array) -> Array:
-        """`x`, or a copy if its memory does not hold its values plainly."""
-        return x
+    def addressable(self, arrays: Sequence[Array]) -> Sequence[Array]:
+        """The arrays or Nones, with a copy for any whose memory does not hold its values plainly."""
+        return arrays
 
-    def layout(self, x: Array) -> tuple[int, Sequence[int]]:
-        """The address of the first entry, and the strides in entries."""
+    def address(self, x: Array) -> int:
         raise TypeError(f"kernels cannot address {self.name} arrays")
+
+    def strides(self, x: Array) -> tuple[int, ...]:
+        """In entries."""
+        size = x.itemsize
+        return tuple([stride // size for stride in x.strides])
 
     # Derivatives
 

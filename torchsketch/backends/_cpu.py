@@ -8,6 +8,7 @@ import importlib
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ def _extension() -> Any:
 
 
 @functools.cache
-def instruction_sets() -> dict[str, dict[str, Any]]:
+def instruction_sets() -> dict[str, dict[str, Callable[[int, bytes, int], None]]]:
     """The kernels of each instruction set that this machine runs, slowest first."""
     try:
         return dict(_extension().instruction_sets())
@@ -80,9 +81,8 @@ def thread_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run(instructions: str, family: str, single: bool, variant: int, job: bytes) -> None:
-    """Runs a kernel on a packed job, with the GIL released."""
+def kernel(instructions: str, family: str, single: bool) -> Callable[[int, bytes, int], None]:
+    """A function of a variant, a packed job and a thread count, which releases the GIL."""
     if sys.modules.get("torch") is not None:
         _share_torch_threads()
-    kernel = instruction_sets()[instructions][family + ("_float" if single else "_double")]
-    kernel(variant, job, thread_count())
+    return instruction_sets()[instructions][family + ("_float" if single else "_double")]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import array_api_compat.cupy as xp
@@ -31,8 +30,8 @@ class CupyBackend(Backend):
     def is_readable(self, x: Array) -> bool:
         return False
 
-    def layout(self, x: Array) -> tuple[int, Sequence[int]]:
-        return x.data.ptr, [stride // x.itemsize for stride in x.strides]
+    def address(self, x: Array) -> int:
+        return int(x.data.ptr)
 
     def transpose(self, A: Array) -> Array:
         return A.swapaxes(-1, -2)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
 from typing import NamedTuple, Protocol
 
 from torchsketch.backends import _cpu
 from torchsketch.backends._base import Array, Backend
 from torchsketch.backends._dense_job import Sizes
+from torchsketch.backends._selection import choice
 
 # Beyond these, LAPACK's blocked and threaded factorizations are faster.
 _MOST_COLUMNS = 256
@@ -23,17 +25,27 @@ class DenseKernel(Protocol):
     def rows_at_once(self) -> int:
         """Wide systems longer than this need scratch memory for their reflectors."""
 
-    def __call__(self, job: bytes, count: int) -> None: ...
+    def __call__(self, job: bytes, like: Array) -> bool:
+        """Runs on the device of `like`. Returns False if the portable path must run instead."""
 
 
 class _CpuKernel(NamedTuple):
     name: str
     operation: int
-    single: bool
+    run: Callable[[int, bytes, int], None]
+    threads: int
     rows_at_once: int = 256
 
-    def __call__(self, job: bytes, count: int) -> None:
-        _cpu.run(self.name, "dense", self.single, self.operation, job)
+    def __call__(self, job: bytes, like: Array) -> bool:
+        self.run(self.operation, job, self.threads)
+        return True
+
+
+def context(backend: Backend, like: Array) -> Hashable:
+    """All that the choice of a kernel depends on besides sizes; None where there are no kernels."""
+    if backend.place(like) != "cpu":
+        return None
+    return backend, like.dtype, choice(), _cpu.thread_count()
 
 
 def dense_kernel(
@@ -48,4 +60,7 @@ def dense_kernel(
     if rows * columns * (columns + sides) > _WORK_TO_SHARE and 2 * count < _cpu.thread_count():
         return None
     name = _cpu.instruction_set()
-    return None if name is None else _CpuKernel(name, operation, backend.is_single(like.dtype))
+    if name is None:
+        return None
+    run = _cpu.kernel(name, "dense", backend.is_single(like.dtype))
+    return _CpuKernel(name, operation, run, _cpu.thread_count())

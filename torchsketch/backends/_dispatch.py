@@ -17,8 +17,20 @@ def _standard_backend(xp: Any) -> Backend:
     return Backend(xp.__name__, xp)
 
 
+_BY_TYPE: dict[type, Backend] = {np.ndarray: NUMPY}
+
+
 def find_backend(x: Any) -> Backend | None:
     """The backend of an array; None for numbers, lists and the like. Imports no library."""
+    backend = _BY_TYPE.get(type(x))
+    if backend is None:
+        backend = _identify(x)
+        if backend is not None:
+            _BY_TYPE[type(x)] = backend
+    return backend
+
+
+def _identify(x: Any) -> Backend | None:
     torch = sys.modules.get("torch")
     if torch is not None and isinstance(x, torch.Tensor):
         import torchsketch.backends._torch as torch_backend
@@ -37,7 +49,7 @@ def find_backend(x: Any) -> Backend | None:
 
 
 def backend_of(x: Any) -> Backend:
-    return find_backend(x) or NUMPY
+    return _BY_TYPE.get(type(x)) or find_backend(x) or NUMPY
 
 
 def _host_array(name: str, value: Any) -> Array:
@@ -90,7 +102,11 @@ def _require_whole_numbers(backend: Backend, name: str, x: Array) -> None:
 
 def floating_arrays(**arguments: Any) -> tuple[Backend, list[Array], Any]:
     """The arguments' backend, the arguments in the dtype to compute in, and the result's dtype."""
-    backend = None
+    arrays = list(arguments.values())
+    first = arrays[0]
+    backend = _BY_TYPE.get(type(first))
+    if backend is not None and backend.are_ready(arrays):
+        return backend, arrays, first.dtype
     for leader, like in arguments.items():  # noqa: B007
         backend = find_backend(like)
         if backend is not None:

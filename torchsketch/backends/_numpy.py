@@ -80,18 +80,24 @@ class NumpyBackend(Backend):
             x = np.asarray(x)
         return x if x.dtype.isnative else x.astype(x.dtype.newbyteorder("="))
 
+    def are_ready(self, arrays: Sequence[Any]) -> bool:
+        dtype = arrays[0].dtype
+        for x in arrays:
+            if type(x) is not np.ndarray or x.dtype is not dtype:
+                return False
+        return self.working_dtypes.get(dtype) is dtype
+
     def to_host(self, x: Array) -> np.ndarray[Any, Any]:
         return np.asarray(x)
 
     def empty(self, shape: Sequence[int], like: Array, dtype: Any = None) -> Array:
         return np.empty(shape, like.dtype if dtype is None else dtype)
 
-    def addressable(self, x: Array) -> Array:
-        return np.asarray(x) if x.flags.aligned else x.copy()
+    def addressable(self, arrays: Sequence[Array]) -> Sequence[Array]:
+        return [x if x is None else np.asarray(x) if x.flags.aligned else x.copy() for x in arrays]
 
-    def layout(self, x: Array) -> tuple[int, Sequence[int]]:
-        size = x.itemsize
-        return x.ctypes.data, [stride // size for stride in x.strides]
+    def address(self, x: Array) -> int:
+        return int(x.ctypes.data)
 
     def transpose(self, A: Array) -> Array:
         return A.swapaxes(-1, -2)

@@ -13,18 +13,7 @@ import torch
 from torchsketch.backends import _torch_autograd as autograd
 from torchsketch.backends._base import Array, Backend
 from torchsketch.backends._primitive import Primitive
-
-
-@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
-def _rounds_products(device_type: str) -> bool:
-    """Whether float32 products on this kind of device may use TF32 or bfloat16."""
-    if device_type not in ("cpu", "cuda"):
-        return False
-    library = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
-    precision = getattr(getattr(library, "matmul", None), "fp32_precision", None)
-    if precision is None:
-        return torch.get_float32_matmul_precision() != "highest"
-    return precision not in ("ieee", "none")
+from torchsketch.backends._torch_precision import rounds_products
 
 
 class TorchBackend(Backend):
@@ -53,6 +42,15 @@ class TorchBackend(Backend):
             )
         return x
 
+    def are_ready(self, arrays: Sequence[Any]) -> bool:
+        dtype, device = arrays[0].dtype, arrays[0].device
+        for x in arrays:
+            if type(x) is not torch.Tensor or x.dtype != dtype or x.device != device:
+                return False
+            if x.layout != torch.strided or x.is_nested:
+                return False
+        return bool(self.working_dtypes.get(dtype) == dtype)
+
     def from_host(self, values: Any, like: Array, dtype: Any = None) -> Array:
         return torch.tensor(values, dtype=dtype, device=like.device)
 
@@ -63,13 +61,13 @@ class TorchBackend(Backend):
         return bool(x.is_cpu) and not torch.compiler.is_compiling() and autograd.is_eager([x])
 
     def empty(self, shape: Sequence[int], like: Array, dtype: Any = None) -> Array:
-        return like.new_empty(shape, dtype=dtype)
+        return torch.empty(size=shape, dtype=dtype or like.dtype, device=like.device)
 
-    def addressable(self, x: Array) -> Array:
-        return x.clone() if x.is_neg() or x._is_zerotensor() else x
+    def addressable(self, arrays: Sequence[Array]) -> Sequence[Array]:
+        return [x.clone() if x is not None and (x.is_neg() or x._is_zerotensor()) else x for x in arrays]
 
-    def layout(self, x: Array) -> tuple[int, Sequence[int]]:
-        return x.data_ptr(), x.stride()
+    address = staticmethod(torch.Tensor.data_ptr)
+    strides = staticmethod(torch.Tensor.stride)
 
     def apply(
         self, primitive: Primitive, operands: Sequence[Array], settings: Sequence[int] = ()
@@ -93,7 +91,9 @@ class TorchBackend(Backend):
             return A @ B
         # The TF32 switch is global, so turning it off would race with other threads. Products in
         # float64 are exempt from it and from autocast, and so are their derivatives.
-        if _rounds_products(kind):
+        if torch.compiler.is_compiling():
+            import torchsketch.backends._torch_compile  # noqa: F401
+        if rounds_products(kind):
             wide = torch.promote_types(dtype, torch.float64)
             return (A.to(wide) @ B.to(wide)).to(dtype)
         if kind != "meta" and torch.is_autocast_enabled(kind):

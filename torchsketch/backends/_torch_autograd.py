@@ -167,8 +167,7 @@ class _Traceable(torch.autograd.Function):
         return outputs, (0,) * len(outputs)
 
 
-@torch.compiler.allow_in_graph
-def _traceable(name: str, settings: Sequence[int], *operands: Array) -> Any:
+def traceable(name: str, settings: Sequence[int], *operands: Array) -> Any:
     return _Traceable.apply(name, settings, *operands)
 
 
@@ -176,8 +175,12 @@ def apply(
     primitive: Primitive, operands: Sequence[Array], settings: Sequence[int]
 ) -> Sequence[Array]:
     outputs: Sequence[Array]
-    if torch.compiler.is_compiling() or not is_eager(operands):
-        outputs = _traceable(primitive.name, tuple(settings), *operands)
+    if torch.compiler.is_compiling():
+        import torchsketch.backends._torch_compile  # noqa: F401
+
+        outputs = traceable(primitive.name, tuple(settings), *operands)
+    elif not is_eager(operands):
+        outputs = traceable(primitive.name, tuple(settings), *operands)
     elif torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in operands):
         outputs = _Eager.apply(primitive.name, settings, *operands)
     else:

@@ -1,101 +1,141 @@
-"""pinv, lstsq and their gradients by a compiled kernel. Each returns None if none serves."""
+"""pinv, lstsq and their gradients by a compiled kernel. Each returns None if none serves.
+
+Python's overhead exceeds the work on a small batch. So all that follows from shapes, strides,
+dtype and device is planned once, and a call only allocates and fills in addresses.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-from torchsketch.backends import Array, Backend
-from torchsketch.backends import _dense_job as slots
-from torchsketch.backends._dense import DenseKernel, dense_kernel
-from torchsketch.backends._dense_job import DenseJob, Sizes
+from torchsketch.backends import Array, Backend, _dense
+from torchsketch.backends import _dense_job as job
+from torchsketch.backends._dense_job import Operand, Sizes
 from torchsketch.linalg._cutoff import Filter, default_rtol
 
-
-def select(backend: Backend, A: Array, operation: int, sides: int | None) -> DenseKernel | None:
-    *batch, m, n = A.shape
-    return dense_kernel(backend, A, operation, _sizes(m, n, sides), math.prod(batch))
+_MOST_PLANS = 512
 
 
-def _sizes(m: int, n: int, sides: int | None) -> Sizes:
-    rows, columns = (n, m) if m < n else (m, n)
+class _Plan(NamedTuple):
+    kernel: _dense.DenseKernel
+    header: bytes
+    #: The position among the arguments, and the slot, of each input that is present.
+    inputs: Sequence[tuple[int, int]]
+    #: The slot, shape and dtype of each output.
+    outputs: Sequence[tuple[int, tuple[int, ...], Any]]
+
+
+_plans: dict[Any, _Plan | None] = {}
+
+
+def _sizes(A: Array, sides: int | None) -> Sizes:
+    columns, rows = sorted(A.shape[-2:])
     return Sizes(rows, columns, columns if sides is None else sides)
 
 
-def _job(backend: Backend, A: Array, sides: int | None, options: Filter) -> DenseJob:
+def select(backend: Backend, A: Array, sides: int | None, gradient: bool = False) -> Any:
+    """The kernel for pinv (`sides` is None) or lstsq, or for their gradients; or None."""
+    solver = job.SOLVE_WIDE if A.shape[-2] < A.shape[-1] else job.SOLVE_TALL
+    operation = job.GRADIENT if gradient else job.PINV if sides is None else solver
+    return _dense.dense_kernel(backend, A, operation, _sizes(A, sides), math.prod(A.shape[:-2]))
+
+
+def _outputs(A: Array, B: Array, needs: Sequence[bool], rows_at_once: int) -> list[Operand]:
+    """What a kernel writes, in the order in which it is returned."""
     *batch, m, n = A.shape
-    job = DenseJob(backend, batch, _sizes(m, n, sides))
-    job.put(slots.MATRIX, A, transposed=m < n)
-    for slot, option in zip((slots.RIDGE, slots.RTOL, slots.ATOL), options, strict=True):
-        if option is not None:
-            job.put(slot, option)
-    return job
+    wide, rank = m < n, Operand(job.RANK, tuple(batch))
+    like_A = Operand(job.MATRIX_OUT, tuple(A.shape), transposed=wide)
+    if needs:
+        gradients = [
+            like_A,
+            Operand(job.SHORT_OUT if wide else job.LONG_OUT, () if B is None else tuple(B.shape)),
+            Operand(job.WEIGHTS_OUT, (*batch, m)),
+            Operand(job.RIDGE_OUT, tuple(batch)),
+        ]
+        return [x for x, needed in zip(gradients, needs, strict=True) if needed]
+    if B is None:
+        return [Operand(job.MATRIX_OUT, (*batch, n, m), transposed=not wide), rank]
+    solution = Operand(job.LONG_OUT if wide else job.SHORT_OUT, (*batch, n, B.shape[-1]))
+    residuals = Operand(job.RESIDUALS, (*batch, B.shape[-1]), transposed=True)
+    scratch = [like_A] if wide and n > rows_at_once else []
+    return [solution, residuals, rank, *scratch]
 
 
-def _run_for_rank(kernel: DenseKernel, job: DenseJob, A: Array) -> Array:
-    rank = job.backend.empty(job.batch, A, job.backend.xp.int64)
-    kernel(job.pack(default_rtol(A), rank), job.count)
-    return rank
-
-
-def pinv(backend: Backend, A: Array, options: Filter) -> Sequence[Array] | None:
-    kernel = select(backend, A, slots.PINV, None)
+def _plan(backend: Backend, arrays: Sequence[Array], needs: Sequence[bool]) -> _Plan | None:
+    A, B = arrays[:2]
+    wide, sides = A.shape[-2] < A.shape[-1], None if B is None else B.shape[-1]
+    kernel = select(backend, A, sides, bool(needs))
     if kernel is None:
         return None
-    *batch, m, n = A.shape
-    job = _job(backend, A, None, options)
-    X = backend.empty((*batch, n, m), A)
-    job.put(slots.MATRIX_OUT, X, transposed=m >= n)
-    return X, _run_for_rank(kernel, job, A)
+    given, other = (job.SHORT_SIDE, job.LONG_SIDE) if wide else (job.LONG_SIDE, job.SHORT_SIDE)
+    cotangent = (job.LONG_SIDE, not wide) if B is None else (other, False)
+    others = [(slot, False) for slot in (given, job.WEIGHTS, job.RIDGE, job.RTOL, job.ATOL)]
+    places = [(job.MATRIX, wide), *others, cotangent]
+    inputs = {
+        position: Operand(slot, tuple(x.shape), backend.strides(x), transposed)
+        for position, (x, (slot, transposed)) in enumerate(zip(arrays, places, strict=False))
+        if x is not None
+    }
+    outputs = _outputs(A, B, needs, kernel.rows_at_once)
+    return _Plan(
+        kernel,
+        job.header(A.shape[:-2], _sizes(A, sides), default_rtol(A), [*inputs.values(), *outputs]),
+        [(position, x.slot) for position, x in inputs.items()],
+        [(x.slot, x.shape, backend.xp.int64 if x.slot == job.RANK else A.dtype) for x in outputs],
+    )
 
 
-def lstsq(
-    backend: Backend, A: Array, B: Array, weights: Array, options: Filter
-) -> Sequence[Array] | None:
-    *batch, m, n = A.shape
-    sides, wide = B.shape[-1], m < n
-    kernel = select(backend, A, slots.SOLVE_WIDE if wide else slots.SOLVE_TALL, sides)
-    if kernel is None:
+def _with_flat_batch(backend: Backend, x: Array, batch: Sequence[int]) -> Array:
+    """`x`, or a copy if one stride does not walk its batch axes."""
+    if x is None or job.item_stride(batch, backend.strides(x)) is not None:
+        return x
+    return backend.xp.reshape(backend.xp.reshape(x, (-1, *x.shape[len(batch) :])), x.shape)
+
+
+def _run(backend: Backend, arrays: Sequence[Array], needs: Sequence[bool] = ()) -> Any:
+    """`arrays` holds A, B, the weights, the fields of a Filter and, with `needs`, the cotangent."""
+    A = arrays[0]
+    shape, context = A.shape, _dense.context(backend, A)
+    if context is None:
         return None
-    job = _job(backend, A, sides, options)
-    X, residuals = backend.empty((*batch, n, sides), A), backend.empty((*batch, sides), A)
-    job.put(slots.SHORT_SIDE if wide else slots.LONG_SIDE, B)
-    job.put(slots.WEIGHTS, weights)
-    job.put(slots.LONG_OUT if wide else slots.SHORT_OUT, X)
-    job.put(slots.RESIDUALS, residuals, transposed=True)
-    if wide and n > kernel.rows_at_once:
-        job.put(slots.MATRIX_OUT, backend.empty(A.shape, A), transposed=True)
-    return X, residuals, _run_for_rank(kernel, job, A)
+    arrays = backend.addressable(arrays)
+    if len(shape) > 3 and 0 not in shape:
+        arrays = [_with_flat_batch(backend, x, shape[:-2]) for x in arrays]
+    key = (context, needs, *[x if x is None else (x.shape, backend.strides(x)) for x in arrays])
+    try:
+        plan = _plans[key]
+    except KeyError:
+        if len(_plans) >= _MOST_PLANS:
+            _plans.clear()
+        plan = _plans[key] = _plan(backend, arrays, needs)
+    if plan is None:
+        return None
+    addresses, results = [0] * (job.RANK + 1), []
+    for position, slot in plan.inputs:
+        addresses[slot] = backend.address(arrays[position])
+    for slot, size, dtype in plan.outputs:
+        results.append(backend.empty(size, A, dtype))
+        addresses[slot] = backend.address(results[-1])
+    return results if plan.kernel(plan.header + job.ADDRESSES.pack(*addresses), A) else None
+
+
+def pinv(backend: Backend, A: Array, options: Filter) -> Any:
+    return _run(backend, (A, None, None, *options))
+
+
+def lstsq(backend: Backend, A: Array, B: Array, weights: Array, options: Filter) -> Any:
+    results = _run(backend, (A, B, weights, *options))
+    return results and results[:3]
 
 
 def gradients(
-    backend: Backend,
-    operands: Sequence[Array],
-    options: Filter,
-    cotangent: Array,
-    needs: Sequence[bool],
-) -> Sequence[Array] | None:
-    """The gradients in A, B, the weights and the ridge. Without B, those of the pseudoinverse."""
-    A, B, weights = operands
-    wide = A.shape[-2] < A.shape[-1]
-    sides = None if B is None else B.shape[-1]
-    kernel = select(backend, A, slots.GRADIENT, sides)
-    if kernel is None:
-        return None
-    job = _job(backend, A, sides, options)
-    if B is None:
-        job.put(slots.LONG_SIDE, cotangent, transposed=not wide)
-    else:
-        job.put(slots.LONG_SIDE, cotangent if wide else B)
-        job.put(slots.SHORT_SIDE, B if wide else cotangent)
-        job.put(slots.WEIGHTS, weights)
-    results = [
-        backend.empty(x.shape, A) if needed else None
-        for x, needed in zip((*operands, options.ridge), needs, strict=True)
-    ]
-    job.put(slots.MATRIX_OUT, results[0], transposed=wide)
-    job.put(slots.SHORT_OUT if wide else slots.LONG_OUT, results[1])
-    job.put(slots.WEIGHTS_OUT, results[2])
-    job.put(slots.RIDGE_OUT, results[3])
-    kernel(job.pack(default_rtol(A)), job.count)
-    return results
+    backend: Backend, operands: Sequence[Array], cotangent: Array, needs: Sequence[bool]
+) -> Any:
+    """The gradients in A, B, the weights and the ridge, which `operands` and `needs` start with.
+
+    Without B, they are those of the pseudoinverse.
+    """
+    results = _run(backend, (*operands, cotangent), tuple(needs[:4]))
+    return results and [results.pop(0) if needed else None for needed in needs[:4]]

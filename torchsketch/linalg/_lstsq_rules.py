@@ -188,8 +188,7 @@ def _vjp(call: Call, cotangents: Sequence[Array], needs: Sequence[bool]) -> Sequ
 
 def _fused_vjp(call: Call, cotangents: Sequence[Array], needs: Sequence[bool]) -> Sequence[Array]:
     x_bar, direct = _through_residuals(call, cotangents)
-    options = Filter(*call.operands[3:])
-    found = _kernels.gradients(call.backend, call.operands[:3], options, x_bar, needs[:4])
+    found = _kernels.gradients(call.backend, call.operands, x_bar, needs)
     return _summed(found or _solution_gradients(call, x_bar, needs), direct)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 from torchsketch.backends import Array, adjoint, backend_of, floating_arrays
-from torchsketch.backends import _dense_job as operations
 from torchsketch.linalg import _arguments, _kernels
 from torchsketch.linalg._pinv_rules import PINV
 
@@ -86,9 +85,6 @@ def kernel_for(A: Any, B: Any = None, /) -> str:
     """
     backend, (A, *sides), _ = floating_arrays(A=A) if B is None else floating_arrays(A=A, B=B)
     _arguments.require_matrix("A", A)
-    operation, count = operations.PINV, None
-    if sides:
-        operation = operations.SOLVE_WIDE if A.shape[-2] < A.shape[-1] else operations.SOLVE_TALL
-        count = 1 if _arguments.is_vector(sides[0], A) else sides[0].shape[-1]
-    kernel = _kernels.select(backend, A, operation, count)
+    count = None if not sides else 1 if _arguments.is_vector(sides[0], A) else sides[0].shape[-1]
+    kernel = _kernels.select(backend, A, count)
     return "portable" if kernel is None else kernel.name

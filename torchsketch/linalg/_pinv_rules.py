@@ -98,9 +98,7 @@ def _fused_vjp(
 ) -> Sequence[Array] | None:
     A, *options = call.operands
     wanted = (needs[0], False, False, needs[1])
-    found = _kernels.gradients(
-        call.backend, (A, None, None), Filter(*options), cotangents[0], wanted
-    )
+    found = _kernels.gradients(call.backend, (A, None, None, *options), cotangents[0], wanted)
     return found and (found[0], found[3], None, None)
 
 
