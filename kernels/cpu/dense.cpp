@@ -15,8 +15,12 @@ class VectorBatch {
   using Entry = Real;
   static constexpr int grain = 1;
 
-  explicit VectorBatch(const Job& job)
-      : job_(job), shape_{job.rows, int(job.columns), int(job.sides), chunk_for(job.rows)} {}
+  VectorBatch(const Job& job, int threads)
+      : job_(job), shape_{job.rows, int(job.columns), int(job.sides), chunk_for(job.rows)} {
+    team_.threads = threads;
+    // LAPACK would have to repeat the QR, which is most of the work on a tall matrix.
+    team_.declines_svd = job.columns > kMostJacobiColumns && job.rows < 6 * job.columns;
+  }
 
   Index entries_needed() { return workspace_size<operation>(team_, shape_); }
   void use(Real* memory) { workspace_ = memory; }
@@ -51,13 +55,19 @@ bool run_batch(const Job& job, int threads) {
   const Index grains = Index(1e5 / (cost * Batch::grain)) + 1;
   WorkQueue queue{job.batch, grains * Batch::grain};
   const Index pieces = (job.batch + queue.piece - 1) / queue.piece;
+  // With too few large items to go round, all threads work on each in turn.
+  const bool together = cost > 2e7 && 4 * job.batch <= 3 * threads;
   bool complete = true;
-  in_parallel(int(smaller(Index(threads), pieces)), [&] {
-    Batch batch(job);
+  in_parallel(together || pieces == 1 ? 1 : threads, [&] {
+    Index begin, end;
+    if (!queue.take(begin, end)) return;
+    Batch batch(job, together ? threads : 1);
     Buffer<typename Batch::Entry> memory(batch.entries_needed());
     if (!memory.data) return __atomic_store_n(&complete, false, __ATOMIC_RELAXED);
     batch.use(memory.data);
-    for (Index begin, end; queue.take(begin, end);) batch.run(begin, end);
+    do {
+      batch.run(begin, end);
+    } while (queue.take(begin, end));
     batch.finish();
   });
   return complete;

@@ -33,7 +33,7 @@ class LaneBatch {
   using Entry = T;
   static constexpr int grain = lanes;
 
-  explicit LaneBatch(const Job& job)
+  LaneBatch(const Job& job, int)
       : job_(job), shape_{job.rows, int(job.columns), int(job.sides), int(job.rows)} {}
 
   Index entries_needed() {
@@ -50,6 +50,8 @@ class LaneBatch {
       item_.views[slot] = by_rows(slot) ? View<T>{memory, shape_.columns_of(slot), 1}
                                         : View<T>{memory, 1, shape_.rows_of(slot)};
       memory += staged_size(slot);
+      transfers_[operands_++] = plan_transfer(slot);
+      inputs_ += slot < kInputs;
     }
     workspace_ = memory;
   }
@@ -62,7 +64,7 @@ class LaneBatch {
       prefetch(kMatrix, first + lanes);
       prefetch(kLongSide, first + lanes);
       prefetch(kMatrixOut, first);
-      solve(items, job_.batch > lanes);
+      solve(items, first + lanes <= end, job_.batch > lanes);
       if (!any<T>(team_.postponed)) continue;
       const auto postponed = team_.postponed;
       for (int lane = 0; lane < lanes && first + lane < end; ++lane) {
@@ -76,7 +78,7 @@ class LaneBatch {
   void finish() {
     if (waiting_count_ == 0) return;
     for (int lane = waiting_count_; lane < lanes; ++lane) waiting_[lane] = waiting_[0];
-    solve(waiting_, false);
+    solve(waiting_, false, false);
     waiting_count_ = 0;
   }
 
@@ -100,44 +102,67 @@ class LaneBatch {
     }
   }
 
-  template <bool inwards>
-  void transfer(int slot, const Index (&items)[lanes]) {
-    const Strides& operand = job_.strides[slot];
-    const bool rowwise = by_rows(slot);
+  // How an operand moves between memory and its staging area: `runs` runs of `count` entries.
+  struct Transfer {
+    Real* data;
+    T* staged;
+    Index item, gap, stride;
+    int runs, count;
+  };
+
+  Transfer plan_transfer(int slot) const {
+    const Strides& strides = job_.strides[slot];
     const int rows = int(shape_.rows_of(slot)), columns = shape_.columns_of(slot);
-    int runs = rowwise ? rows : columns, count = rowwise ? columns : rows;
-    const Index gap = rowwise ? operand.row : operand.column;
-    const Index stride = rowwise ? operand.column : operand.row;
-    if (gap == count * stride) {
-      count *= runs;
-      runs = 1;
+    Real* data = static_cast<Real*>(job_.data[slot]);
+    T* staged = item_.views[slot].data;
+    Transfer plan{data, staged, strides.item, strides.row, strides.column, rows, columns};
+    if (!by_rows(slot)) plan = {data, staged, strides.item, strides.column, strides.row, columns, rows};
+    if (plan.gap == plan.count * plan.stride) {
+      plan.count *= plan.runs;
+      plan.runs = 1;
     }
-    Index offsets[lanes];
-    for (int lane = 0; lane < lanes; ++lane) offsets[lane] = items[lane] * operand.item;
-    for (int r = 0; r < runs; ++r) {
-      Real* start = static_cast<Real*>(job_.data[slot]) + r * gap;
-      const auto run = [&](int lane) { return start + offsets[lane]; };
-      T* staged = item_.views[slot].data + r * count;
+    return plan;
+  }
+
+  // `offset(lane)` is the lane's item, counted from item `first`.
+  template <bool inwards, class Offset>
+  TS_INLINE void move(const Transfer& plan, Index first, Offset offset) {
+    for (int r = 0; r < plan.runs; ++r) {
+      Real* start = plan.data + first * plan.item + r * plan.gap;
+      const Index item = plan.item;
+      const auto run = [&](int lane) { return start + offset(lane) * item; };
+      T* staged = plan.staged + r * plan.count;
       if (inwards) {
-        Transposer<Real>::gather(staged, 1, run, stride, count);
+        Transposer<Real>::gather(staged, 1, run, plan.stride, plan.count);
       } else {
-        Transposer<Real>::scatter(staged, 1, run, stride, count);
+        Transposer<Real>::scatter(staged, 1, run, plan.stride, plan.count);
       }
     }
   }
 
-  void solve(const Index (&items)[lanes], bool may_postpone) {
-    for (int slot = 0; slot < kInputs; ++slot) {
-      if (job_.data[slot]) transfer<true>(slot, items);
+  template <bool inwards>
+  void transfer(const Transfer& plan, const Index (&items)[lanes], bool consecutive) {
+    if (!consecutive) return move<inwards>(plan, 0, [&](int lane) { return items[lane]; });
+    if (plan.item != 1 || plan.runs * plan.count != 1) {
+      return move<inwards>(plan, items[0], [](int lane) { return lane; });
     }
+    void *memory = plan.data + items[0], *staged = plan.staged;
+    __builtin_memcpy(inwards ? staged : memory, inwards ? memory : staged, sizeof(T));
+  }
+
+  void solve(const Index (&items)[lanes], bool consecutive, bool may_postpone) {
+    for (int t = 0; t < inputs_; ++t) transfer<true>(transfers_[t], items, consecutive);
     team_.may_postpone = may_postpone;
     team_.postponed = MaskOf<T>{};
     const T rank = solve_item<operation>(team_, item_, shape_, workspace_);
-    for (int slot = kInputs; slot < kSlots; ++slot) {
-      if (job_.data[slot]) transfer<false>(slot, items);
-    }
+    for (int t = inputs_; t < operands_; ++t) transfer<false>(transfers_[t], items, consecutive);
     if (!job_.rank) return;
-    for (int lane = 0; lane < lanes; ++lane) job_.rank[items[lane]] = Index(rank[lane]);
+    const auto ranks = __builtin_convertvector(rank, Vector<Index, lanes * sizeof(Index)>);
+    if (consecutive) {
+      __builtin_memcpy(job_.rank + items[0], &ranks, sizeof ranks);
+    } else {
+      for (int lane = 0; lane < lanes; ++lane) job_.rank[items[lane]] = ranks[lane];
+    }
   }
 
   const Job& job_;
@@ -145,6 +170,8 @@ class LaneBatch {
   LaneTeam<Real> team_;
   Item<T> item_{};
   T* workspace_ = nullptr;
+  Transfer transfers_[kSlots];
+  int inputs_ = 0, operands_ = 0;
   Index waiting_[lanes];
   int waiting_count_ = 0;
 };

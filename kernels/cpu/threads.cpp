@@ -1,6 +1,7 @@
 #include "threads.h"
 
 #include <pthread.h>
+#include <time.h>
 
 #include <atomic>
 #include <chrono>
@@ -88,6 +89,50 @@ class Pool {
 using GompParallel = void (*)(void (*)(void*), void*, unsigned, unsigned);
 std::atomic<GompParallel> openmp{nullptr};
 
+// Borrowing OpenMP's threads pays only while they spin: its barrier waits for every one of them,
+// which takes milliseconds if one is asleep or off its core. So one of them is watched.
+class OpenMpTeam {
+ public:
+  bool run(GompParallel parallel, int threads, void (*task)(void*), void* context) {
+#ifdef __linux__
+    timespec before, after;
+    if (watching_ && clock_gettime(clock_, &before) == 0 && clock_gettime(clock_, &after) == 0) {
+      if (before.tv_nsec == after.tv_nsec) return false;
+    }
+    task_ = task;
+    context_ = context;
+    caller_ = pthread_self();
+    parallel(enter, this, unsigned(threads), 0);
+    return true;
+#else
+    return (void)parallel, (void)threads, (void)task, (void)context, false;
+#endif
+  }
+
+#ifdef __linux__
+ private:
+  static void enter(void* self) {
+    OpenMpTeam& team = *static_cast<OpenMpTeam*>(self);
+    clockid_t clock;
+    if (!pthread_equal(pthread_self(), team.caller_) &&
+        pthread_getcpuclockid(pthread_self(), &clock) == 0) {
+      team.clock_ = clock;
+      team.watching_ = true;
+    }
+    team.task_(team.context_);
+  }
+
+  void (*task_)(void*) = nullptr;
+  void* context_ = nullptr;
+  pthread_t caller_{};
+  std::atomic<clockid_t> clock_{};
+  std::atomic<bool> watching_{false};
+#endif
+};
+
+// OpenMP keeps a team for each thread that calls it.
+thread_local OpenMpTeam openmp_team;
+
 // Pools are never destroyed: their threads outlive static destructors.
 Pool* pool = new Pool;
 
@@ -103,7 +148,8 @@ void borrow_openmp(void* gomp_parallel) { openmp = reinterpret_cast<GompParallel
 
 void run_in_parallel(int threads, void (*task)(void*), void* context) {
   if (threads > 1) {
-    if (const GompParallel parallel = openmp) return parallel(task, context, unsigned(threads), 0);
+    const GompParallel parallel = openmp;
+    if (parallel && openmp_team.run(parallel, threads, task, context)) return;
     if (pool->run(threads - 1, task, context)) return;
   }
   task(context);

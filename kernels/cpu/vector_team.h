@@ -1,7 +1,9 @@
-// One thread on one matrix, with its SIMD vectors laid along the rows of the workspace.
+// One matrix at a time, with SIMD vectors laid along the rows of the workspace. Other threads may
+// help with the long loops, which changes no bit of the result.
 #pragma once
 
 #include "../dense/team.h"
+#include "threads.h"
 #include "transpose.h"
 
 namespace ts {
@@ -13,7 +15,30 @@ struct VectorTeam : SerialLoops<Real, Vector<Real>> {
   using Workspace = Matrix<VectorTeam>;
   static constexpr int lanes = kLanes<Real>;
   static constexpr bool streams = true;
-  static constexpr int tile = kVectorBytes == 64 ? 8 : 4, panel = tile;
+  static constexpr int tile = kVectorBytes == 64 ? 8 : 4, panel = tile, block = 32;
+
+  int threads = 1;
+  bool declines_svd = false;
+
+  TS_INLINE void prefetch(const Real& entry) const { __builtin_prefetch(&entry, 1); }
+  bool postpones(bool) const { return declines_svd; }
+
+  template <class F>
+  TS_INLINE void shared_groups(int count, Index work, F f) const {
+    if (threads < 2 || count < 2 || count * work < kWorkToShare) return this->spread(count, f);
+    // Neighbouring steps may write to one cache line, so they go to one thread.
+    WorkQueue queue{count, 64 / (tile * sizeof(Real))};
+    in_parallel(threads, [&] {
+      for (Index index, end; queue.take(index, end);) {
+        for (; index < end; ++index) f(int(index));
+      }
+    });
+  }
+
+  template <class F>
+  TS_INLINE void shared_strips(int length, Index work, F f) const {
+    shared_groups((length + lanes - 1) / lanes, work, [&](int strip) { f(strip * lanes); });
+  }
 
   // Rows a power of two apart would compete for the same cache sets.
   static TS_INLINE int stride_for(int length) {
@@ -67,6 +92,8 @@ struct VectorTeam : SerialLoops<Real, Vector<Real>> {
   }
 
  private:
+  static constexpr Index kWorkToShare = 1 << 20;
+
   void write(View<Real> to, Workspace from, int count, int length) const {
     const int whole = length / lanes * lanes;
     if (to.row == 1) {

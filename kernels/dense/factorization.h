@@ -65,16 +65,20 @@ struct Factorization : Rows<Team> {
   }
 
   // The Frobenius norms overstate the condition number by up to `size`. When they decide against
-  // a large triangle whose diagonal looks harmless, sharper bounds are cheaper than an SVD.
+  // a large triangle, sharper bounds are much cheaper than an SVD.
   TS_INLINE Mask passes_sharper_test(T inverse_norm) const {
-    T least, most;
-    triangle.diagonal_range(least, most);
-    const Mask hopeful = (least > cutoff.level(most)) & is_finite(inverse_norm);
-    if (!any<T>(hopeful & pending)) return !everywhere<T>();
-    const T reciprocal = norm_bound(team, inverse, inverse_norm, size, inverse, svd.J);
-    const T largest = norm_bound(team, triangle.R, frobenius, size, inverse, svd.J);
-    triangle.invert(team, inverse, unit());
-    return hopeful & clears_cutoff(largest, reciprocal);
+    constexpr int probes = PowerBound<Team>::kProbes;
+    Mask passes = !everywhere<T>();
+    if (size < 3 * probes || !any<T>(is_finite(inverse_norm))) return passes;
+    const auto part = [&](int k) { return Matrix<Team>{svd.J.data + k * probes, svd.J.stride}; };
+    PowerBound<Team> direct{triangle.R, part(0), part(2), size};
+    PowerBound<Team> reciprocal{inverse, part(1), part(2), size};
+    direct.start(team);
+    reciprocal.start(team);
+    while (direct.steps < 16 && !any<T>(passes)) {
+      passes = clears_cutoff(direct.tighten(team), smaller(reciprocal.tighten(team), inverse_norm));
+    }
+    return passes;
   }
 
   // The margin covers the rounding errors in the inverse.
@@ -83,7 +87,8 @@ struct Factorization : Rows<Team> {
   }
 
   // With `keep_reflectors`, those of all chunks but the last are set aside in matrix_out.
-  TS_FUNCTION void factor(bool keep_reflectors, bool one_side_scale = false) {
+  // Returns false if the driver has taken the item back.
+  TS_FUNCTION bool factor(bool keep_reflectors, bool one_side_scale = false) {
     if (item.has(kRidge)) ridge_root = square_root(item.option(kRidge));
     Base::measure(ridge_root, one_side_scale);
     const Mask smooth = read_options();
@@ -106,19 +111,32 @@ struct Factorization : Rows<Team> {
       }
     });
 
-    triangle.prepare(team);
-    triangle.invert(team, inverse, unit());
-    frobenius = square_root(inner(team, triangle.R, triangle.R, size, size));
-    const T inverse_norm = square_root(inner(team, inverse, inverse, size, size));
+    return decide(smooth);
+  }
+
+  TS_INLINE bool decide(Mask smooth) {
     // A cutoff applies to the singular values before the ridge, so the two together need the SVD.
-    const Mask undamped = !(ridge_root > splat<T>(LimitsOf<T>::floor));
-    pending = !(failed | smooth | (undamped & clears_cutoff(frobenius, inverse_norm)));
+    Mask hopeful = !(ridge_root > splat<T>(LimitsOf<T>::floor));
     if constexpr (Team::streams) {
-      if (any<T>(pending & undamped)) pending = !passes_sharper_test(inverse_norm);
-      team.wait();
+      T least, most;
+      triangle.diagonal_range(least, most);
+      hopeful = hopeful & (least > cutoff.level(most));
     }
-    if (any_pending() && team.postpones(pending)) pending = !everywhere<T>();
+    frobenius = square_root(inner(team, triangle.R, triangle.R, size, size));
+    triangle.prepare(team);
+    pending = !(failed | smooth);
+    if (!Team::streams || any<T>(hopeful | !pending)) {
+      triangle.invert(team, inverse, unit());
+      const T inverse_norm = square_root(inner(team, inverse, inverse, size, size));
+      pending = pending & !(hopeful & clears_cutoff(frobenius, inverse_norm));
+      if constexpr (Team::streams) {
+        if (any<T>(pending)) pending = !passes_sharper_test(inverse_norm);
+      }
+    }
     kept = splat<T>(size);
+    if (!any_pending() || !team.postpones(pending)) return true;
+    pending = !everywhere<T>();
+    return !Team::streams;  // other lanes go on
   }
 
   // Replaces the triangle by its SVD, and sets the gains and the rank of the pending lanes.

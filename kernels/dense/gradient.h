@@ -126,7 +126,7 @@ struct Gradient {
   TS_FUNCTION T run() {
     Team& team = qr.team;
     const int size = qr.size, sides = qr.shape.sides;
-    qr.factor(false, true);
+    if (!qr.factor(false, true)) return splat<T>(kDeclined);
     const T long_exponent = qr.side_exponents[0], short_exponent = load_short_side();
     copy(team, x, qr.coordinates.sum, size, sides);
     copy(team, z, s, size, sides);

@@ -92,6 +92,8 @@ struct Reflectors {
           for (int c = 0; c < N; ++c) update(c, i, u);
         });
       } else {
+        team.prefetch(head.sum(k + direction, j));
+        team.prefetch(head.carry(k + direction, j));
         team.along(length, [&](int i) {
           const Pack u = U.pack(k, i), following = U.pack(k + direction, i);
           TS_UNROLL
@@ -105,9 +107,9 @@ struct Reflectors {
   template <int direction, int N = Team::tile>
   TS_FUNCTION void apply(Team& team, int first, int count, Head<Team> head, Matrix<Team> Z,
                          int begin, int end, int length) const {
-    if (count == 0) return;
+    if (count == 0 || begin == end) return;
     const int tiles = (end - begin) / N;
-    team.groups(tiles, [&](int t) {
+    team.shared_groups(tiles, Index(count) * length * 2 * N, [&](int t) {
       apply_tile<direction, N>(team, first, count, head, Z, begin + t * N, length);
     });
     if constexpr (N > 1) {
@@ -131,14 +133,19 @@ struct Reflectors {
     });
   }
 
-  // Moves the chunk into the triangle. Panels are updated late, so that they stay in cache.
+  // Moves the chunk into the triangle. Within a block, each panel is updated late, so that it
+  // stays in cache. The columns beyond are updated early, which threads can do side by side.
   TS_FUNCTION void factor(Team& team, Head<Team> triangle, int columns, int length) const {
-    TS_FOR (int begin = 0; begin < columns; begin += Team::panel) {
+    TS_FOR(int begin = 0; begin < columns; begin += Team::panel) {
       const int end = smaller(begin + Team::panel, columns);
-      apply<1>(team, 0, begin, triangle, vectors, begin, end, length);
-      TS_FOR (int k = begin; k < end; ++k) {
+      const int block = begin / Team::block * Team::block;
+      apply<1>(team, block, begin - block, triangle, vectors, begin, end, length);
+      TS_FOR(int k = begin; k < end; ++k) {
         build(team, k, triangle, length);
         apply<1>(team, k, 1, triangle, vectors, k + 1, end, length);
+      }
+      if (end - block == Team::block) {
+        apply<1>(team, block, Team::block, triangle, vectors, end, columns, length);
       }
     }
   }

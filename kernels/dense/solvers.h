@@ -18,7 +18,7 @@ struct Pinv {
   TS_FUNCTION T run() {
     Team& team = qr.team;
     const int size = qr.size;
-    qr.factor(true);
+    if (!qr.factor(true)) return splat<T>(kDeclined);
     if (qr.any_pending()) {
       qr.decompose();
       const int rows = qr.svd.rows();
@@ -57,7 +57,7 @@ struct SolveTall {
   TS_FUNCTION T run() {
     Team& team = qr.team;
     const int size = qr.size, sides = qr.shape.sides;
-    qr.factor(false);
+    if (!qr.factor(false)) return splat<T>(kDeclined);
     copy(team, x, qr.coordinates.sum, size, sides);
     if (qr.any_triangular()) qr.triangle.solve(team, x, sides);
     if (qr.any_pending()) {
@@ -113,7 +113,7 @@ struct SolveWide {
   TS_FUNCTION T run() {
     Team& team = qr.team;
     const int size = qr.size, sides = qr.shape.sides;
-    qr.factor(true);
+    if (!qr.factor(true)) return splat<T>(kDeclined);
     load_right_sides();
     copy(team, y, b, size, sides);
     if (qr.any_triangular()) qr.triangle.solve_transposed(team, y, sides);

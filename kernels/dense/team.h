@@ -60,6 +60,18 @@ struct SerialLoops {
     spread(count, f);
   }
 
+  // As `groups`, for steps of `work` multiply-adds each, with which other threads might help.
+  template <class F>
+  TS_INLINE void shared_groups(int count, Index, F f) const {
+    spread(count, f);
+  }
+
+  // As `strips`, likewise.
+  template <class F>
+  TS_INLINE void shared_strips(int length, Index, F f) const {
+    along(length, f);
+  }
+
   // Inside `groups`: f(j) for each pack of a row. A pack always goes to the same thread.
   template <class F>
   TS_INLINE void along(int length, F f) const {
@@ -111,6 +123,8 @@ struct SerialLoops {
   TS_INLINE bool leads() const { return true; }
   // Waits for the team, between reading the workspace outside a loop and overwriting it.
   TS_INLINE void wait() const {}
+  // Announces that an entry will soon be updated.
+  TS_INLINE void prefetch(const Value&) const {}
   // Whether the driver takes these lanes back, to run them later with others of their kind.
   TS_INLINE bool postpones(MaskOf<Value>) const { return false; }
 };
@@ -120,8 +134,8 @@ template <class T>
 struct SoloTeam : SerialLoops<T, T> {
   // Whether rows may arrive in several chunks.
   static constexpr bool streams = false;
-  // How many vectors take a reflection together, and how many form a panel of the QR.
-  static constexpr int tile = 4, panel = 4;
+  // How many vectors take a reflection together, and how many form a panel and a block of the QR.
+  static constexpr int tile = 4, panel = 4, block = 1 << 20;
 
   static TS_INLINE int stride_for(int length) { return length; }
 

@@ -19,7 +19,7 @@ struct Triangle {
 
   // B = R^-1 B.
   TS_FUNCTION void solve(Team& team, Matrix<Team> B, int length) const {
-    team.strips(length, [&](int j) {
+    team.shared_strips(length, Index(size) * size * Team::width / 2, [&](int j) {
       TS_FOR (int k = size - 1; k >= 0; --k) {
         const Pack x = B.pack(k, j) * reciprocals[k];
         B.pack(k, j) = x;
@@ -31,7 +31,7 @@ struct Triangle {
   // B = R'^-1 B. A lower triangular B stays so, and costs a third.
   template <bool lower = false>
   TS_FUNCTION void solve_transposed(Team& team, Matrix<Team> B, int length) const {
-    team.strips(length, [&](int j) {
+    team.shared_strips(length, Index(size) * size * Team::width / 2, [&](int j) {
       TS_FOR (int k = lower ? j : 0; k < size; ++k) {
         const Pack x = B.pack(k, j) * reciprocals[k];
         B.pack(k, j) = x;
@@ -56,25 +56,49 @@ struct Triangle {
   }
 };
 
-// An upper bound on the largest singular value of A, at most size^(1/16) too large: the Schatten
-// 16-norm, from three squarings. `frobenius` is the Frobenius norm of A. A may be `first`.
+// Upper bounds on the norm of a square matrix, from power steps on fixed random probes.
+//
+// For a probe w uniform on a cube, |B| > 6 |B w| has probability below sqrt(2) / 6, so below
+// 1e-10 for all 16. With B a product of k factors A and A', the bound on |A| loses only the k-th
+// root of that margin.
 template <class Team>
-TS_FUNCTION ValueOf<Team> norm_bound(Team& team, Matrix<Team> A, ValueOf<Team> frobenius, int size,
-                                     Matrix<Team> first, Matrix<Team> second) {
+struct PowerBound {
   using T = ValueOf<Team>;
-  T bound = frobenius, norm = frobenius;
-  TS_FOR (int squarings = 1; squarings <= 3; ++squarings) {
-    const T scale = splat<T>(1) / norm;
-    map(team, first, squarings == 1 ? A : second, size, size,
-        [&](PackOf<Team> x) { return x * scale; });
-    multiply<kAssign>(team, second, first.transposed(), first, size, size, size);
-    norm = square_root(inner(team, second, second, size, size));
-    T factor = norm;
-    TS_FOR (int root = 0; root < squarings; ++root) factor = square_root(factor);
-    bound *= factor;
+  static constexpr int kProbes = 16;
+  Matrix<Team> A, probes, images;
+  int size;
+  T mean{};  // geometric, of the growth in each step
+  int steps = 0;
+
+  TS_INLINE void start(Team& team) const {
+    team.spread(size * kProbes, [&](int index) {
+      unsigned hash = (index + 1) * 0x9e3779b9u;
+      hash = (hash ^ hash >> 16) * 0x85ebca6bu;
+      hash = (hash ^ hash >> 13) * 0xc2b2ae35u;
+      probes(index / kProbes, index % kProbes) = splat<T>(int(hash ^ hash >> 16) * 0x1p-31f);
+    });
   }
-  return bound;
-}
+
+  // Doubles the number of steps, and returns the bound that they give.
+  TS_FUNCTION T tighten(Team& team) {
+    const int goal = steps ? 2 * steps : 2;
+    T product = steps ? square_root(mean) : splat<T>(1);
+    const auto root = [&](T x) {
+      TS_FOR(int power = 1; power < goal; power *= 2) x = square_root(x);
+      return x;
+    };
+    TS_FOR(; steps < goal; ++steps) {
+      const View<T> factor = steps % 2 ? A.transposed() : A.view();
+      multiply<kAssign>(team, images, factor, probes, size, size, kProbes);
+      const T norm = square_root(inner(team, images, images, size, kProbes));
+      const T scale = splat<T>(1) / norm;
+      map(team, probes, images, size, kProbes, [&](PackOf<Team> x) { return x * scale; });
+      product *= root(norm);
+    }
+    mean = product;
+    return product * root(splat<T>(6));
+  }
+};
 
 }  // namespace
 }  // namespace ts

@@ -105,7 +105,7 @@ def test_cutoffs(library, rng, m, n):
         assert worst_error(X, truncated_pinv(A, ranks)) <= tolerance(np.float64, 8)
 
 
-@pytest.mark.parametrize("size", [5, 40])
+@pytest.mark.parametrize("size", [5, 50])
 @pytest.mark.parametrize(("factor", "dropped"), [(0.5, 0), (0.97, 0), (1.03, 1)])
 def test_a_singular_value_near_the_cutoff(library, rng, size, factor, dropped):
     A = with_spectrum(rng, (2,), size, size, [1] * (size - 1) + [1e-3])
@@ -173,7 +173,7 @@ def test_empty_axes(library, shape):
     assert_array_equal(rank, np.zeros(shape[:-2], np.int64), strict=True)
 
 
-def test_larger_than_the_kernels(library, rng):
+def test_large_items_that_the_kernels_hand_back(library, rng):
     A = np.stack([of_rank(rng, (), 300, 270, rank, np.float32) for rank in (270, 135, 269)])
     X, rank = library.call(pinv, A, return_rank=True)
     assert_array_equal(rank, [270, 135, 269])

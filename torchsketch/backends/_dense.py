@@ -7,14 +7,12 @@ from typing import NamedTuple, Protocol
 
 from torchsketch.backends import _cpu
 from torchsketch.backends._base import Array, Backend
-from torchsketch.backends._dense_job import Sizes
+from torchsketch.backends._dense_job import GRADIENT, MOST_JACOBI_COLUMNS, Sizes
 from torchsketch.backends._selection import choice
 
-# Beyond these, LAPACK's blocked and threaded factorizations are faster.
-_MOST_COLUMNS = 256
+# Beyond these, LAPACK's factorizations are faster.
+_MOST_COLUMNS = 1024
 _MOST_SIDES = 1024
-# A kernel gives each matrix to one thread. Matrices of this many multiply-adds are better shared.
-_WORK_TO_SHARE = 2**27
 
 
 class DenseKernel(Protocol):
@@ -54,10 +52,9 @@ def dense_kernel(
     """The kernel for `count` items with the dtype and device of `like`, or None if there is none."""
     if backend.is_complex(like) or backend.place(like) != "cpu" or not count or 0 in sizes:
         return None
-    rows, columns, sides = sizes
-    if columns > _MOST_COLUMNS or sides > _MOST_SIDES:
-        return None
-    if rows * columns * (columns + sides) > _WORK_TO_SHARE and 2 * count < _cpu.thread_count():
+    # The gradient kernel reports no ranks, so it cannot hand items back.
+    most_columns = MOST_JACOBI_COLUMNS if operation == GRADIENT else _MOST_COLUMNS
+    if sizes.columns > most_columns or sizes.sides > _MOST_SIDES:
         return None
     name = _cpu.instruction_set()
     if name is None:

@@ -26,6 +26,7 @@ from torchsketch.backends import (
     identity,
     matmul,
     namespace,
+    norm,
 )
 from torchsketch.linalg._cutoff import NOISE_EPS, Filter
 from torchsketch.linalg._portable import Problem, weigh_rows
@@ -210,11 +211,16 @@ class Cut(NamedTuple):
         return namespace(self.V).where(self.active[..., None, None], where_cut, elsewhere)
 
 
-def find_cut(T: Array, weights: Array, options: Filter, rank: Array) -> Cut | None:
+def find_cut(T: Array, weights: Array, options: Filter, rank: Array, Pi: Array) -> Cut | None:
     """None if nothing but noise can have been dropped."""
     backend, size = backend_of(T), T.shape[-1]
     if not options.has_cutoff and size <= NOISE_EPS:
         return None
-    if backend.is_readable(rank) and not bool(backend.xp.any(rank < size)):
-        return None
+    if backend.is_readable(rank):
+        if not bool(backend.xp.any(rank < size)):
+            return None
+        if not options.has_cutoff and weights is None:
+            noise = NOISE_EPS / 4 * backend.eps(T.dtype) * norm(T)
+            if not bool(backend.xp.any(norm(matmul(T, Pi)) > noise)):
+                return None
     return Cut(*backend.apply(_CUT, (T, weights, *options)))

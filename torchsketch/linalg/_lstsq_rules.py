@@ -97,7 +97,7 @@ def _tall_tangent(system: _System, dA: Array, dB: Array, dweights: Array, dridge
         None if dridge is None else -x * dridge[..., None, None],
     )
     coupling = 0 * x if dA is None else matmul(Pi, adjoint_times(dA, matmul(WA, matmul(S, x))))
-    cut = find_cut(A, weights, system.options, system.rank)
+    cut = find_cut(A, weights, system.options, system.rank, Pi)
     if cut is not None and (dA is not None or dweights is not None):
         dH = gram_tangent(A, weights, dA, dweights)
         coupling = cut.choose(matmul(cut.couple(dH), adjoint_times(WA, B)), coupling)
@@ -142,7 +142,7 @@ def _solution_gradients(call: Call, x_bar: Array, needs: Sequence[bool]) -> Sequ
     r, p = L - matmul(T, x), matmul(T, z)
     coupling = matmul(T, matmul(S, x), adjoint(matmul(Pi, s)))
     weights_bar = real_inner(r, p, -1) if needs[2] else None
-    cut = find_cut(T, weights, options, system.rank)
+    cut = find_cut(T, weights, options, system.rank, Pi)
     if cut is not None:
         E = hermitian_sum(matmul(adjoint_times(times_weights(T, weights), L), adjoint(s)))
         across = cut.choose(matmul(T, cut.couple(E)), namespace(T).zeros_like(T))

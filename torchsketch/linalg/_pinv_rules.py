@@ -29,7 +29,7 @@ class Linearization:
             self._Pi = (identity(T.shape[-1], T) - matmul(X, T)) * deficient
         else:
             self._S, self._Pi = inverse_gram(T, None, options)
-        self._cut = find_cut(T, None, options, rank)
+        self._cut = find_cut(T, None, options, rank, self._Pi)
 
     def _tall(self, x: Array) -> Array:
         return adjoint(x) if self._wide else x

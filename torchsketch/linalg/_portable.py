@@ -83,6 +83,27 @@ class Problem:
         return replace(x, self.failed, math.nan)
 
 
+def _svd_above_noise(R: Array, options: Filter) -> tuple[Array, Array, Array]:
+    """The SVD of triangles, without trailing rows that are below both the cutoff and rounding.
+
+    Those are most rows past the rank, unless the leading columns happen to be dependent.
+    """
+    backend, size = backend_of(R), R.shape[-1]
+    xp, rows = backend.xp, size
+    if size >= 64:
+        squares = xp.sum(squared_magnitude(R), axis=-1)
+        tails = xp.sqrt(xp.cumulative_sum(xp.flip(squares, axis=-1), axis=-1))
+        noise = 4 * backend.eps(R.dtype) * tails[:, -1]
+        negligible = xp.minimum(options.level(xp.sqrt(xp.max(squares, axis=-1))), noise)
+        rows = max(int(xp.count_nonzero(xp.any(tails >= negligible[:, None], axis=0))), 1)
+    if rows > 0.85 * size:
+        return backend.svd(R)
+    Q, small = backend.qr(adjoint(R[:, :rows, :]))
+    V, sigma, Uh = backend.svd(small)
+    U = xp.concat([adjoint(Uh), xp.zeros_like(R[:, rows:, :rows])], axis=-2)
+    return U, sigma, adjoint(matmul(Q, V))
+
+
 class _Core:
     """The filtered inverse F of the triangles R."""
 
@@ -99,8 +120,8 @@ class _Core:
         self._count = int(xp.sum(xp.astype(self._pending, xp.int64)))
         rank = backend.full(R.shape[:-2], size, R, xp.int64)
         if self._count:
-            self._U, sigma, self._Vh = backend.svd(self._select(R))
             options = Filter(*map(self._select, options))
+            self._U, sigma, self._Vh = _svd_above_noise(self._select(R), options)
             self._gains = options.gains(sigma)[..., None]
             rank = self._merge(rank, xp.sum(xp.astype(options.keeps(sigma), xp.int64), axis=-1))
         self.rank = replace(rank, problem.failed, -1)

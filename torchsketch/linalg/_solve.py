@@ -2,28 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-from torchsketch.backends import Array, backend_of
+from torchsketch.backends import Array, Backend, backend_of
+from torchsketch.backends._dense_job import DECLINED, MOST_JACOBI_COLUMNS
 from torchsketch.linalg import _kernels, _portable
 from torchsketch.linalg._cutoff import Filter
+
+
+def _completed(
+    backend: Backend,
+    outputs: Sequence[Array] | None,
+    portable: Callable[..., Sequence[Array]],
+    arrays: Sequence[Array],
+    options: Filter,
+) -> Sequence[Array]:
+    """A kernel's outputs, with the portable path's for whatever it did not compute."""
+    if outputs is not None and min(arrays[0].shape[-2:]) <= MOST_JACOBI_COLUMNS:
+        return outputs
+    declined = None if outputs is None else outputs[-1] == DECLINED
+    with backend.quietly():
+        if outputs is None or backend.xp.all(declined):
+            return portable(*arrays, options)
+        if backend.xp.any(declined):
+            left = [x if x is None else x[declined] for x in (*arrays, *options)]
+            for output, rest in zip(outputs, portable(*left[:-3], Filter(*left[-3:])), strict=True):
+                output[declined] = rest
+    return outputs
 
 
 def invert(A: Array, options: Filter) -> Sequence[Array]:
     """The pseudoinverse and the rank."""
     backend = backend_of(A)
-    outputs = _kernels.pinv(backend, A, options)
-    if outputs is not None:
-        return outputs
-    with backend.quietly():
-        return _portable.pinv(A, options)
+    return _completed(backend, _kernels.pinv(backend, A, options), _portable.pinv, [A], options)
 
 
 def solve(A: Array, B: Array, weights: Array, options: Filter) -> Sequence[Array]:
     """The solution, the squared residual norms and the rank."""
     backend = backend_of(A)
     outputs = _kernels.lstsq(backend, A, B, weights, options)
-    if outputs is not None:
-        return outputs
-    with backend.quietly():
-        return _portable.lstsq(A, B, weights, options)
+    return _completed(backend, outputs, _portable.lstsq, [A, B, weights], options)
