@@ -3,6 +3,7 @@ project(torchsketch LANGUAGES CXX)
 
 option(TORCHSKETCH_WERROR "Treat compiler warnings as errors" OFF)
 option(TORCHSKETCH_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
+option(TORCHSKETCH_BASELINE_ONLY "Leave out the AVX2 and AVX-512 kernels" OFF)
 
 if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR WIN32)
   message(WARNING "The CPU kernels need GCC or Clang on Linux or macOS; building without them.")
@@ -28,7 +29,8 @@ if(TORCHSKETCH_WERROR)
 endif()
 if(TORCHSKETCH_SANITIZE)
   set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
-  target_compile_options(options INTERFACE ${sanitizers} -Og -g1)
+  target_compile_options(options INTERFACE ${sanitizers} -O1 -g1 -fno-inline)
+  target_compile_definitions(options INTERFACE TS_GUARD_WORKSPACE)
   target_link_options(options INTERFACE ${sanitizers})
 endif()
 
@@ -36,7 +38,8 @@ nanobind_add_module(_native NOMINSIZE NOSTRIP NB_SUPPRESS_WARNINGS kernels/cpu/m
 target_link_libraries(_native PRIVATE options Threads::Threads)
 
 set(instruction_sets baseline)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64"
+   AND NOT TORCHSKETCH_BASELINE_ONLY)
   list(APPEND instruction_sets avx2 avx512)
   set(flags_avx2 -mavx2 -mfma)
   set(flags_avx512 ${flags_avx2} -mavx512f -mavx512dq -mavx512vl -mavx512bw)

@@ -10,9 +10,16 @@
 #define TS_INLINE __device__ __forceinline__
 #define TS_FUNCTION __device__ __forceinline__
 #define TS_UNROLL _Pragma("unroll")
+#elif defined(__SANITIZE_ADDRESS__)
+// Instrumented code takes minutes to compile once it is inlined and unrolled.
+#define TS_INLINE inline
+#define TS_FUNCTION inline
+#define TS_FLATTEN
+#define TS_UNROLL
 #else
 #define TS_INLINE inline __attribute__((always_inline))
 #define TS_FUNCTION inline
+#define TS_FLATTEN __attribute__((flatten, noinline))
 #define TS_UNROLL _Pragma("GCC unroll 16")
 #endif
 

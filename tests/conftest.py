@@ -1,4 +1,6 @@
+import importlib.util
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +9,30 @@ import torch
 from support import libraries
 
 from torchsketch.backends import _cpu
+from torchsketch.backends._selection import INSTRUCTION_SETS
+
+
+def pytest_addoption(parser):
+    parser.addoption("--extension", help="test the CPU kernels of this build, and nothing else")
+
+
+def pytest_configure(config):
+    if path := config.getoption("--extension"):
+        name = "torchsketch.backends._native"
+        sys.modules[name] = importlib.util.module_from_spec(
+            importlib.util.spec_from_file_location(name, path)
+        )
+
+
+def _exercises_cpu_kernels(item):
+    choices = getattr(getattr(item, "callspec", None), "params", {})
+    chosen = choices.get("library", "") + choices.get("tensors", "")
+    return item.get_closest_marker("sanitize") or chosen.endswith(INSTRUCTION_SETS)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--extension"):
+        items[:] = filter(_exercises_cpu_kernels, items)
 
 
 def _choose_kernels(monkeypatch, kernels):

@@ -116,7 +116,8 @@ class LaneBatch {
     Real* data = static_cast<Real*>(job_.data[slot]);
     T* staged = item_.views[slot].data;
     Transfer plan{data, staged, strides.item, strides.row, strides.column, rows, columns};
-    if (!by_rows(slot)) plan = {data, staged, strides.item, strides.column, strides.row, columns, rows};
+    if (!by_rows(slot))
+      plan = {data, staged, strides.item, strides.column, strides.row, columns, rows};
     if (plan.gap == plan.count * plan.stride) {
       plan.count *= plan.runs;
       plan.runs = 1;
@@ -150,11 +151,26 @@ class LaneBatch {
     __builtin_memcpy(inwards ? staged : memory, inwards ? memory : staged, sizeof(T));
   }
 
+  // With one or two columns, loop set-up outweighs the arithmetic unless their number is known.
+  template <int columns>
+  TS_FLATTEN T solve_narrow() {
+    const Shape shape{shape_.rows, columns, columns, shape_.chunk};
+    return solve_item<operation>(team_, item_, shape, workspace_);
+  }
+
+  T solve_staged() {
+    if constexpr (operation == kPinv || operation == kGradient) {
+      if (shape_.columns == 1 && shape_.sides == 1) return solve_narrow<1>();
+      if (shape_.columns == 2 && shape_.sides == 2) return solve_narrow<2>();
+    }
+    return solve_item<operation>(team_, item_, shape_, workspace_);
+  }
+
   void solve(const Index (&items)[lanes], bool consecutive, bool may_postpone) {
     for (int t = 0; t < inputs_; ++t) transfer<true>(transfers_[t], items, consecutive);
     team_.may_postpone = may_postpone;
     team_.postponed = MaskOf<T>{};
-    const T rank = solve_item<operation>(team_, item_, shape_, workspace_);
+    const T rank = solve_staged();
     for (int t = inputs_; t < operands_; ++t) transfer<false>(transfers_[t], items, consecutive);
     if (!job_.rank) return;
     const auto ranks = __builtin_convertvector(rank, Vector<Index, lanes * sizeof(Index)>);

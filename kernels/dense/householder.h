@@ -54,7 +54,8 @@ struct Reflectors {
   }
 
   // Applies `count` reflectors to N vectors of Z, from `first` upwards (direction 1: Q') or
-  // downwards (direction -1: Q, on Z = 0). Each update shares its pass with the next reflector's products.
+  // downwards (direction -1: Q, on Z = 0). Each update shares its pass with the next reflector's
+  // products.
   template <int direction, int N>
   TS_INLINE void apply_tile(Team& team, int first, int count, Head<Team> head, Matrix<Team> Z,
                             int j, int length) const {
@@ -136,11 +137,11 @@ struct Reflectors {
   // Moves the chunk into the triangle. Within a block, each panel is updated late, so that it
   // stays in cache. The columns beyond are updated early, which threads can do side by side.
   TS_FUNCTION void factor(Team& team, Head<Team> triangle, int columns, int length) const {
-    TS_FOR(int begin = 0; begin < columns; begin += Team::panel) {
+    TS_FOR (int begin = 0; begin < columns; begin += Team::panel) {
       const int end = smaller(begin + Team::panel, columns);
       const int block = begin / Team::block * Team::block;
       apply<1>(team, block, begin - block, triangle, vectors, begin, end, length);
-      TS_FOR(int k = begin; k < end; ++k) {
+      TS_FOR (int k = begin; k < end; ++k) {
         build(team, k, triangle, length);
         apply<1>(team, k, 1, triangle, vectors, k + 1, end, length);
       }

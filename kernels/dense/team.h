@@ -9,6 +9,10 @@
 
 #include "item.h"
 
+#ifdef TS_GUARD_WORKSPACE
+#include <sanitizer/asan_interface.h>
+#endif
+
 namespace ts {
 namespace {
 
@@ -37,6 +41,11 @@ struct Arena {
     const int stride = Team::stride_for(columns);
     const Matrix<Team> matrix{memory ? memory + used : nullptr, stride};
     used += Index(rows) * stride;
+#ifdef TS_GUARD_WORKSPACE
+    // ASan sees one allocation, so it needs a poisoned gap to notice overruns between matrices.
+    if (memory) __asan_poison_memory_region(memory + used, Team::width * sizeof *memory);
+    used += Team::width;
+#endif
     return matrix;
   }
 };
@@ -96,14 +105,14 @@ struct SerialLoops {
   static constexpr int ways = 4;
   template <class F>
   TS_INLINE void interleaved(int rows, int length, F f) const {
-    TS_FOR(int band = 0; band < rows / ways; ++band) {
-      TS_FOR(int j = 0; j < length; j += width) {
+    TS_FOR (int band = 0; band < rows / ways; ++band) {
+      TS_FOR (int j = 0; j < length; j += width) {
         TS_UNROLL
         for (int way = 0; way < ways; ++way) f(band * ways + way, j, way);
       }
     }
-    TS_FOR(int i = rows / ways * ways; i < rows; ++i) {
-      TS_FOR(int j = 0; j < length; j += width) f(i, j, 0);
+    TS_FOR (int i = rows / ways * ways; i < rows; ++i) {
+      TS_FOR (int j = 0; j < length; j += width) f(i, j, 0);
     }
   }
 

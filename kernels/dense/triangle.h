@@ -84,10 +84,10 @@ struct PowerBound {
     const int goal = steps ? 2 * steps : 2;
     T product = steps ? square_root(mean) : splat<T>(1);
     const auto root = [&](T x) {
-      TS_FOR(int power = 1; power < goal; power *= 2) x = square_root(x);
+      TS_FOR (int power = 1; power < goal; power *= 2) x = square_root(x);
       return x;
     };
-    TS_FOR(; steps < goal; ++steps) {
+    TS_FOR (; steps < goal; ++steps) {
       const View<T> factor = steps % 2 ? A.transposed() : A.view();
       multiply<kAssign>(team, images, factor, probes, size, size, kProbes);
       const T norm = square_root(inner(team, images, images, size, kProbes));

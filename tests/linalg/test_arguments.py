@@ -43,6 +43,7 @@ def test_dtypes_of_a_and_b_promote_but_options_do_not():
     assert lstsq(A.tolist(), torch.ones(3)).solution.dtype == torch.float32
 
 
+@pytest.mark.sanitize
 @pytest.mark.parametrize("shape", [(4, 6, 10, 6), (4, 6, 6, 10), (2, 4, 70, 56)])
 @pytest.mark.parametrize(
     "view",

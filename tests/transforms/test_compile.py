@@ -1,9 +1,7 @@
-import subprocess
-import sys
-
 import pytest
 import torch
 from support.derivatives import CUT, SMOOTH, as_scalar, problem
+from support.processes import run_python
 from torch.testing import assert_close
 
 from torchsketch import lstsq, pinv
@@ -46,9 +44,18 @@ def test_check_finite_raises_in_a_compiled_graph():
 
 
 def test_the_very_first_call_may_be_compiled():
-    program = (
-        "import torchsketch, torch\n"
-        "f = torch.compile(torchsketch.pinv, fullgraph=True, backend='aot_eager')\n"
-        "torch.testing.assert_close(f(2 * torch.eye(2)), torch.eye(2) / 2)"
-    )
-    subprocess.run([sys.executable, "-c", program], check=True)
+    program = """
+        import torchsketch, torch
+        f = torch.compile(torchsketch.pinv, fullgraph=True, backend="aot_eager")
+        print(f(2 * torch.eye(1)).item(), f(4 * torch.eye(1)).item())
+    """
+    assert run_python(program) == "0.5 0.25"
+
+
+def test_eager_calls_do_not_import_the_compiler():
+    program = """
+        import sys, torch, torchsketch
+        torchsketch.pinv(torch.eye(2, requires_grad=True)).sum().backward()
+        print("torch._dynamo" in sys.modules)
+    """
+    assert run_python(program) == "False"

@@ -81,7 +81,7 @@ class Backend:
     # Memory, for kernels
 
     def addressable(self, arrays: Sequence[Array]) -> Sequence[Array]:
-        """The arrays or Nones, with a copy for any whose memory does not hold its values plainly."""
+        """The arrays or Nones, copied where memory does not hold their values plainly."""
         return arrays
 
     def address(self, x: Array) -> int:

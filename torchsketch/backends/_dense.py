@@ -49,7 +49,7 @@ def context(backend: Backend, like: Array) -> Hashable:
 def dense_kernel(
     backend: Backend, like: Array, operation: int, sizes: Sizes, count: int
 ) -> DenseKernel | None:
-    """The kernel for `count` items with the dtype and device of `like`, or None if there is none."""
+    """The kernel for `count` items with the dtype and device of `like`, or None."""
     if backend.is_complex(like) or backend.place(like) != "cpu" or not count or 0 in sizes:
         return None
     # The gradient kernel reports no ranks, so it cannot hand items back.

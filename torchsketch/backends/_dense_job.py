@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import struct
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 PINV, SOLVE_TALL, SOLVE_WIDE, GRADIENT = range(4)
@@ -38,7 +39,7 @@ class Operand(NamedTuple):
 def item_stride(batch: Sequence[int], strides: Sequence[int]) -> int | None:
     """The one stride that walks the whole batch, if there is one."""
     axes = [(length, stride) for length, stride in zip(batch, strides, strict=False) if length != 1]
-    if any(outer != length * inner for (_, outer), (length, inner) in zip(axes, axes[1:], strict=False)):  # noqa: RUF007
+    if any(outer != length * inner for (_, outer), (length, inner) in pairwise(axes)):
         return None
     return axes[-1][1] if axes else 0
 

@@ -107,7 +107,7 @@ def floating_arrays(**arguments: Any) -> tuple[Backend, list[Array], Any]:
     backend = _BY_TYPE.get(type(first))
     if backend is not None and backend.are_ready(arrays):
         return backend, arrays, first.dtype
-    for leader, like in arguments.items():  # noqa: B007
+    for leader, like in arguments.items():
         backend = find_backend(like)
         if backend is not None:
             like = backend.accept(leader, like)

@@ -64,10 +64,12 @@ class TorchBackend(Backend):
         return torch.empty(size=shape, dtype=dtype or like.dtype, device=like.device)
 
     def addressable(self, arrays: Sequence[Array]) -> Sequence[Array]:
-        return [x.clone() if x is not None and (x.is_neg() or x._is_zerotensor()) else x for x in arrays]
+        return [
+            x.clone() if x is not None and (x.is_neg() or x._is_zerotensor()) else x for x in arrays
+        ]
 
-    address = staticmethod(torch.Tensor.data_ptr)
-    strides = staticmethod(torch.Tensor.stride)
+    address: Any = staticmethod(torch.Tensor.data_ptr)
+    strides: Any = staticmethod(torch.Tensor.stride)
 
     def apply(
         self, primitive: Primitive, operands: Sequence[Array], settings: Sequence[int] = ()

@@ -34,7 +34,7 @@ def _is_wrapped(x: Array) -> bool:
 
 def is_eager(tensors: Sequence[Array]) -> bool:
     """Whether these are ordinary tensors in memory, with no tracer or transform watching."""
-    if _is_transformed() or torch._C._len_torch_dispatch_stack() or torch._C._is_tracing():  # type: ignore[attr-defined]
+    if _is_transformed() or torch._C._len_torch_dispatch_stack() or torch._C._is_tracing():
         return False
     for x in tensors:
         if x is not None and (type(x) not in _PLAIN_TYPES or x.is_meta or _is_wrapped(x)):
@@ -100,7 +100,7 @@ def _remember(ctx: Any, inputs: Sequence[Any], outputs: Sequence[Array]) -> None
     ctx.save_for_backward(*operands, *outputs)
 
 
-def _backward(ctx: Any, *cotangents: Array) -> tuple[Array, ...]:
+def _backward(ctx: Any, *cotangents: Array) -> Any:
     name, saved, needs = ctx.primitive_name, ctx.saved_tensors, ctx.needs_input_grad[2:]
     if all(x is None for x in cotangents):
         return (None,) * (2 + ctx.count)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -40,7 +39,7 @@ def require_choice(name: str, value: Any, choices: Sequence[str]) -> None:
 def common_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
     """The broadcast of the named arguments' batch shapes."""
     batch: tuple[int, ...] = ()
-    seen = []
+    seen: list[str] = []
     for name, given in shapes.items():
         shape = tuple(given)
         if seen and shape != batch:
@@ -78,7 +77,7 @@ def non_negative(name: str, value: Any, A: Array, matrix_name: str = "A") -> Arr
         return None
     backend = backend_of(A)
     real = backend.real_dtype(A.dtype)
-    if isinstance(value, (int, float, numbers.Real)):
+    if isinstance(value, (int, float, np.integer, np.floating)):
         if not 0 <= value < math.inf:
             raise ValueError(f"{name} must be finite and at least 0, but is {value}")
         return backend.full((), float(value), A, real)

@@ -1,0 +1,54 @@
+# Every target sets up what it needs in .venv. Needs Python 3.10+ and GCC or Clang.
+PYTHON ?= python3
+BIN := .venv/bin
+KERNELS := $(shell find kernels -type f)
+CXX_SOURCES := $(KERNELS) $(shell find tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
+# Test processes run side by side, so each keeps to one thread unless a test asks for more.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+.PHONY: install demo test lint sanitize package bench
+
+.venv/tools: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --upgrade "pip>=25.1"
+	$(BIN)/pip install --quiet --group dev
+	touch $@
+
+.venv/installed: .venv/tools CMakeLists.txt $(KERNELS)
+	$(BIN)/pip install --quiet --no-build-isolation --editable . \
+		-C build-dir=build/dev -C cmake.define.TORCHSKETCH_WERROR=$(if $(CI),ON,OFF)
+	touch $@
+
+install: .venv/installed
+
+demo: install
+	$(BIN)/python examples/demo.py
+
+test: install
+	$(PYTEST)
+
+bench: install
+	$(BIN)/pytest -q benchmarks --benchmark-columns=median,iqr
+
+lint: .venv/tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
+
+# The CPU kernels under ASan and UBSan, with fresh memory filled with NaN. Linux and GCC.
+sanitize: install
+	$(BIN)/cmake -S . -B build/sanitize -DTORCHSKETCH_SANITIZE=ON -DPython_EXECUTABLE=$(abspath $(BIN))/python \
+		-Dnanobind_DIR=$$($(BIN)/python -m nanobind --cmake_dir) > /dev/null
+	$(BIN)/cmake --build build/sanitize --parallel $$(nproc) > /dev/null
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0:malloc_fill_byte=255:max_malloc_fill_size=16777216 \
+		$(PYTEST) --capture=sys tests --extension=$$(ls build/sanitize/_native*.so)
+
+# Builds an sdist and a wheel from it, then runs that wheel with NumPy alone, outside the checkout.
+package: .venv/tools
+	rm -rf dist build/package
+	$(BIN)/python -m build --quiet $(PACKAGE_OPTIONS)
+	$(PYTHON) -m venv build/package
+	build/package/bin/pip install --quiet dist/*.whl
+	cd / && $(abspath build/package)/bin/python -I -W error $(abspath tests/installed.py)

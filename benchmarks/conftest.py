@@ -1,0 +1,65 @@
+"""Ratios to peers, measured in turns within one run and printed as a table at its end."""
+
+import os
+from pathlib import Path
+
+import pytest
+import threadpoolctl
+import torch
+
+from torchsketch.bench._timing import race, timed
+
+THREADS = 2
+_rows = []
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _two_threads():
+    torch.set_num_threads(THREADS)
+    with threadpoolctl.threadpool_limits(THREADS):
+        yield
+
+
+@pytest.fixture
+def record(benchmark):
+    """Adds a line to the table, and to pytest-benchmark's saved results."""
+
+    def add(label, figure):
+        benchmark.extra_info[label] = figure
+        _rows.append(f"| {label} | {figure} |")
+
+    return add
+
+
+@pytest.fixture
+def compare(benchmark, record):
+    """Races `ours` against named peers, records the ratios, and returns all results by name."""
+
+    def run(label, ours, peers, *, synchronize=lambda: None, seconds=2.0):
+        everyone = {"ours": ours, **peers}
+        first = {name: timed(f, synchronize) for name, f in everyone.items()}
+        # For a contender that takes many seconds, its first run is measurement enough.
+        times = {name: elapsed for name, (elapsed, _) in first.items()}
+        quick = {name: f for name, f in everyone.items() if times[name] < 10}
+        timings = race(quick, synchronize, seconds=seconds, rounds=5, pause=0.12)
+        times |= {name: timing.median for name, timing in timings.items()}
+        benchmark.pedantic(timed, (ours, synchronize), rounds=5 if times["ours"] < 1 else 1)
+        ratios = ", ".join(f"{times[name] / times['ours']:.3g}x {name}" for name in peers)
+        record(label, f"{times['ours'] * 1e3:.3g} ms; {ratios}")
+        return {name: result for name, (_, result) in first.items()}
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("TORCHSKETCH_DATA")
+    if not folder:
+        pytest.skip("TORCHSKETCH_DATA does not name the folder of public data")
+    return Path(folder)
+
+
+def pytest_terminal_summary(terminalreporter):
+    if _rows:
+        terminalreporter.section("our time; how many times faster than each peer")
+        terminalreporter.write_line("\n".join(_rows))

@@ -1,0 +1,1 @@
+"""The benchmark harness. Private to torchsketch."""
