@@ -35,6 +35,7 @@ lint: .venv/tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
+	$(BIN)/hadolint Dockerfile
 
 # The CPU kernels under ASan and UBSan, with fresh memory filled with NaN. Linux and GCC.
 sanitize: install

@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import libraries
+from support import emulator, libraries
 
 from torchsketch.backends import _cpu
 from torchsketch.backends._selection import INSTRUCTION_SETS
+from torchsketch.bench._platforms import Unavailable
 
 
 def pytest_addoption(parser):
@@ -19,9 +20,9 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if path := config.getoption("--extension"):
         name = "torchsketch.backends._native"
-        sys.modules[name] = importlib.util.module_from_spec(
-            importlib.util.spec_from_file_location(name, path)
-        )
+        spec = importlib.util.spec_from_file_location(name, path)
+        sys.modules[name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(sys.modules[name])
 
 
 def _exercises_cpu_kernels(item):
@@ -41,30 +42,58 @@ def _choose_kernels(monkeypatch, kernels):
     monkeypatch.setenv("TORCHSKETCH_KERNELS", kernels)
 
 
-@pytest.fixture(
-    params=[
-        "numpy-baseline",
-        "numpy-avx2",
-        "numpy-avx512",
-        "numpy-off",
-        "torch-auto",
-        "torch-off",
-        "strict-auto",
-    ]
-)
-def library(request, monkeypatch):
-    """Each library with each of its ways to compute."""
-    name, kernels = request.param.split("-")
-    _choose_kernels(monkeypatch, kernels)
+def _emulate(monkeypatch, **options):
+    if reason := emulator.obstacle():
+        pytest.skip(reason)
+    emulator.install(monkeypatch, **options)
+
+
+def _set_up(monkeypatch, name, way):
+    if way == "cuda":
+        try:
+            return libraries.on_gpu(name)
+        except Unavailable as reason:
+            pytest.skip(str(reason))
+    if way == "emulated":
+        _emulate(monkeypatch)
+    else:
+        _choose_kernels(monkeypatch, way)
     return {"numpy": libraries.NUMPY, "torch": libraries.TORCH, "strict": libraries.STRICT}[name]
 
 
-@pytest.fixture(params=["cpu-baseline", "cpu-avx2", "cpu-avx512", "cpu-off"])
+def _ways(names):
+    return [pytest.param(x, marks=[pytest.mark.gpu] * x.endswith("cuda")) for x in names.split()]
+
+
+@pytest.fixture(
+    params=_ways(
+        "numpy-baseline numpy-avx2 numpy-avx512 numpy-off numpy-emulated "
+        "torch-auto torch-off strict-auto torch-cuda cupy-cuda"
+    )
+)
+def library(request, monkeypatch):
+    """Each library with each of its ways to compute."""
+    return _set_up(monkeypatch, *request.param.split("-"))
+
+
+@pytest.fixture(
+    params=_ways("torch-baseline torch-avx2 torch-avx512 torch-off torch-emulated torch-cuda")
+)
 def tensors(request, monkeypatch):
     """torch with each of its ways to compute."""
-    device, kernels = request.param.split("-")
-    _choose_kernels(monkeypatch, kernels)
-    return libraries.torch_on(device)
+    return _set_up(monkeypatch, *request.param.split("-"))
+
+
+@pytest.fixture(params=_ways("torch-cuda cupy-cuda"))
+def gpu(request, monkeypatch):
+    return _set_up(monkeypatch, *request.param.split("-"))
+
+
+@pytest.fixture
+def emulated(monkeypatch):
+    """An emulated GPU on which no kernel has been used yet."""
+    _emulate(monkeypatch, fresh=True)
+    return emulator
 
 
 @pytest.fixture(params=["auto", "off"])

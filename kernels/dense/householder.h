@@ -63,13 +63,11 @@ struct Reflectors {
     Pack parts[N] = {};
     team.along(length, [&](int i) {
       const Pack u = U.pack(first, i);
-      if constexpr (direction < 0) {
-        TS_UNROLL
-        for (int c = 0; c < N; ++c) Z.pack(j + c, i) = Pack{};
-        return;
-      }
       TS_UNROLL
-      for (int c = 0; c < N; ++c) parts[c] += u * Z.pack(j + c, i);
+      for (int c = 0; c < N; ++c) {
+        if (direction > 0) parts[c] += u * Z.pack(j + c, i);
+        if (direction < 0) Z.pack(j + c, i) = Pack{};
+      }
     });
     TS_FOR (int step = 0; step < count; ++step) {
       const int k = first + direction * step;
@@ -140,12 +138,15 @@ struct Reflectors {
     TS_FOR (int begin = 0; begin < columns; begin += Team::panel) {
       const int end = smaller(begin + Team::panel, columns);
       const int block = begin / Team::block * Team::block;
-      apply<1>(team, block, begin - block, triangle, vectors, begin, end, length);
+      if constexpr (Team::panel != kUnbounded) {
+        apply<1>(team, block, begin - block, triangle, vectors, begin, end, length);
+      }
       TS_FOR (int k = begin; k < end; ++k) {
         build(team, k, triangle, length);
         apply<1>(team, k, 1, triangle, vectors, k + 1, end, length);
       }
-      if (end - block == Team::block) {
+      if constexpr (Team::block != kUnbounded) {
+        if (end - block < Team::block) continue;
         apply<1>(team, block, Team::block, triangle, vectors, end, columns, length);
       }
     }

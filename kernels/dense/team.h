@@ -16,6 +16,8 @@
 namespace ts {
 namespace {
 
+constexpr int kUnbounded = 1 << 20;
+
 // Row-major workspace. Rows are padded with zeros to a whole number of packs.
 template <class Team>
 struct Matrix {
@@ -144,7 +146,7 @@ struct SoloTeam : SerialLoops<T, T> {
   // Whether rows may arrive in several chunks.
   static constexpr bool streams = false;
   // How many vectors take a reflection together, and how many form a panel and a block of the QR.
-  static constexpr int tile = 4, panel = 4, block = 1 << 20;
+  static constexpr int tile = 4, panel = 4, block = kUnbounded;
 
   static TS_INLINE int stride_for(int length) { return length; }
 

@@ -7,6 +7,8 @@ import array_api_strict
 import numpy as np
 import torch
 
+from torchsketch.bench._platforms import platform_named
+
 
 @dataclass
 class Library:
@@ -37,6 +39,15 @@ class Library:
 
 def torch_on(device):
     return Library(lambda x: torch.tensor(x.copy(), device=device), lambda x: x.numpy(force=True))
+
+
+def on_gpu(name):
+    """torch or CuPy on CUDA. Raises Unavailable without a device."""
+    if name == "torch":
+        platform_named("torch-cuda")
+        return torch_on("cuda")
+    cupy = platform_named("cupy").library
+    return Library(cupy.array, cupy.asnumpy)
 
 
 _HOST, _SECOND_DEVICE = array_api_strict.Device("CPU_DEVICE"), array_api_strict.Device("device1")

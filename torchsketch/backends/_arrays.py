@@ -60,7 +60,10 @@ def unit_scale(x: Array, axis: int | tuple[int, ...] = (-2, -1)) -> Array:
             peak = xp.maximum(peak, -xp.min(x, axis=axis, keepdims=True))
         limit = 126.0 if backend.is_single(x.dtype) else 1022.0
         exponent = xp.floor(xp.log2(xp.where(peak == 0, xp.ones_like(peak), peak)))
-        return 2.0 ** -xp.clip(exponent, -limit, limit) + 0 * peak
+        # Not xp.clip, which for some libraries indexes by a mask and so waits for the device.
+        bound = xp.full_like(exponent, limit)
+        exponent = xp.minimum(xp.maximum(exponent, -bound), bound)
+        return 2.0**-exponent + 0 * peak
 
 
 def norm(x: Array, axis: int | tuple[int, ...] = (-2, -1)) -> Array:

@@ -92,6 +92,13 @@ class Backend:
         size = x.itemsize
         return tuple([stride // size for stride in x.strides])
 
+    def cuda_index(self, x: Array) -> int:
+        raise TypeError(f"{self.name} arrays are not on CUDA devices")
+
+    def cuda_stream(self, x: Array) -> int:
+        """The handle of the library's current stream on the device of `x`."""
+        raise TypeError(f"{self.name} arrays are not on CUDA devices")
+
     # Derivatives
 
     def apply(

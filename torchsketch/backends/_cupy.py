@@ -6,7 +6,7 @@ from typing import Any
 
 import array_api_compat.cupy as xp
 import cupy
-import cupyx.scipy.linalg
+import cupyx
 import numpy as np
 
 from torchsketch.backends._base import Array, Backend
@@ -22,7 +22,7 @@ class CupyBackend(Backend):
         return NUMPY.default_float()
 
     def place(self, x: Array) -> str:
-        return "cuda"
+        return "hip" if cupy.cuda.runtime.is_hip else "cuda"
 
     def to_host(self, x: Array) -> np.ndarray[Any, Any]:
         return np.asarray(cupy.asnumpy(x))
@@ -33,10 +33,23 @@ class CupyBackend(Backend):
     def address(self, x: Array) -> int:
         return int(x.data.ptr)
 
+    def cuda_index(self, x: Array) -> int:
+        return int(x.data.device_id)
+
+    def cuda_stream(self, x: Array) -> int:
+        return int(cupy.cuda.get_current_stream(x.data.device_id).ptr)
+
+    def svd(self, A: Array) -> tuple[Array, Array, Array]:
+        # By default CuPy returns whatever a solver left behind when it did not converge.
+        with cupyx.errstate(linalg="raise"):
+            return super().svd(A)
+
     def transpose(self, A: Array) -> Array:
         return A.swapaxes(-1, -2)
 
     def solve_upper(self, R: Array, B: Array, *, adjoint: bool = False) -> Array:
+        import cupyx.scipy.linalg  # loads cuBLAS, which the kernels do without
+
         B = cupy.broadcast_to(B, R.shape[:-2] + B.shape[-2:])
         return cupyx.scipy.linalg.solve_triangular(R, B, trans="C" if adjoint else "N")
 

@@ -71,6 +71,12 @@ class TorchBackend(Backend):
     address: Any = staticmethod(torch.Tensor.data_ptr)
     strides: Any = staticmethod(torch.Tensor.stride)
 
+    def cuda_index(self, x: Array) -> int:
+        return int(x.device.index)
+
+    def cuda_stream(self, x: Array) -> int:
+        return int(torch.cuda.current_stream(x.device).cuda_stream)
+
     def apply(
         self, primitive: Primitive, operands: Sequence[Array], settings: Sequence[int] = ()
     ) -> Sequence[Array]:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from torchsketch.backends import Array, Backend, _dense
 from torchsketch.backends import _dense_job as job
 from torchsketch.backends._dense_job import Operand, Sizes
+from torchsketch.linalg import _self_test
 from torchsketch.linalg._cutoff import Filter, default_rtol
 
 _MOST_PLANS = 512
@@ -39,7 +40,13 @@ def select(backend: Backend, A: Array, sides: int | None, gradient: bool = False
     """The kernel for pinv (`sides` is None) or lstsq, or for their gradients; or None."""
     solver = job.SOLVE_WIDE if A.shape[-2] < A.shape[-1] else job.SOLVE_TALL
     operation = job.GRADIENT if gradient else job.PINV if sides is None else solver
-    return _dense.dense_kernel(backend, A, operation, _sizes(A, sides), math.prod(A.shape[:-2]))
+    count = math.prod(A.shape[:-2])
+    return _dense.dense_kernel(backend, A, operation, _sizes(A, sides), count, compare)
+
+
+def compare(operation: int, sizes: Sizes, like: Array) -> None:
+    """Raises Mismatch if the kernel for these sizes beside `like` is wrong on a known batch."""
+    _self_test.compare(_run, operation, sizes, like)
 
 
 def _outputs(A: Array, B: Array, needs: Sequence[bool], rows_at_once: int) -> list[Operand]:

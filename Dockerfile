@@ -1,0 +1,29 @@
+# Runs the doctor and the benchmarks on a GPU:
+#   docker build -t torchsketch . && docker run --rm --gpus all torchsketch
+FROM nvidia/cuda:13.0.1-base-ubuntu24.04 AS build
+
+# The versions are those of the base image's release.
+# hadolint ignore=DL3008
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends g++ make python3-dev python3-venv \
+    && rm -rf /var/lib/apt/lists/*
+COPY . /source
+WORKDIR /source
+# torch brings the CUDA libraries that CuPy needs too.
+RUN python3 -m venv /opt/torchsketch \
+    && /opt/torchsketch/bin/pip install --no-cache-dir torch==2.13.0 ".[cupy13]" \
+        pytest==9.2.0 pytest-benchmark==5.3.1 threadpoolctl==3.6.0
+
+FROM nvidia/cuda:13.0.1-base-ubuntu24.04
+
+# hadolint ignore=DL3008
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends python3 \
+    && rm -rf /var/lib/apt/lists/* \
+    && useradd --create-home --uid 10001 torchsketch
+COPY --from=build /opt/torchsketch /opt/torchsketch
+COPY --chown=torchsketch benchmarks /home/torchsketch/benchmarks
+ENV PATH=/opt/torchsketch/bin:$PATH
+USER 10001
+WORKDIR /home/torchsketch
+CMD ["sh", "-c", "torchsketch doctor && pytest -q benchmarks/test_gpu.py benchmarks/test_exact.py"]

@@ -1,0 +1,26 @@
+// One CUDA thread on one matrix of a fixed shape. Every loop is unrolled in full, so the CPU's
+// register tiles would only make the compiler slower.
+#pragma once
+
+#include "../dense/team.h"
+
+namespace ts {
+namespace {
+
+template <class Real>
+struct ThreadTeam : SoloTeam<Real> {
+  static constexpr int ways = 1, tile = 1, panel = kUnbounded;
+
+  template <class F>
+  TS_INLINE void interleaved(int rows, int length, F f) const {
+    this->entries(rows, length, [&](int i, int j) { f(i, j, 0); });
+  }
+
+  template <class F>
+  TS_INLINE void tiles(int rows, int length, F f) const {
+    this->entries(rows, length, [&](int i, int j) { f(i, j, Count<1>{}, Count<1>{}); });
+  }
+};
+
+}  // namespace
+}  // namespace ts

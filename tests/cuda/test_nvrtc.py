@@ -1,0 +1,79 @@
+"""The real compiler, which needs no GPU."""
+
+import shutil
+
+import pytest
+
+from torchsketch.backends._dense_job import GRADIENT, PINV, SOLVE_TALL, SOLVE_WIDE, Sizes
+from torchsketch.backends.cuda import _nvrtc
+from torchsketch.backends.cuda._dense_tiers import tier_for
+from torchsketch.cli._families import families
+
+pytest.importorskip("cuda.bindings")
+
+
+@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
+@pytest.mark.parametrize(
+    "source", dict.fromkeys(f.source for f in families()), ids=lambda s: s.label
+)
+def test_every_kernel_compiles_without_spills(source, architecture):
+    used = _nvrtc.compile_afresh(source, architecture).resources()
+    assert (used.spills, used.stack) == (0, 0)
+
+
+@pytest.mark.parametrize("operation", [PINV, SOLVE_TALL, SOLVE_WIDE, GRADIENT])
+@pytest.mark.parametrize("width", [4, 8])
+def test_the_largest_matrix_per_thread_stays_in_registers(operation, width):
+    shapes = [Sizes(m, n, n if operation == PINV else 1) for n in range(1, 9) for m in range(n, 9)]
+    tiers = [tier_for(operation, sizes, width, 2**16) for sizes in shapes]
+    largest = [tier.source for tier in tiers if tier.items_per_block > 1][-1]
+    used = _nvrtc.compile_afresh(largest, "sm_80").resources()
+    assert (used.spills, used.stack) == (0, 0)
+
+
+@pytest.fixture
+def compilations(monkeypatch, tmp_path):
+    """Counts calls of the compiler, with a cache and a one-line kernel of the test's own."""
+    (tmp_path / "kernels" / "cuda").mkdir(parents=True)
+    (tmp_path / "kernels" / "cuda" / "one.cu").write_text("__global__ void f(int* x) { *x = N; }")
+    monkeypatch.setattr(_nvrtc, "kernel_folder", lambda: tmp_path / "kernels")
+    monkeypatch.setenv("TORCHSKETCH_CACHE_DIR", str(tmp_path / "cache"))
+    calls, compile_afresh = [], _nvrtc.compile_afresh
+    monkeypatch.setattr(_nvrtc, "compile_afresh", lambda *a: calls.append(a) or compile_afresh(*a))
+    return calls
+
+
+def image(value=1, architecture="sm_80"):
+    return _nvrtc.image_for(_nvrtc.Source("one", "one.cu", (("N", value),)), architecture)
+
+
+def test_the_cache_is_keyed_by_source_options_and_architecture(compilations, tmp_path):
+    assert image() == image()
+    assert image().startswith(b"\x7fELF")
+    assert len(compilations) == 1
+    assert len({image(), image(2), image(1, "sm_90")}) == 3
+    (tmp_path / "kernels" / "included.h").write_text("// changed")
+    _nvrtc.fingerprint.cache_clear()
+    image()
+    assert len(compilations) == len(list((tmp_path / "cache").iterdir())) == 4
+
+
+@pytest.mark.parametrize("damage", [lambda x: b"", lambda x: x[:-9], lambda x: x[:-1] + b"?"])
+def test_a_damaged_entry_is_replaced(compilations, tmp_path, damage):
+    intact = image()
+    (entry,) = (tmp_path / "cache").iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert image() == image() == intact
+    assert len(compilations) == 2
+
+
+def test_a_cache_that_cannot_be_written_is_survived(compilations, tmp_path):
+    intact = image()
+    (entry,) = (tmp_path / "cache").iterdir()
+    entry.unlink()
+    entry.mkdir()
+    assert image() == intact
+    assert list((tmp_path / "cache").iterdir()) == [entry]
+    shutil.rmtree(tmp_path / "cache")
+    (tmp_path / "cache").write_text("not a folder")
+    assert image() == intact

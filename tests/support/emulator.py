@@ -1,0 +1,110 @@
+"""Puts host arrays on an emulated GPU, behind the real launcher and the real cuda-bindings.
+
+Two things are replaced: NVRTC by the host compiler, and the driver by cuda/emulator/libcuda.cpp.
+"""
+
+import ctypes
+import fcntl
+import functools
+import hashlib
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from torchsketch.backends import _numpy
+from torchsketch.backends.cuda import _nvrtc, _program
+from torchsketch.linalg import _kernels
+
+SOURCES = Path(__file__).parents[1] / "cuda" / "emulator"
+BUILD = Path(__file__).parents[2] / "build" / "emulator"
+STREAM = 0x57
+
+# Shapes fixed at compile time would cost a build each, so most tests read them from the job.
+_ANY_SHAPE = {
+    "TS_ROWS": "job.rows",
+    "TS_COLUMNS": "job.columns",
+    "TS_SIDES": "job.sides",
+    "TS_WORKSPACE": 128,
+}
+
+
+def obstacle():
+    """Why the emulator cannot run here, or None."""
+    if sys.platform != "linux" or not shutil.which("g++"):
+        return "the emulator needs Linux and g++"
+    if Path("/dev/nvidiactl").exists():
+        return "the emulated driver cannot share a process with a real one"
+    return None
+
+
+def _build(text, options, fingerprint=""):
+    """A shared library from C++ text. Test processes share the result."""
+    own = "".join(path.read_text() for path in sorted(SOURCES.iterdir()))
+    key = hashlib.sha256(repr((text, options, fingerprint, own)).encode()).hexdigest()[:16]
+    target = BUILD / f"{key}.so"
+    BUILD.mkdir(parents=True, exist_ok=True)
+    with open(target.with_suffix(".lock"), "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not target.exists():
+            command = ["g++", "-std=c++17", "-shared", "-fPIC", *options, "-xc++", "-"]
+            partial = target.with_suffix(".partial")
+            subprocess.run([*command, "-o", partial], input=text, text=True, check=True, env=_env())
+            partial.rename(target)
+    return target
+
+
+def _env():
+    """The compiler must not inherit a preloaded sanitizer."""
+    return {"PATH": str(Path(shutil.which("g++")).parent)}
+
+
+@functools.cache
+def driver():
+    text = (SOURCES / "libcuda.cpp").read_text()
+    return ctypes.CDLL(str(_build(text, ["-O1", "-Wl,-soname,libcuda.so.1", "-ldl"])))
+
+
+def variable(name):
+    """One of the emulated driver's counters and switches."""
+    return ctypes.c_long.in_dll(driver(), name)
+
+
+def host_image(source, architecture, *, sanitizer=None, fixed_shapes=False):
+    folder = _nvrtc.kernel_folder()
+    path = folder / "cuda" / source.file
+    kernels = re.findall(
+        r"__global__ void(?: __launch_bounds__\(.*?\))?\s+(\w+)\(", path.read_text()
+    )
+    text = f'#include "{SOURCES / "device.h"}"\n#include "{path}"\n'
+    text += "".join(f"EMULATE({name})\n" for name in kernels)
+    macros = {k: v if fixed_shapes else _ANY_SHAPE.get(k, v) for k, v in source.macros}
+    options = [
+        "-fvisibility=hidden",
+        "-fno-strict-aliasing",
+        "-fcf-protection=none",
+        *(f"-D{k}={v}" for k, v in macros.items()),
+    ]
+    options += ["-O0", "-g1", f"-fsanitize={sanitizer}"] if sanitizer else ["-Og"]
+    return bytes(_build(text, options, _nvrtc.fingerprint(folder))) + b"\0"
+
+
+def install(patch, *, fresh=False, **build_options):
+    """Makes NumPy arrays, and CPU tensors if torch is loaded, count as arrays on CUDA device 0."""
+    driver()
+    backends = [_numpy.NumpyBackend]
+    if "torch" in sys.modules:
+        from torchsketch.backends._torch import TorchBackend
+
+        backends.append(TorchBackend)
+    for backend in backends:
+        patch.setattr(backend, "place", lambda self, x: "cuda")
+        patch.setattr(backend, "cuda_index", lambda self, x: 0)
+        patch.setattr(backend, "cuda_stream", lambda self, x: STREAM)
+    patch.setattr(_nvrtc, "image_for", functools.partial(host_image, **build_options))
+    patch.setenv("TORCHSKETCH_KERNELS", "auto")
+    if fresh:
+        patch.setattr(_program, "PROGRAMS", {})
+        patch.setattr(_program, "_warned", set())
+        patch.setattr(_kernels, "_plans", {})

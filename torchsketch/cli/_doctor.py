@@ -1,0 +1,141 @@
+"""`torchsketch doctor`: what was found, and whether the kernels are right."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import platform
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import torchsketch
+from torchsketch.backends import KernelWarning, _cpu
+from torchsketch.backends._comparison import Mismatch
+from torchsketch.backends._selection import choosing
+from torchsketch.backends.cuda import _cache, _driver, _nvrtc, _program
+from torchsketch.backends.cuda._nvrtc import CudaError
+from torchsketch.bench._platforms import Unavailable, installed_versions, platform_named
+from torchsketch.cli._families import Family, families, one_precision_each
+
+
+def add_command(commands: Any) -> None:
+    parser = commands.add_parser(
+        "doctor", help="list libraries, devices and kernels, and check the kernels"
+    )
+    parser.add_argument(
+        "--compile",
+        metavar="ARCH",
+        help="instead, compile every CUDA kernel family for an architecture such as sm_80; "
+        "this needs no GPU",
+    )
+    parser.add_argument(
+        "--both-precisions",
+        action="store_true",
+        help="with --compile: build each family in float32 and float64, not in one of them",
+    )
+    parser.set_defaults(run=_run)
+
+
+def _run(options: argparse.Namespace) -> int:
+    if options.compile is None:
+        return examine()
+    return compile_all(
+        options.compile, families() if options.both_precisions else one_precision_each()
+    )
+
+
+def compile_all(architecture: str, chosen: list[Family]) -> int:
+    def report(family: Family) -> tuple[bool, str]:
+        try:
+            used = _nvrtc.compile_afresh(family.source, architecture).resources()
+        except CudaError as error:
+            return False, f"FAILED {error}"
+        shared = used.static_shared + family.shared_bytes
+        row = f"{family.source.label:58}{used.registers:9}{shared:8}{used.stack:7}{used.spills:8}"
+        return not used.spills, row + ("  FAILED: it spills" if used.spills else "")
+
+    print(f"{'kernel for ' + architecture:58}registers  shared  stack  spills")
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        results = list(pool.map(report, chosen))
+    print("\n".join(dict.fromkeys(row for _, row in results)))
+    print("Shared memory, stack and spills are in bytes; shared memory is for a sample shape.")
+    return 0 if all(passed for passed, _ in results) else 1
+
+
+def _first_failure(check: Callable[[], None]) -> Exception | None:
+    try:
+        check()
+    except (Mismatch, CudaError) as error:
+        return error
+    return None
+
+
+def _examine_cpu() -> bool:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        available = _cpu.instruction_sets()
+    print(f"CPU kernels ({platform.machine()}, {_cpu.thread_count()} threads)")
+    if not available:
+        print(f"  FAILED {caught[0].message if caught else 'they could not be loaded'}")
+        return False
+    healthy = True
+    for name in available:
+        with choosing(name):
+            checks = [partial(f.compare, np.zeros(1, f.dtype)) for f in families() if f.on_cpu]
+            failure = next(filter(None, map(_first_failure, checks)), None)
+        print(f"  {name:10} {f'FAILED {failure}' if failure else 'agrees with the portable path'}")
+        healthy &= failure is None
+    print(f"  in use: {_cpu.instruction_set() or 'none, as TORCHSKETCH_KERNELS is off'}")
+    return healthy
+
+
+def _examine_device(name: str, index: int) -> bool:
+    try:
+        found = platform_named(name, index)
+    except Unavailable as reason:
+        print(f"    {name}: absent, as {reason}")
+        return True
+    failures = 0
+    for family in families():
+        with choosing("auto"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", KernelWarning)
+            failure = _first_failure(
+                partial(family.compare, found.array(np.zeros(1, family.dtype)))
+            )
+        program = _program.PROGRAMS.get((index, family.source))
+        failure = (program and program.failure) or failure
+        failures += failure is not None
+        print(f"    {name}: {family.source.label}: {f'FAILED {failure}' if failure else 'agrees'}")
+    return not failures
+
+
+def _examine_cuda() -> bool:
+    print("CUDA kernels")
+    try:
+        print(f"  NVRTC {_nvrtc.version()}, cache in {_cache.folder()}")
+    except CudaError as error:
+        print(f"  no compiler: {error}")
+    try:
+        devices = [_driver.device(index) for index in range(_driver.device_count())]
+    except CudaError as error:
+        print(f"  no device: {error}")
+        return True
+    healthy = True
+    for device in devices:
+        print(f"  cuda:{device.index} {device.name}, {device.architecture}")
+        for name in ("torch-cuda", "cupy"):
+            healthy &= _examine_device(name, device.index)
+    return healthy
+
+
+def examine() -> int:
+    print(f"torchsketch {torchsketch.__version__} on Python {platform.python_version()}")
+    print("Libraries")
+    for name, version in installed_versions().items():
+        print(f"  {name:17} {version or 'not installed'}")
+    return 0 if all([_examine_cpu(), _examine_cuda()]) else 1
