@@ -28,6 +28,7 @@ test: install
 	$(PYTEST)
 
 bench: install
+	$(BIN)/pip install --quiet --group peers
 	$(BIN)/pytest -q benchmarks --benchmark-columns=median,iqr
 
 lint: .venv/tools

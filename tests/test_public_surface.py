@@ -8,7 +8,13 @@ import pytest
 import torchsketch
 
 PUBLIC = {
-    "torchsketch": "KernelWarning LstsqResult kernel_for lstsq pinv",
+    "torchsketch": """KernelWarning LowRank LstsqResult Sketch SketchedInverse cr_factorize cur
+        fundamental_subspaces generalized_inverse kernel_for lstsq nystrom oblique_projector
+        penrose_residuals pinv pinv_product pivoted_qr randomized_svd reverse_order_law_holds
+        sensors sketch sketched_pinv solve_two_sided""",
+    "torchsketch.sketch": """CUR Sketch SketchedInverse cur gaussian nystrom orthonormal pivoted_qr
+        randomized_svd sketched_pinv sparse_sign subsample trigonometric""",
+    "torchsketch.sensors": "SensorPlacement place_sensors reconstruct",
 }
 
 

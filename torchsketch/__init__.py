@@ -1,8 +1,53 @@
 """Batched, differentiable and sketched pseudoinverses for NumPy, PyTorch and CuPy."""
 
+from torchsketch import sensors, sketch
 from torchsketch.backends import KernelWarning
+from torchsketch.formulas import (
+    LowRank,
+    cr_factorize,
+    fundamental_subspaces,
+    generalized_inverse,
+    oblique_projector,
+    penrose_residuals,
+    pinv_product,
+    reverse_order_law_holds,
+    solve_two_sided,
+)
 from torchsketch.linalg import LstsqResult, kernel_for, lstsq, pinv
+from torchsketch.sketch import (
+    Sketch,
+    SketchedInverse,
+    cur,
+    nystrom,
+    pivoted_qr,
+    randomized_svd,
+    sketched_pinv,
+)
 
 __version__ = "0.1.0"
 
-__all__ = ["KernelWarning", "LstsqResult", "kernel_for", "lstsq", "pinv"]
+__all__ = [
+    "KernelWarning",
+    "LowRank",
+    "LstsqResult",
+    "Sketch",
+    "SketchedInverse",
+    "cr_factorize",
+    "cur",
+    "fundamental_subspaces",
+    "generalized_inverse",
+    "kernel_for",
+    "lstsq",
+    "nystrom",
+    "oblique_projector",
+    "penrose_residuals",
+    "pinv",
+    "pinv_product",
+    "pivoted_qr",
+    "randomized_svd",
+    "reverse_order_law_holds",
+    "sensors",
+    "sketch",
+    "sketched_pinv",
+    "solve_two_sided",
+]

@@ -8,9 +8,9 @@ namespace ts {
 // `variant` picks the operation within a family.
 using Kernel = bool(int variant, const void* job, int threads);
 
-#define TS_DECLARE_KERNELS(isa)     \
-  namespace isa {                   \
-  Kernel dense_float, dense_double; \
+#define TS_DECLARE_KERNELS(isa)                                  \
+  namespace isa {                                                \
+  Kernel dense_float, dense_double, sketch_float, sketch_double; \
   }
 
 TS_DECLARE_KERNELS(baseline)

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "../dense/job.h"
+#include "../sketch/job.h"
 #include "entry.h"
 #include "threads.h"
 
@@ -34,12 +35,14 @@ struct Entry {
 #define TS_ADD_KERNEL(isa, name, Job) \
   kernels[#name] = Entry { ts::isa::name, sizeof(ts::Job) }
 
-#define TS_ADD_KERNELS(sets, isa)          \
-  {                                        \
-    nb::dict kernels;                      \
-    TS_ADD_KERNEL(isa, dense_float, Job);  \
-    TS_ADD_KERNEL(isa, dense_double, Job); \
-    sets[#isa] = kernels;                  \
+#define TS_ADD_KERNELS(sets, isa)                 \
+  {                                               \
+    nb::dict kernels;                             \
+    TS_ADD_KERNEL(isa, dense_float, Job);         \
+    TS_ADD_KERNEL(isa, dense_double, Job);        \
+    TS_ADD_KERNEL(isa, sketch_float, SketchJob);  \
+    TS_ADD_KERNEL(isa, sketch_double, SketchJob); \
+    sets[#isa] = kernels;                         \
   }
 
 // The kernels of each instruction set that this processor runs, slowest first.

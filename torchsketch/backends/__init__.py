@@ -12,6 +12,7 @@ from torchsketch.backends._arrays import (
 )
 from torchsketch.backends._base import Array, Backend
 from torchsketch.backends._dispatch import backend_of, floating_arrays, on_device_of
+from torchsketch.backends._operands import Operand, operand_of
 from torchsketch.backends._primitive import Call, Primitive
 from torchsketch.backends._selection import KernelWarning
 
@@ -20,6 +21,7 @@ __all__ = [
     "Backend",
     "Call",
     "KernelWarning",
+    "Operand",
     "Primitive",
     "adjoint",
     "adjoint_times",
@@ -30,6 +32,7 @@ __all__ = [
     "namespace",
     "norm",
     "on_device_of",
+    "operand_of",
     "squared_magnitude",
     "unit_scale",
 ]

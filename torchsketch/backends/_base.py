@@ -70,6 +70,10 @@ class Backend:
         """Whether values can be read here and now, without waiting for a device."""
         return True
 
+    def is_concrete(self, x: Array) -> bool:
+        """Whether values can be read at all: not while a function is being traced."""
+        return True
+
     def empty(self, shape: Sequence[int], like: Array, dtype: Any = None) -> Array:
         dtype = like.dtype if dtype is None else dtype
         return self.xp.empty(shape, dtype=dtype, device=self.device(like))

@@ -58,7 +58,10 @@ class TorchBackend(Backend):
         return np.asarray(x.numpy(force=True))
 
     def is_readable(self, x: Array) -> bool:
-        return bool(x.is_cpu) and not torch.compiler.is_compiling() and autograd.is_eager([x])
+        return bool(x.is_cpu) and self.is_concrete(x)
+
+    def is_concrete(self, x: Array) -> bool:
+        return not torch.compiler.is_compiling() and autograd.is_eager([x])
 
     def empty(self, shape: Sequence[int], like: Array, dtype: Any = None) -> Array:
         return torch.empty(size=shape, dtype=dtype or like.dtype, device=like.device)

@@ -86,7 +86,7 @@ def _examine_cpu() -> bool:
     healthy = True
     for name in available:
         with choosing(name):
-            checks = [partial(f.compare, np.zeros(1, f.dtype)) for f in families() if f.on_cpu]
+            checks = [partial(f.compare, np.zeros(1, f.dtype)) for f in families()]
             failure = next(filter(None, map(_first_failure, checks)), None)
         print(f"  {name:10} {f'FAILED {failure}' if failure else 'agrees with the portable path'}")
         healthy &= failure is None

@@ -10,9 +10,11 @@ import numpy as np
 
 from torchsketch.backends import Array
 from torchsketch.backends._dense_job import GRADIENT, PINV, SOLVE_TALL, SOLVE_WIDE, Sizes
+from torchsketch.backends._family import source_of
 from torchsketch.backends.cuda._dense_tiers import tier_for
 from torchsketch.backends.cuda._nvrtc import Source
 from torchsketch.linalg import _kernels
+from torchsketch.sketch import _kernels as sketch_kernels
 
 # What the smallest supported architecture, sm_75, allows a block.
 _SHARED_LIMIT = 64 * 1024
@@ -24,7 +26,6 @@ class Family(NamedTuple):
     shared_bytes: int
     #: Compares the kernel that serves an array of this dtype with the portable path.
     compare: Callable[[Array], None]
-    on_cpu: bool = True
 
 
 def _dense(dtype: str) -> Iterator[Family]:
@@ -39,8 +40,13 @@ def _dense(dtype: str) -> Iterator[Family]:
         )
 
 
+def _families(dtype: str) -> list[Family]:
+    sketch = Family(source_of("sketch", dtype == "float32"), dtype, 0, sketch_kernels.compare)
+    return [*_dense(dtype), sketch]
+
+
 def families() -> list[Family]:
-    return [family for dtype in ("float32", "float64") for family in _dense(dtype)]
+    return _families("float32") + _families("float64")
 
 
 def one_precision_each() -> list[Family]:

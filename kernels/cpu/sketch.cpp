@@ -1,0 +1,106 @@
+// Random streams and sparse sign products. Compiled for each instruction set and precision.
+#include "../sketch/steps.h"
+#include "buffer.h"
+#include "entry.h"
+#include "threads.h"
+#include "transpose.h"
+
+namespace ts {
+namespace {
+
+using Real = TS_REAL;
+using Pack = Vector<Real>;
+constexpr int kWidth = kLanes<Real>;
+// A strip is 128 bytes of rows, one row in each lane. Its sums stay in cache for the whole pass.
+constexpr int kPacks = 128 / kVectorBytes, kStrip = kPacks * kWidth, kRun = 32;
+
+template <class F>
+void for_each(Index count, Index piece, int threads, F f) {
+  WorkQueue queue{count, piece};
+  in_parallel(count > piece ? threads : 1, [&] {
+    for (Index index, end; queue.take(index, end);) {
+      for (; index < end; ++index) f(index);
+    }
+  });
+}
+
+// staged[e] = entry `first + e` of the strip's rows. Lanes past the last row repeat it.
+void stage(const SketchJob& job, const Real* values, Index rows, Index first, int count,
+           Pack (&staged)[kRun][kPacks]) {
+  if (job.row == 1 && rows == kStrip) {
+    for (int e = 0; e < count; ++e) {
+      __builtin_memcpy(staged[e], values + (first + e) * job.column, sizeof staged[e]);
+    }
+    return;
+  }
+  for (int p = 0; p < kPacks; ++p) {
+    const auto run = [&](int lane) {
+      return values + smaller(Index(p * kWidth + lane), rows - 1) * job.row + first * job.column;
+    };
+    Transposer<Real>::gather(&staged[0][p], kPacks, run, job.column, count);
+  }
+}
+
+void multiply_strip(const SketchJob& job, Index item, Index row, Pack* sums) {
+  const Index rows = smaller(job.count - row, Index(kStrip)), nonzeros = job.nonzeros;
+  const Real* values = static_cast<const Real*>(job.values) + item * job.item + row * job.row;
+  const Real scales[2] = {Real(job.scale), -Real(job.scale)};
+  for (Index e = 0; e < job.size * kPacks; ++e) sums[e] = Pack{};
+  for (Index first = 0; first < job.dim; first += kRun) {
+    const int count = int(smaller(job.dim - first, Index(kRun)));
+    Pack staged[kRun][kPacks];
+    stage(job, values, rows, first, count, staged);
+    for (int e = 0; e < count; ++e) {
+      if (job.row == 1 && first + e + kRun < job.dim) {
+        const Real* ahead = values + (first + e + kRun) * job.column;
+        for (int line = 0; line < 3; ++line)
+          __builtin_prefetch(ahead + line * (rows - 1) / 2, 0, 0);
+      }
+      const int* codes = job.codes + (first + e) * nonzeros;
+      for (Index band = 0; band < nonzeros; ++band) {
+        Pack* target = sums + Index(codes[band] >> 1) * kPacks;
+        const Real scale = scales[codes[band] & 1];
+        TS_UNROLL
+        for (int p = 0; p < kPacks; ++p) target[p] += scale * staged[e][p];
+      }
+    }
+  }
+  Real* out = static_cast<Real*>(job.out) + item * job.count * job.size + row * job.out_row;
+  for (Index j = 0; j < job.size; ++j) {
+    const Real* column = reinterpret_cast<const Real*>(sums + j * kPacks);
+    for (Index i = 0; i < rows; ++i) out[i * job.out_row + j * job.out_column] = column[i];
+  }
+}
+
+bool multiply_dense(const SketchJob& job, int threads) {
+  const Index strips = (job.count + kStrip - 1) / kStrip;
+  WorkQueue queue{job.batch * strips, 1 + 20000 / (job.dim * job.nonzeros + job.size)};
+  bool complete = true;
+  in_parallel(queue.count > queue.piece ? threads : 1, [&] {
+    Buffer<Pack> sums(job.size * kPacks);
+    if (!sums.data) return __atomic_store_n(&complete, false, __ATOMIC_RELAXED);
+    for (Index task, end; queue.take(task, end);) {
+      for (; task < end; ++task)
+        multiply_strip(job, task / strips, task % strips * kStrip, sums.data);
+    }
+  });
+  return complete;
+}
+
+}  // namespace
+
+bool TS_ISA::TS_KERNEL(int operation, const void* data, int threads) {
+  const SketchJob& job = *static_cast<const SketchJob*>(data);
+  if (operation == kDenseTimes && job.count > 2) return multiply_dense(job, threads);
+  if (operation < kDenseTimes) {
+    for_each((job.count + 3) / 4, 2048, threads,
+             [&](Index block) { generate<Real>(job, operation, block); });
+  } else {
+    for_each(job.batch * job.count, 256, threads, [&](Index task) {
+      multiply_row<Real>(job, task / job.count, task % job.count, 0, job.nonzeros);
+    });
+  }
+  return true;
+}
+
+}  // namespace ts

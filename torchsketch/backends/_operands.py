@@ -1,0 +1,134 @@
+"""A matrix argument that may be dense, sparse, or anything with a shape and `@` on both sides."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from torchsketch.backends._arrays import adjoint, adjoint_times, matmul
+from torchsketch.backends._base import Array
+from torchsketch.backends._dispatch import backend_of, find_backend, floating_arrays
+
+
+class Operand:
+    """A matrix known by its products. They take and give dense arrays of the kind of `like`."""
+
+    #: The matrix itself, if it is a dense array.
+    dense: Array = None
+
+    def __init__(self, matrix: Any, example: Array) -> None:
+        self.matrix, self.shape = matrix, tuple(int(size) for size in matrix.shape)
+        #: `dtype` is that of results; `like` has the dtype to compute in.
+        self.backend, (self.like,), self.dtype = floating_arrays(A=example)
+
+    def times(self, Y: Array) -> Array:
+        return self.backend.cast(self.matrix @ Y, Y.dtype)
+
+    def adjoint_times(self, Y: Array) -> Array:
+        return adjoint(self.backend.cast(adjoint(Y) @ self.matrix, Y.dtype))
+
+    def compressed_rows(self, *, transposed: bool = False) -> tuple[Array, Array, Array] | None:
+        """The row starts, column indices and values of a sparse matrix that needs no gradient."""
+        return None
+
+
+class _Dense(Operand):
+    def __init__(self, A: Any) -> None:
+        self.backend, (self.like,), self.dtype = floating_arrays(A=A)
+        self.matrix = self.dense = self.like
+        self.shape = tuple(self.like.shape)
+
+    def times(self, Y: Array) -> Array:
+        return matmul(self.dense, Y)
+
+    def adjoint_times(self, Y: Array) -> Array:
+        return adjoint(adjoint_times(Y, self.dense))
+
+
+class _ScipySparse(Operand):
+    """SciPy's sparse matrices, and CuPy's, which follow them."""
+
+    def __init__(self, A: Any) -> None:
+        A = A.tocsr()
+        super().__init__(A, A.data[:0])
+        self.matrix = A if A.dtype == self.like.dtype else A.astype(self.like.dtype)
+
+    def adjoint_times(self, Y: Array) -> Array:
+        if self.backend.is_complex(Y):
+            return self.backend.xp.conj(self.matrix.T @ self.backend.xp.conj(Y))
+        return self.matrix.T @ Y
+
+    def compressed_rows(self, *, transposed: bool = False) -> tuple[Array, Array, Array] | None:
+        A = self.matrix.T.tocsr() if transposed else self.matrix
+        return A.indptr, A.indices, A.data
+
+
+class _TorchSparse(Operand):
+    def __init__(self, A: Any) -> None:
+        if A.ndim != 2 or A.dense_dim():
+            raise ValueError(
+                f"a sparse A must be one matrix, but has shape {tuple(A.shape)}; loop over it"
+            )
+        A = A.to_sparse_coo().coalesce()
+        super().__init__(A, A.values()[:0].detach())
+        self.matrix = A.to(self.like.dtype)
+
+    def _product(self, A: Any, Y: Array) -> Array:
+        torch = sys.modules["torch"]
+        with torch.autocast(Y.device.type, enabled=False):
+            return torch.sparse.mm(A.to(Y.dtype), Y)
+
+    def times(self, Y: Array) -> Array:
+        return self._product(self.matrix, Y)
+
+    def adjoint_times(self, Y: Array) -> Array:
+        return self._product(self.matrix.t(), Y.conj().resolve_conj()).conj()
+
+    def compressed_rows(self, *, transposed: bool = False) -> tuple[Array, Array, Array] | None:
+        if self.matrix.requires_grad:
+            return None
+        torch, A = sys.modules["torch"], self.matrix.t().coalesce() if transposed else self.matrix
+        rows, columns = A.indices()
+        starts = torch.searchsorted(rows, torch.arange(A.shape[0] + 1, device=A.device))
+        return starts, columns, A.values()
+
+
+def is_sparse(A: Any) -> bool:
+    torch = sys.modules.get("torch")
+    if torch is not None and isinstance(A, torch.Tensor):
+        return bool(A.layout != torch.strided)
+    return hasattr(A, "tocsr")
+
+
+def _example_for(A: Any) -> Array:
+    """An array of the kind that a matrix-free operator gives, found by applying it to zeros."""
+    torch, cupy, shape = sys.modules.get("torch"), sys.modules.get("cupy"), (A.shape[-1], 1)
+    dtype, device = getattr(A, "dtype", None), getattr(A, "device", None)
+    trials = [lambda: np.zeros(shape, dtype)]
+    if torch is not None:
+        dtypes = [dtype] if dtype is not None else [torch.get_default_dtype(), torch.float64]
+        trials += [lambda t=t: torch.zeros(shape, dtype=t, device=device) for t in dtypes]
+    if cupy is not None:
+        trials.append(lambda: cupy.zeros(shape, dtype))
+    errors = []
+    for trial in trials:
+        try:
+            given = trial()
+            if find_backend(result := A @ given) is backend_of(given):
+                return result
+        except Exception as error:  # Another library's arrays may fail in any way.
+            errors.append(error)
+    raise TypeError(
+        f"A is a {type(A).__name__}, but A @ x failed for zeros of every library; "
+        "give it a dtype, a device if it uses torch, and products with matrices on both sides"
+    ) from (errors[0] if errors else None)
+
+
+def operand_of(A: Any) -> Operand:
+    if is_sparse(A):
+        return _ScipySparse(A) if find_backend(A) is None else _TorchSparse(A)
+    if find_backend(A) is None and hasattr(A, "shape") and not hasattr(A, "__array__"):
+        return Operand(A, _example_for(A))
+    return _Dense(A)

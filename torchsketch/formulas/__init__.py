@@ -1,0 +1,26 @@
+"""The paper's formulas for products, generalized inverses and subspaces."""
+
+from torchsketch.formulas._generalized import (
+    PenroseResiduals,
+    generalized_inverse,
+    oblique_projector,
+    penrose_residuals,
+    solve_two_sided,
+)
+from torchsketch.formulas._low_rank import LowRank
+from torchsketch.formulas._products import pinv_product, reverse_order_law_holds
+from torchsketch.formulas._subspaces import Subspaces, cr_factorize, fundamental_subspaces
+
+__all__ = [
+    "LowRank",
+    "PenroseResiduals",
+    "Subspaces",
+    "cr_factorize",
+    "fundamental_subspaces",
+    "generalized_inverse",
+    "oblique_projector",
+    "penrose_residuals",
+    "pinv_product",
+    "reverse_order_law_holds",
+    "solve_two_sided",
+]

@@ -1,0 +1,156 @@
+"""Generalized inverses, the equations that they solve, and the Penrose identities."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from torchsketch.backends import (
+    Array,
+    adjoint,
+    adjoint_times,
+    backend_of,
+    identity,
+    matmul,
+    namespace,
+    norm,
+)
+from torchsketch.formulas._checks import matrices, require_shape, rounding_error, unless
+from torchsketch.formulas._low_rank import LowRank, Operator
+from torchsketch.formulas._subspaces import cr_factorize
+from torchsketch.linalg import pinv
+from torchsketch.linalg._bases import count_of, finite_constant, noise_level, selection
+
+
+class PenroseResiduals(NamedTuple):
+    """Relative Frobenius norms, one per item, in the order of the identities."""
+
+    first: Array  #: |AXA - A| / |A|
+    second: Array  #: |XAX - X| / |X|
+    third: Array  #: |(AX)' - AX| / |AX|
+    fourth: Array  #: |(XA)' - XA| / |XA|
+
+
+def relative_error(x: Array, reference: Array) -> Array:
+    xp, size = namespace(x), norm(reference)
+    return norm(x - reference) / xp.where(size == 0, xp.ones_like(size), size)
+
+
+def _asymmetry(F: Array, G: Array) -> Array:
+    """That of F G. A large product is first rotated into the few directions that it involves."""
+    backend = backend_of(F)
+    if F.shape[-2] > 4 * F.shape[-1] > 0:
+        both = backend.xp.concat(list(backend.xp.broadcast_arrays(F, adjoint(G))), axis=-1)
+        Q = backend.qr(finite_constant(both))[0]
+        F, G = adjoint_times(Q, F), matmul(G, Q)
+    product = matmul(F, G)
+    return relative_error(adjoint(product), product)
+
+
+def penrose_residuals(A: Any, X: Any, /) -> PenroseResiduals:
+    """How far X (..., n, m), dense or `LowRank`, is from each Penrose identity for A (..., m, n).
+
+    All four vanish only for X = A^+. It costs O(m n min(m, n)).
+
+    >>> [float(x) for x in penrose_residuals([[1, 0], [0, 0]], [[1, 0], [0, 0]])]
+    [0.0, 0.0, 0.0, 0.0]
+    """
+    (A, X), dtype = matrices(A=A, X=X.to_dense() if isinstance(X, LowRank) else X)
+    backend, (m, n) = backend_of(A), A.shape[-2:]
+    require_shape("X", X, n, m, f"to invert A of shape {tuple(A.shape)}")
+    small = matmul(X, A) if n <= m else matmul(A, X)
+    AXA, XAX = (
+        (matmul(A, small), matmul(small, X)) if n <= m else (matmul(small, A), matmul(X, small))
+    )
+    found = relative_error(AXA, A), relative_error(XAX, X), _asymmetry(A, X), _asymmetry(X, A)
+    return PenroseResiduals(*(backend.cast(x, backend.real_dtype(dtype)) for x in found))
+
+
+def _special_solutions(R: Array, columns: Array) -> Array:
+    """The basis of the null space that the echelon form R gives: one vector per free column."""
+    xp, (rank, n) = namespace(R), R.shape[-2:]
+    pivots = selection(columns, n, R)
+    free = xp.argsort(count_of(pivots != 0), axis=-1, stable=True)[..., : n - rank]
+    E = selection(free, n, R)
+    return E - matmul(pivots, matmul(R, E))
+
+
+def generalized_inverse(A: Any, /, *, z12: Any = None, z21: Any = None, z22: Any = None) -> Array:
+    """The {1}-inverse [R; R1]^-1 [[I, z12], [z21, z22]] [C, C1]^-1 of A (..., m, n) of rank r.
+
+    Here A = CR as in `cr_factorize`, and the columns of C1 and R1' are the special solutions of
+    A'y = 0 and Ax = 0. The blocks are r x (m - r), (n - r) x r and (n - r) x (m - r), and default
+    to zero, which gives A^+. Every {1}-inverse has this form, and it is a {1,2}-inverse exactly
+    when z22 = z21 z12. It costs O(m^3 + n^3).
+
+    >>> A = [[1, 0], [0, 0], [0, 0]]
+    >>> generalized_inverse(A, z12=[[3, 2]], z21=[[3]], z22=[[3, 2]]).round(6)
+    array([[1., 3., 2.],
+           [3., 3., 2.]])
+    """
+    blocks = {name: z for name, z in {"z12": z12, "z21": z21, "z22": z22}.items() if z is not None}
+    (A, *given), dtype = matrices(A=A, **blocks)
+    X = pinv(A)
+    if blocks:
+        C, R, columns = cr_factorize(A)
+        R1 = adjoint(_special_solutions(R, columns))
+        C1 = _special_solutions(*cr_factorize(adjoint(A))[1:])
+        # Each completion is orthogonal to its factor, so the big inverses split into these.
+        lefts, rights = [pinv(x, rtol=0) for x in (R, R1)], [pinv(x, rtol=0) for x in (C, C1)]
+        for name, Z in zip(blocks, given, strict=True):
+            left, right = lefts[int(name[1]) - 1], rights[int(name[2]) - 1]
+            require_shape(name, Z, left.shape[-1], right.shape[-2], f"as A has rank {C.shape[-1]}")
+            X = X + matmul(left, Z, right)
+    return backend_of(A).cast(X, dtype)
+
+
+def solve_two_sided(C: Any, R: Any, A: Any, /, *, z: Any = None) -> Array:
+    """A solution X = C^+ A R^+ + z - C^+ C z R R^+ of C X R = A (Theorem 3).
+
+    C is (..., m, p), R is (..., q, n), and X and z are (..., p, q). Every solution has this form,
+    and the default z = 0 gives the one of least norm. Raises ValueError if there is none.
+
+    >>> solve_two_sided([[1, 1]], [[1]], [[2]], z=[[1], [0]]).round(6)
+    array([[1.5],
+           [0.5]])
+    """
+    (C, R, A, *free), dtype = matrices(C=C, R=R, A=A, **({} if z is None else {"z": z}))
+    require_shape("A", A, C.shape[-2], R.shape[-1], "to equal C X R")
+    G, H = pinv(C), pinv(R)
+    X = matmul(G, A, H)
+    misfit = relative_error(matmul(matmul(C, matmul(G, A)), H, R), A)
+    message = (
+        "C X R = A has no solution, as A has columns outside the column space of C or rows outside "
+        "the row space of R; pinv(C) @ A @ pinv(R) is the closest X"
+    )
+    X = unless(misfit > rounding_error(C, G) + rounding_error(R, H), X, message)
+    for Z in free:
+        require_shape("z", Z, C.shape[-1], R.shape[-2], "like X")
+        X = X + Z - matmul(G, C, Z, matmul(R, H))
+    return backend_of(X).cast(X, dtype)
+
+
+def oblique_projector(C: Any, P: Any, /) -> LowRank:
+    """C (P'C)^+ P', which projects on the column space of C (..., m, r) and annuls N(P').
+
+    P is (..., m, p), or a `Sketch`. Raises ValueError if P'C has a lower rank than C. It costs
+    O(m r p).
+
+    >>> (oblique_projector([[1], [2]], [[1], [0]]) @ [3, 2]).round(6)
+    array([3., 6.])
+    """
+    if isinstance(P, Operator):
+        (like,), dtype = matrices(C=C)
+        P = backend_of(like).cast(P @ identity(P.shape[-1], like), dtype)
+    (C, P), dtype = matrices(C=C, P=P)
+    require_shape("P", P, C.shape[-2], None, f"to sketch C of shape {tuple(C.shape)}")
+    backend = backend_of(C)
+    noise = backend.eps(C.dtype) * norm(backend.constant(P)) * norm(backend.constant(C))
+    core = adjoint_times(P, C)
+    inverse, rank = pinv(core, atol=noise, rtol=noise_level(core) / 8, return_rank=True)
+    needed = pinv(backend.constant(C), return_rank=True)[1]
+    message = (
+        "P'C has a lower rank than C, so nothing projects on all of C along N(P'); give P more "
+        "columns, or use P = C for the orthogonal projector"
+    )
+    right = unless((rank >= 0) & (rank < needed), matmul(inverse, adjoint(P)), message)
+    return LowRank(C, right, dtype=dtype)

@@ -1,0 +1,116 @@
+"""Matrices that are kept as something cheaper than their entries."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torchsketch.backends import Array, adjoint, backend_of, floating_arrays, matmul, operand_of
+from torchsketch.backends._operands import is_sparse
+from torchsketch.linalg._arguments import common_batch, require_matrix
+
+
+def _require_inner(operator: Operator, other: Any, *, on_left: bool) -> None:
+    ours, theirs = tuple(operator.shape), tuple(other.shape)
+    left, right = (theirs, ours) if on_left else (ours, theirs)
+    if not theirs or left[-1] != right[-min(len(right), 2)]:
+        raise ValueError(f"cannot multiply shapes {left} and {right}: their inner sizes differ")
+
+
+class Operator:
+    """Has a `shape`, and `@` on both sides with the conventions of matmul."""
+
+    # Makes NumPy and CuPy hand `array @ operator` over to us.
+    __array_ufunc__ = None
+    __array_priority__ = 1000
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    @property
+    def mT(self) -> Operator:
+        raise NotImplementedError
+
+    def _times(self, B: Any) -> Any:
+        """The product with a matrix that has the right number of rows."""
+        raise NotImplementedError
+
+    def _times_from_left(self, B: Any) -> Any:
+        if is_sparse(B):
+            flipped = B.T if hasattr(B, "tocsr") else B.t()
+        else:
+            flipped = backend_of(B).transpose(B)
+        result = self.mT._times(flipped)
+        return backend_of(result).transpose(result)
+
+    def _as_operand(self, other: Any) -> Any:
+        return other if hasattr(other, "shape") else floating_arrays(other=other)[1][0]
+
+    def __matmul__(self, other: Any) -> Any:
+        other = self._as_operand(other)
+        _require_inner(self, other, on_left=False)
+        return self._times(other[:, None])[..., 0] if len(other.shape) == 1 else self._times(other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        other = self._as_operand(other)
+        _require_inner(self, other, on_left=True)
+        if len(other.shape) == 1:
+            return self._times_from_left(other[None, :])[..., 0, :]
+        return self._times_from_left(other)
+
+
+class LowRank(Operator):
+    """The product of `left` (..., m, k) and `right` (..., k, n), kept as its factors.
+
+    A product with a vector costs O((m + n) k), on either side.
+
+    >>> X = LowRank([[1.0], [2.0]], [[1.0, 0.0, 1.0]])
+    >>> X.shape, X @ [1.0, 1.0, 1.0]
+    ((2, 3), array([2., 4.]))
+    """
+
+    def __init__(self, left: Any, right: Any, /, *, dtype: Any = None) -> None:
+        """Results have `dtype`, by default that of the factors."""
+        _, (self.left, self.right), own = floating_arrays(left=left, right=right)
+        require_matrix("left", self.left)
+        require_matrix("right", self.right)
+        if self.left.shape[-1] != self.right.shape[-2]:
+            raise ValueError(
+                f"left has shape {tuple(self.left.shape)} and right {tuple(self.right.shape)}; "
+                "left needs as many columns as right has rows"
+            )
+        self._batch = common_batch(left=self.left.shape[:-2], right=self.right.shape[:-2])
+        self.dtype = own if dtype is None else dtype
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self._batch, self.left.shape[-2], self.right.shape[-1])
+
+    @property
+    def device(self) -> Any:
+        return backend_of(self.left).device(self.left)
+
+    @property
+    def mT(self) -> LowRank:
+        """The transpose, without conjugation."""
+        transpose = backend_of(self.left).transpose
+        return LowRank(transpose(self.right), transpose(self.left), dtype=self.dtype)
+
+    def to_dense(self) -> Array:
+        return backend_of(self.left).cast(matmul(self.left, self.right), self.dtype)
+
+    def _as_operand(self, other: Any) -> Any:
+        return other if hasattr(other, "shape") else floating_arrays(X=self.left, other=other)[1][1]
+
+    def _times(self, B: Any) -> Any:
+        if isinstance(B, Operator):
+            return LowRank(self.left, self.right @ B, dtype=self.dtype)
+        if is_sparse(B):
+            return matmul(self.left, adjoint(operand_of(B).adjoint_times(adjoint(self.right))))
+        backend, (left, right, C), dtype = floating_arrays(X=self.left, Y=self.right, other=B)
+        return backend.cast(
+            matmul(left, matmul(right, C)), self.dtype if B.dtype == self.dtype else dtype
+        )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={self.shape}, inner size {self.left.shape[-1]})"

@@ -1,0 +1,116 @@
+"""A = CR and the four fundamental subspaces, whose shapes depend on the rank."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchsketch.backends import Array, adjoint, backend_of, matmul
+from torchsketch.formulas._checks import matrices
+from torchsketch.linalg import lstsq, pinv
+from torchsketch.linalg._arguments import non_negative
+from torchsketch.linalg._bases import perturbed, selection, variation
+from torchsketch.linalg._cutoff import default_rtol
+
+
+class Subspaces(NamedTuple):
+    """Orthonormal bases, as columns, for an m x n matrix of rank r."""
+
+    column_space: Array  #: (..., m, r)
+    row_space: Array  #: (..., n, r)
+    null_space: Array  #: (..., n, n - r)
+    left_null_space: Array  #: (..., m, m - r)
+
+
+def _common_rank(ranks: Any) -> int:
+    found = np.unique(ranks).tolist()
+    if -1 in found:
+        raise ValueError("A holds NaN or inf, so it has no rank; remove those entries")
+    if len(found) > 1:
+        raise ValueError(
+            f"the items of A have the ranks {found}, so their results differ in shape; "
+            "call with one item at a time"
+        )
+    return int(found[0]) if found else 0
+
+
+def _independent_columns(A: Any, rtol: float) -> list[int] | None:
+    """The first columns of a host matrix that stay independent under the cutoff."""
+    if not np.isfinite(A).all():
+        return None
+    if not A.any():
+        return []
+    A = A.astype(np.result_type(A, np.float64)) / np.abs(A).max()
+    size, level = min(A.shape), rtol * np.linalg.norm(A, 2)
+    Q, inverse = np.zeros((len(A), size), A.dtype), np.zeros((size, size), A.dtype)
+    chosen: list[int] = []
+    for j, column in enumerate(A.T):
+        k = len(chosen)
+        if k == size:
+            break
+        coordinates = Q[:, :k].conj().T @ column
+        residual = column - Q[:, :k] @ coordinates
+        residual -= Q[:, :k] @ (Q[:, :k].conj().T @ residual)
+        # Noise in the chosen columns reaches the residual multiplied by the coefficients.
+        combination, length = np.append(-inverse[:k, :k] @ coordinates, 1), np.linalg.norm(residual)
+        if length > level * np.linalg.norm(combination):
+            Q[:, k], inverse[: k + 1, k] = residual / length, combination / length
+            chosen.append(j)
+    return chosen
+
+
+def cr_factorize(A: Any, /, *, rtol: float | None = None) -> tuple[Array, Array, Array]:
+    """A = CR, with the first r independent columns of A in C and its reduced echelon rows in R.
+
+    Returns C (..., m, r), R (..., r, n) and the indices of those columns (..., r). All items must
+    have one rank. The columns are chosen on the host, in O(m n r), under the cutoff of `pinv`. The
+    first independent columns may be badly conditioned; `pivoted_qr` chooses well conditioned ones.
+
+    >>> C, R, columns = cr_factorize([[1, 4, 5], [2, 3, 5]])
+    >>> R.round(6) + 0, columns
+    (array([[1., 0., 1.],
+           [0., 1., 1.]]), array([0, 1]))
+    """
+    (A,), dtype = matrices(A=A)
+    backend, (*batch, _, n) = backend_of(A), A.shape
+    non_negative("rtol", rtol, A)
+    xp, host, cutoff = backend.xp, backend.to_host(A), default_rtol(A) if rtol is None else rtol
+    chosen = [_independent_columns(host[index], cutoff) for index in np.ndindex(*batch)]
+    rank = _common_rank([-1 if x is None else len(x) for x in chosen])
+    columns = backend.from_host(np.array(chosen, np.int64).reshape(*batch, rank), A)
+    E = selection(columns, n, A)
+    C = matmul(A, E)
+    R = lstsq(C, A, rtol=0, method="direct").solution
+    # The zeros and ones of the echelon form are exact.
+    later = xp.arange(n, device=backend.device(A)) > columns[..., None]
+    free = xp.all(E == 0, axis=-1)[..., None, :]
+    R = xp.where(later & free, R, adjoint(E) + variation(R))
+    return backend.cast(C, dtype), backend.cast(R, dtype), columns
+
+
+def _split(basis: Array, rank: int, A: Array, X: Array) -> tuple[Array, Array]:
+    """The leading and trailing columns of a constant basis, moving with the projector A X."""
+    inside, outside = basis[..., :rank], basis[..., rank:]
+    if not backend_of(A).is_differentiated(A):
+        return inside, outside
+    change = variation(matmul(A, matmul(X, basis)))
+    return perturbed(inside, change[..., :rank]), perturbed(outside, -change[..., rank:])
+
+
+def fundamental_subspaces(A: Any, /, *, rtol: float | None = None) -> Subspaces:
+    """Orthonormal bases of the four subspaces of A (..., m, n), by a full SVD.
+
+    All items must have one rank. Derivatives are those of the subspaces at constant rank.
+
+    >>> [basis.shape for basis in fundamental_subspaces([[1, 4, 5], [2, 3, 5]])]
+    [(2, 2), (3, 2), (3, 1), (2, 0)]
+    """
+    (A,), dtype = matrices(A=A)
+    backend = backend_of(A)
+    X, ranks = pinv(A, rtol=rtol, return_rank=True)
+    rank = _common_rank(backend.to_host(ranks))
+    U, _, Vh = backend.xp.linalg.svd(backend.constant(A), full_matrices=True)
+    columns, left_null = _split(U, rank, A, X)
+    rows, null = _split(adjoint(Vh), rank, X, A)
+    return Subspaces(*(backend.cast(x, dtype) for x in (columns, rows, null, left_null)))

@@ -1,0 +1,78 @@
+"""Where sensors may go: a penalty for each location, which is infinite where none may."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchsketch.backends import Array, backend_of, on_device_of
+from torchsketch.sketch._pivoting import row_squares
+
+
+def location_indices(name: str, given: Any, size: int) -> Any:
+    """Location numbers on the host, checked against the number of locations."""
+    indices = backend_of(given).to_host(given)
+    if indices.size and indices.dtype.kind not in "iu":
+        raise TypeError(f"{name} must hold whole numbers, but has dtype {indices.dtype}")
+    outside = indices[(indices < 0) | (indices >= size)]
+    if outside.size:
+        raise ValueError(f"{name} holds {outside[0]}, but the locations are 0 to {size - 1}")
+    return indices.astype(np.int64)
+
+
+def allowed_mask(allowed: Any, size: int) -> Any:
+    """On the host, of shape (..., size), from a mask, a list of locations or None."""
+    if allowed is None:
+        return np.ones(size, bool)
+    mask = backend_of(allowed).to_host(allowed)
+    if mask.dtype != bool:
+        return np.isin(np.arange(size), location_indices("allowed", mask, size))
+    if mask.shape[-1:] != (size,):
+        raise ValueError(f"allowed has shape {mask.shape}, but a mask needs all {size} locations")
+    return mask
+
+
+def per_location(name: str, value: Any, basis: Array, axis: int) -> Array:
+    backend, size = backend_of(basis), basis.shape[-2]
+    x = backend.constant(on_device_of(basis, "basis", name, value))
+    x = backend.cast(x, backend.real_dtype(basis.dtype))
+    x = x[:, None] if axis == -2 and x.ndim == 1 else x
+    if x.ndim < -axis or x.shape[axis] != size:
+        raise ValueError(f"{name} has shape {tuple(x.shape)}, but basis has {size} locations")
+    if not bool(backend.xp.all(backend.xp.isfinite(x))):
+        raise ValueError(f"{name} holds NaN or inf; rule locations out with allowed instead")
+    return x
+
+
+class Sites:
+    """The sensors placed so far, for one basis."""
+
+    def __init__(self, penalty: Array, coordinates: Array, spacing: float) -> None:
+        self.penalty, self._coordinates, self._spacing = penalty, coordinates, spacing
+        self.chosen: list[int] = []
+
+    @property
+    def are_independent(self) -> bool:
+        """Whether a sensor rules out no location but its own."""
+        return not self._spacing
+
+    def take(self, *indices: int) -> None:
+        xp = backend_of(self.penalty).xp
+        self.penalty = xp.asarray(self.penalty, copy=True)
+        for index in indices:
+            self.chosen.append(index)
+            self.penalty[index] = math.inf
+            if self._spacing:
+                near = row_squares(
+                    self._coordinates - self._coordinates[index, :]
+                ) < self._spacing**2 * (1 - 1e-6)
+                self.penalty = xp.where(near, xp.full_like(self.penalty, math.inf), self.penalty)
+
+    def best(self, gains: Array, floor: float = -1.0) -> int | None:
+        """The free location with the largest gain less penalty, among gains above `floor`."""
+        xp = backend_of(gains).xp
+        scores = xp.where(gains > floor, gains - self.penalty, xp.full_like(gains, -math.inf))
+        index = int(xp.argmax(scores))
+        return None if float(scores[index]) == -math.inf else index

@@ -1,0 +1,150 @@
+"""Greedy sensor placement (Section 6.1 of the paper)."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchsketch.backends import Array, adjoint, backend_of, identity, matmul, namespace, unit_scale
+from torchsketch.formulas._checks import matrices
+from torchsketch.linalg import pinv
+from torchsketch.linalg._arguments import common_batch, expand, require_choice, whole_number
+from torchsketch.linalg._bases import noise_level
+from torchsketch.sensors._constraints import Sites, allowed_mask, location_indices, per_location
+from torchsketch.sketch._pivoting import early_pivots, eliminate_orthogonally, row_squares
+
+
+def _sizes(residual: Array, method: str) -> Array:
+    xp = namespace(residual)
+    return xp.sqrt(row_squares(residual)) if method == "qr" else xp.max(xp.abs(residual), axis=-1)
+
+
+def _eliminate(residual: Array, index: int, method: str) -> Array:
+    backend, row = backend_of(residual), residual[index : index + 1, :]
+    if method == "qr":
+        return eliminate_orthogonally(
+            residual, backend.from_host(index, residual, backend.xp.int64)
+        )
+    column = int(backend.xp.argmax(backend.xp.abs(row[0, :])))
+    return residual - residual[:, column : column + 1] * (row / row[0, column])
+
+
+def _pivot(B: Array, count: int, method: str, sites: Sites, fixed: list[int]) -> None:
+    """Places the fixed sensors, then pivots until the sensors see every mode or number `count`."""
+    floor, modes, residual = noise_level(B), B.shape[1], B
+    for index in fixed:
+        if float(_sizes(residual[index : index + 1, :], method)[0]) > floor:
+            residual, modes = _eliminate(residual, index, method), modes - 1
+    sites.take(*fixed)
+    goal, early = min(count, len(fixed) + modes), list[int]()
+    if method == "qr" and sites.are_independent:
+        early = early_pivots(residual, goal - len(fixed), sites.penalty, floor)
+        sites.take(*early)
+    while len(sites.chosen) < goal:
+        for index in early:
+            residual = _eliminate(residual, index, method)
+        best = sites.best(_sizes(residual, method), floor)
+        if best is None:
+            return
+        sites.take(best)
+        early = [best]
+
+
+def _add_by_determinant(B: Array, count: int, sites: Sites) -> None:
+    """Row b multiplies det(S'S) of the chosen rows S by 1 + b (S'S)^+ b', its leverage plus 1."""
+    backend = backend_of(B)
+    xp, S = (
+        backend.xp,
+        backend.xp.take(B, backend.from_host(sites.chosen, B, backend.xp.int64), axis=0),
+    )
+    inverse = pinv(S, rtol=noise_level(B))
+    Z = matmul(B, inverse)
+    leverage, M = row_squares(Z), identity(Z.shape[1], Z)
+    # Costs are in the units of a row's norm, and this puts the root of a leverage in them too.
+    unit = math.sqrt(float(xp.mean(row_squares(S)))) if sites.chosen else 1.0
+    while len(sites.chosen) < count:
+        best = sites.best(xp.sqrt(xp.abs(leverage)) * unit)
+        if best is None:
+            raise ValueError(
+                f"count is {count}, but only {len(sites.chosen)} sensors fit in the allowed "
+                "locations at this min_spacing; lower count or min_spacing"
+            )
+        sites.take(best)
+        u = matmul(M, adjoint(Z[best : best + 1, :])) / math.sqrt(1 + abs(float(leverage[best])))
+        leverage, M = leverage - row_squares(matmul(Z, u)), M - matmul(u, adjoint(u))
+
+
+def _checked_fixed(fixed: Any, count: int, size: int) -> list[int]:
+    indices = location_indices("fixed", [] if fixed is None else fixed, size).ravel().tolist()
+    if len(set(indices)) < len(indices) or len(indices) > count:
+        raise ValueError(
+            f"fixed must list at most count={count} distinct locations, but is {indices}"
+        )
+    return list(indices)
+
+
+def place_sensors(
+    basis: Any,
+    count: int,
+    *,
+    method: str = "qr",
+    allowed: Any = None,
+    fixed: Any = None,
+    costs: Any = None,
+    coordinates: Any = None,
+    min_spacing: float = 0.0,
+) -> Array:
+    """The `count` locations at which to sample fields spanned by `basis` (..., n, r), best first.
+
+    Up to the rank of the basis they are pivots. Each further sensor is the one that most increases
+    det(B'B) of the sampled rows B. It costs O(n r count), and returns indices (..., count).
+
+    Args:
+        method: "qr" for column-pivoted QR of the transpose, "lu" for complete-pivoting LU.
+        allowed: A mask (..., n), or a list of locations. Fixed sensors need not be allowed.
+        fixed: Locations that already have a sensor. They come first, and are part of `count`.
+        costs: Shape (..., n). Subtracted from a location's residual norm when choosing.
+        coordinates: Shape (n, d), for `min_spacing`; by default the locations' numbers.
+        min_spacing: The least distance from a new sensor to any other.
+
+    >>> basis = np.stack([np.ones(41), np.linspace(-1, 1, 41)], axis=1)
+    >>> sorted(place_sensors(basis, 4).tolist())
+    [0, 1, 39, 40]
+    """
+    require_choice("method", method, ("qr", "lu"))
+    (basis,), _ = matrices(basis=basis)
+    backend, (size, modes), count = (
+        backend_of(basis),
+        basis.shape[-2:],
+        whole_number("count", count),
+    )
+    xp, basis, real = backend.xp, backend.constant(basis), backend.real_dtype(basis.dtype)
+    fixed, mask = _checked_fixed(fixed, count, size), allowed_mask(allowed, size)
+    room = int(np.min(np.sum(mask | np.isin(np.arange(size), fixed), axis=-1), initial=size))
+    if count > room:
+        raise ValueError(f"count is {count}, but only {room} locations are allowed; lower count")
+    if not 0 <= min_spacing < math.inf:
+        raise ValueError(f"min_spacing must be finite and at least 0, but is {min_spacing}")
+    if min_spacing:
+        given = np.arange(size).tolist() if coordinates is None else coordinates
+        coordinates = per_location("coordinates", given, basis, -2)
+    scale = unit_scale(basis)
+    if not modes or bool(xp.any(xp.isnan(scale))):
+        raise ValueError(
+            f"basis must be finite and have a column, but has shape {basis.shape} or NaN"
+        )
+    penalty = backend.from_host(np.where(mask, 0, math.inf), basis, real)
+    if costs is not None:
+        penalty = penalty + per_location("costs", costs, basis, -1)
+    batch = common_batch(basis=basis.shape[:-2], constraints=penalty.shape[:-1])
+    basis, penalty = expand(basis * scale, batch, 2), penalty * scale[..., 0]
+    chosen = np.zeros((*batch, count), np.int64)
+    for item in np.ndindex(*batch):
+        B, sites = basis[(*item, ...)], Sites(penalty[(*item, ...)], coordinates, min_spacing)
+        _pivot(B, count, method, sites, fixed)
+        if len(sites.chosen) < count:
+            _add_by_determinant(B, count, sites)
+        chosen[item] = sites.chosen
+    return backend.from_host(chosen, basis)

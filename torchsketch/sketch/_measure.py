@@ -1,0 +1,144 @@
+"""Measuring a matrix: drawing sketches, and taking its products with them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from torchsketch.backends import Array, adjoint, adjoint_times, matmul, on_device_of, operand_of
+from torchsketch.formulas._checks import require_shape
+from torchsketch.linalg._arguments import require_choice, require_matrix, whole_number
+from torchsketch.linalg._bases import constant_svd, leading_vectors, orthonormal_basis, selection
+from torchsketch.sketch._operators import KINDS, Sketch
+from torchsketch.sketch._philox import stream_for
+from torchsketch.sketch._pivoted_qr import checked_rank
+from torchsketch.sketch._pivoting import pivot_rows
+
+_ROLES = {"Q": 1, "P": 2, "probes": 3}
+_PROBES = 16
+
+
+class TwoSided(NamedTuple):
+    """Dense sketches P and Q, with P'A, AQ and the core P'AQ."""
+
+    P: Array
+    Q: Array
+    PA: Array
+    AQ: Array
+    core: Array
+
+    def truncated(self, rank: int | None) -> TwoSided:
+        """With the sketches narrowed to the core's `rank` leading singular directions."""
+        if rank is None or rank >= min(self.core.shape[-2:]):
+            return self
+        basis = orthonormal_basis(self.core)
+        square = adjoint_times(basis, self.core)
+        U = matmul(basis, leading_vectors(square, *constant_svd(square)[:2], rank))
+        V = orthonormal_basis(adjoint_times(self.core, U))
+        PA, core = adjoint_times(U, self.PA), matmul(adjoint(U), self.core, V)
+        return TwoSided(matmul(self.P, U), matmul(self.Q, V), PA, matmul(self.AQ, V), core)
+
+
+class Measurer:
+    """Holds a matrix and the options that all sketched methods share."""
+
+    def __init__(
+        self, A: Any, sketch: str, oversample: int, power_iterations: int, seed: Any
+    ) -> None:
+        self.A = operand_of(A)
+        require_matrix("A", self.A)
+        require_choice("sketch", sketch, ("auto", *KINDS))
+        self._kind, self._stream = sketch, stream_for(seed)
+        self.oversample = whole_number("oversample", oversample)
+        self._iterations = whole_number("power_iterations", power_iterations)
+
+    def size_for(self, rank: int) -> int:
+        return min(checked_rank(rank, self.A.shape) + self.oversample, *self.A.shape[-2:])
+
+    def _dim(self, name: str) -> int:
+        return self.A.shape[-1 if name == "Q" else -2]
+
+    def sketch(self, name: str, given: Any, size: int) -> Any:
+        """The caller's P or Q once checked, or a fresh one."""
+        A, dim = self.A, self._dim(name)
+        if given is not None:
+            if not isinstance(given, Sketch):
+                given = on_device_of(A.like, "A", name, given)
+                require_matrix(name, given)
+                if A.backend.is_complex(given) and not A.backend.is_complex(A.like):
+                    raise TypeError(f"{name} is complex, but A is real; make A complex too")
+                given = A.backend.cast(given, A.like.dtype)
+            require_shape(name, given, dim, None, f"to sketch A of shape {A.shape}")
+            return given.to_dense(A.like) if isinstance(given, Sketch) and given._flipped else given
+        size, kind = min(size, dim), self._kind
+        if not size:
+            return A.backend.full((dim, 0), 0, A.like)
+        if kind == "auto":
+            # Narrow sparse sketches lose rank by chance, and dense products are fast on a GPU.
+            wide_enough = size >= 32 and dim >= 8 * size and self.oversample >= 5
+            on_cpu = A.dense is not None and A.backend.place(A.like) == "cpu"
+            kind = "sparse_sign" if wide_enough and on_cpu else "gaussian"
+        return KINDS[kind](dim, size, self._stream._replace(role=_ROLES[name]))
+
+    def probes(self) -> Array:
+        """Gaussian columns that no sketch has seen, to judge a result from the left."""
+        m = self.A.shape[-2]
+        if not m:
+            return self.A.backend.full((0, _PROBES), 0, self.A.like)
+        return KINDS["gaussian"](m, _PROBES, self._stream._replace(role=_ROLES["probes"])).to_dense(
+            self.A.like
+        )
+
+    def dense(self, S: Any) -> Array:
+        return S.to_dense(self.A.like) if isinstance(S, Sketch) else S
+
+    def rows(self, P: Any) -> Array:
+        """P'A."""
+        return P._of_rows(self.A) if isinstance(P, Sketch) else adjoint(self.A.adjoint_times(P))
+
+    def columns(self, Q: Any) -> Array:
+        """AQ."""
+        return Q._of_columns(self.A) if isinstance(Q, Sketch) else self.A.times(Q)
+
+    def sharpened(self, name: str, S: Any) -> Any:
+        """P or Q after the power iterations, which turn it towards the leading singular vectors."""
+        for _ in range(self._iterations):
+            if name == "Q":
+                S = orthonormal_basis(self.A.adjoint_times(orthonormal_basis(self.columns(S))))
+            else:
+                S = orthonormal_basis(self.columns(orthonormal_basis(adjoint(self.rows(S)))))
+        return S
+
+    def range_basis(self, Q: Any, size: int) -> Array:
+        return orthonormal_basis(self.columns(self.sharpened("Q", self.sketch("Q", Q, size))))
+
+    def both_sides(self, P: Any, Q: Any) -> TwoSided:
+        PA, AQ, P, Q = self.rows(P), self.columns(Q), self.dense(P), self.dense(Q)
+        return TwoSided(P, Q, PA, AQ, matmul(PA, Q))
+
+    def two_sided(self, P: Any, Q: Any, p: int, q: int) -> TwoSided:
+        P, Q = self.sketch("P", P, p), self.sketch("Q", Q, q)
+        return self.both_sides(self.sharpened("P", P), self.sharpened("Q", Q))
+
+    def skeleton(self, size: int, count: int) -> tuple[Array, Array, TwoSided]:
+        """`count` rows and columns of A, chosen by pivoting on a sketch, and their indices."""
+        like, (m, n) = self.A.like, self.A.shape[-2:]
+        sketched = self.rows(self.sharpened("P", self.sketch("P", None, size)))
+        columns = pivot_rows(adjoint(sketched), count)
+        Q = selection(columns, n, like)
+        AQ = self.columns(Q)
+        rows = pivot_rows(AQ, count)
+        P = selection(rows, m, like)
+        return rows, columns, TwoSided(P, Q, self.rows(P), AQ, adjoint_times(P, AQ))
+
+
+class RowSpace:
+    """B = T V' with orthonormal V, so that all further work is on the small T."""
+
+    def __init__(self, B: Array) -> None:
+        self.V = orthonormal_basis(adjoint(B))
+        self.T = matmul(B, self.V)
+        self.U, self.sigma, self.Vh = constant_svd(self.T)
+
+    def leading(self, count: int, *, each: bool = False) -> Array:
+        """The leading left singular vectors of B."""
+        return leading_vectors(self.T, self.U, self.sigma, count, each=each)
