@@ -13,6 +13,7 @@ using Pack = Vector<Real>;
 constexpr int kWidth = kLanes<Real>;
 // A strip is 128 bytes of rows, one row in each lane. Its sums stay in cache for the whole pass.
 constexpr int kPacks = 128 / kVectorBytes, kStrip = kPacks * kWidth, kRun = 32;
+constexpr int kBands = kVectorBytes == 64 ? 8 : kVectorBytes / 16;
 
 template <class F>
 void for_each(Index count, Index piece, int threads, F f) {
@@ -41,6 +42,21 @@ void stage(const SketchJob& job, const Real* values, Index rows, Index first, in
   }
 }
 
+// Bands never share a column, so all loads can go ahead of the stores.
+template <int bands>
+TS_INLINE void add(Pack* sums, const int* codes, const Real* scales, const Pack* entries) {
+  Pack* targets[bands];
+  Pack updated[bands * kPacks];
+  TS_UNROLL
+  for (int t = 0; t < bands * kPacks; ++t) {
+    const int code = codes[t / kPacks], p = t % kPacks;
+    targets[t / kPacks] = sums + Index(code >> 1) * kPacks;
+    updated[t] = targets[t / kPacks][p] + scales[code & 1] * entries[p];
+  }
+  TS_UNROLL
+  for (int t = 0; t < bands * kPacks; ++t) targets[t / kPacks][t % kPacks] = updated[t];
+}
+
 void multiply_strip(const SketchJob& job, Index item, Index row, Pack* sums) {
   const Index rows = smaller(job.count - row, Index(kStrip)), nonzeros = job.nonzeros;
   const Real* values = static_cast<const Real*>(job.values) + item * job.item + row * job.row;
@@ -51,18 +67,20 @@ void multiply_strip(const SketchJob& job, Index item, Index row, Pack* sums) {
     Pack staged[kRun][kPacks];
     stage(job, values, rows, first, count, staged);
     for (int e = 0; e < count; ++e) {
-      if (job.row == 1 && first + e + kRun < job.dim) {
-        const Real* ahead = values + (first + e + kRun) * job.column;
-        for (int line = 0; line < 3; ++line)
-          __builtin_prefetch(ahead + line * (rows - 1) / 2, 0, 0);
+      // The next run is fetched while this one is added up, a little with each entry.
+      if (first + 2 * kRun <= job.dim) {
+        const bool across = job.row == 1;
+        const Real* ahead = values + (first + kRun) * job.column;
+        ahead += across ? e * job.column : e * rows / kRun * job.row;
+        const Index span = across ? rows - 1 : (kRun - 1) * job.column;
+        for (int line = 0; line < 5; ++line) __builtin_prefetch(ahead + line * span / 4, 0, 2);
       }
       const int* codes = job.codes + (first + e) * nonzeros;
-      for (Index band = 0; band < nonzeros; ++band) {
-        Pack* target = sums + Index(codes[band] >> 1) * kPacks;
-        const Real scale = scales[codes[band] & 1];
-        TS_UNROLL
-        for (int p = 0; p < kPacks; ++p) target[p] += scale * staged[e][p];
+      Index band = 0;
+      for (; band + kBands <= nonzeros; band += kBands) {
+        add<kBands>(sums, codes + band, scales, staged[e]);
       }
+      for (; band < nonzeros; ++band) add<1>(sums, codes + band, scales, staged[e]);
     }
   }
   Real* out = static_cast<Real*>(job.out) + item * job.count * job.size + row * job.out_row;

@@ -51,13 +51,16 @@ TS_INLINE void generate(const SketchJob& job, int operation, Index block) {
   }
 }
 
-// The bands [first, last) of one row of the product. The output must start as zeros.
+// The bands [first, last) of one row of the product.
 template <class Real>
 TS_INLINE void multiply_row(const SketchJob& job, Index item, Index row, Index first, Index last) {
   const bool sparse = job.starts != nullptr;
   const Real* values = static_cast<const Real*>(job.values) + item * job.item + row * job.row;
   Real* out = static_cast<Real*>(job.out) + item * job.count * job.size + row * job.out_row;
   const Index begin = sparse ? job.starts[row] : 0, end = sparse ? job.starts[row + 1] : job.dim;
+  for (Index j = first * job.size / job.nonzeros; j < last * job.size / job.nonzeros; ++j) {
+    out[j * job.out_column] = 0;
+  }
   for (Index e = begin; e < end; ++e) {
     const Real value = values[e * job.column] * Real(job.scale);
     const int* codes = job.codes + (sparse ? job.indices[e] : e) * job.nonzeros;

@@ -33,10 +33,11 @@ def variation(x: Array) -> Array:
 def finite_constant(A: Array) -> Array:
     """A without derivatives, and with zeros for items on which a factorization could fail."""
     backend = backend_of(A)
-    A, failed = backend.constant(A), backend.xp.isnan(unit_scale(A))
-    if backend.is_readable(A) and not bool(backend.xp.any(failed)):
-        return A
-    return backend.xp.where(failed, backend.xp.zeros_like(A), A)
+    xp, A = backend.xp, backend.constant(A)
+    with backend.quietly():
+        if backend.is_readable(A) and bool(xp.isfinite(xp.sum(A))):
+            return A
+    return xp.where(xp.isnan(unit_scale(A)), xp.zeros_like(A), A)
 
 
 def constant_svd(A: Array) -> tuple[Array, Array, Array]:

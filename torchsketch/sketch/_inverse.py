@@ -6,7 +6,15 @@ import math
 import warnings
 from typing import Any, NamedTuple
 
-from torchsketch.backends import Array, adjoint, adjoint_times, identity, matmul, on_device_of
+from torchsketch.backends import (
+    Array,
+    adjoint,
+    adjoint_times,
+    identity,
+    matmul,
+    on_device_of,
+    unit_scale,
+)
 from torchsketch.formulas import LowRank
 from torchsketch.formulas._checks import require_shape
 from torchsketch.formulas._generalized import relative_error
@@ -53,7 +61,8 @@ def _by_range(measurer: Measurer, Q: Any, size: int, rank: int | None, rtol: Any
     """(W'A)^+ W' for an orthonormal basis W of AQ. The probes share the second pass over A."""
     xp, W = measurer.A.backend.xp, measurer.range_basis(Q, size)
     G, size = measurer.probes(), W.shape[-1]
-    both = measurer.rows(xp.concat([W, xp.broadcast_to(G, (*W.shape[:-1], G.shape[-1]))], axis=-1))
+    G = xp.broadcast_to(G, (*W.shape[:-1], G.shape[-1]))
+    both = measurer.rows(adjoint(xp.concat([adjoint(W), adjoint(G)], axis=-2)))
     rows, probed = RowSpace(both[..., :size, :]), both[..., size:, :]
     U = rows.leading(size if rank is None else rank)
     core = adjoint_times(U, rows.T)
@@ -104,15 +113,24 @@ def _by_two_sides(
 def _assessed(measurer: Measurer, found: _Recovered, rtol: Any) -> SketchedInverse:
     backend, rows = measurer.A.backend, found.rows
     xp, probed, V = backend.xp, backend.constant(found.probed), backend.constant(rows.V)
+    scale = unit_scale(probed)
+    probed = probed * scale
+    size = xp.linalg.vector_norm(probed, axis=(-2, -1))
+
+    def distance_to(x: Array) -> Array:
+        return xp.linalg.vector_norm(x - probed, axis=(-2, -1)) / xp.where(
+            size == 0, size + 1, size
+        )
+
     result = SketchedInverse(found.left, found.right, dtype=measurer.A.dtype)
-    error = relative_error(backend.constant(found.reproduced), probed)
+    error = distance_to(backend.constant(found.reproduced) * scale)
     result.error = backend.cast(error, backend.real_dtype(measurer.A.dtype))
     result.rank = xp.where(xp.isnan(error), -xp.ones_like(found.rank), found.rank)
     # The error also holds rounding, times the condition number. So the rank is judged apart, by
     # whether fresh combinations of A's rows lie in as many directions as X inverts.
     kept = xp.arange(rows.Vh.shape[-2], device=backend.device(V)) < found.rank[..., None]
     Vh = rows.Vh * backend.cast(kept, V.dtype)[..., None]
-    outside = relative_error(matmul(probed, V, adjoint_times(Vh, Vh), adjoint(V)), probed)
+    outside = distance_to(matmul(probed, V, adjoint_times(Vh, Vh), adjoint(V)))
     result.rank_preserved = (outside <= 4 * (rtol + noise_level(V))) & (result.rank >= 0)
     result.kind = found.kind
     return result

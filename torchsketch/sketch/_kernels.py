@@ -84,9 +84,8 @@ def _multiply(
     strides = (0, 0, *backend.strides(values)) if index else backend.strides(values)
     # The output lies the way the input does, which keeps neighbouring threads together.
     by_columns = strides[1] == 1 and count > 1
-    out = backend.full(
-        (batch, signs.size, count) if by_columns else (batch, count, signs.size), 0, values
-    )
+    size = (batch, signs.size, count) if by_columns else (batch, count, signs.size)
+    out = backend.empty(size, values)
     layout = (1, count) if by_columns else (signs.size, 1)
     addresses = [*map(backend.address, (out, values, codes, *index)), 0, 0][:5]
     scale = 1 / math.sqrt(signs.nonzeros)
