@@ -34,7 +34,9 @@ if(TORCHSKETCH_SANITIZE)
   target_link_options(options INTERFACE ${sanitizers})
 endif()
 
-nanobind_add_module(_native NOMINSIZE NOSTRIP NB_SUPPRESS_WARNINGS kernels/cpu/module.cpp kernels/cpu/threads.cpp)
+nanobind_add_module(_native NOMINSIZE NOSTRIP NB_SUPPRESS_WARNINGS
+  kernels/cpu/module.cpp kernels/cpu/threads.cpp
+  kernels/cpu/elimination.cpp kernels/cpu/sparse_orders.cpp)
 target_link_libraries(_native PRIVATE options Threads::Threads)
 
 set(instruction_sets baseline)
@@ -46,7 +48,7 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITE
   target_compile_definitions(_native PRIVATE TS_X86_BUILDS)
 endif()
 
-foreach(family dense sketch)
+foreach(family dense sketch graph)
   foreach(isa ${instruction_sets})
     foreach(real float double)
       set(target ${family}_${isa}_${real})

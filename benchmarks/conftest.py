@@ -35,15 +35,16 @@ def record(benchmark):
 def compare(benchmark, record):
     """Races `ours` against named peers, records the ratios, and returns all results by name."""
 
-    def run(label, ours, peers, *, synchronize=lambda: None, seconds=2.0):
+    def run(label, ours, peers, *, synchronize=lambda: None, seconds=2.0, slow=5):
         everyone = {"ours": ours, **peers}
         first = {name: timed(f, synchronize) for name, f in everyone.items()}
         # For a contender that takes many seconds, its first run is measurement enough.
         times = {name: elapsed for name, (elapsed, _) in first.items()}
-        quick = {name: f for name, f in everyone.items() if times[name] < 10}
-        timings = race(quick, synchronize, seconds=seconds, rounds=5, pause=0.12)
+        quick = {name: f for name, f in everyone.items() if times[name] < slow or name == "ours"}
+        rounds = 5 if times["ours"] < 1 else 2
+        timings = race(quick, synchronize, seconds=seconds, rounds=rounds, pause=0.12)
         times |= {name: timing.median for name, timing in timings.items()}
-        benchmark.pedantic(timed, (ours, synchronize), rounds=5 if times["ours"] < 1 else 1)
+        benchmark.pedantic(timed, (ours, synchronize), rounds=rounds - 1)
         ratios = ", ".join(f"{times[name] / times['ours']:.3g}x {name}" for name in peers)
         record(label, f"{times['ours'] * 1e3:.3g} ms; {ratios}")
         return {name: result for name, (_, result) in first.items()}

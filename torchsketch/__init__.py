@@ -1,6 +1,6 @@
 """Batched, differentiable and sketched pseudoinverses for NumPy, PyTorch and CuPy."""
 
-from torchsketch import sensors, sketch
+from torchsketch import graph, sensors, sketch
 from torchsketch.backends import KernelWarning
 from torchsketch.formulas import (
     LowRank,
@@ -36,6 +36,7 @@ __all__ = [
     "cur",
     "fundamental_subspaces",
     "generalized_inverse",
+    "graph",
     "kernel_for",
     "lstsq",
     "nystrom",

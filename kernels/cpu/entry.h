@@ -1,5 +1,5 @@
-// The kernels of each instruction set. Sources in this folder other than module.cpp and
-// threads.cpp are compiled once for each, with TS_ISA naming the namespace.
+// The kernels of each instruction set. dense.cpp, sketch.cpp and graph.cpp are compiled once for
+// each set and precision, with TS_ISA naming the namespace and TS_KERNEL the function.
 #pragma once
 
 namespace ts {
@@ -8,9 +8,9 @@ namespace ts {
 // `variant` picks the operation within a family.
 using Kernel = bool(int variant, const void* job, int threads);
 
-#define TS_DECLARE_KERNELS(isa)                                  \
-  namespace isa {                                                \
-  Kernel dense_float, dense_double, sketch_float, sketch_double; \
+#define TS_DECLARE_KERNELS(isa)                                                             \
+  namespace isa {                                                                           \
+  Kernel dense_float, dense_double, sketch_float, sketch_double, graph_float, graph_double; \
   }
 
 TS_DECLARE_KERNELS(baseline)

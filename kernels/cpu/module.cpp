@@ -7,11 +7,11 @@
 #include <vector>
 
 #include "../dense/job.h"
+#include "../graph/job.h"
 #include "../sketch/job.h"
+#include "arrays.h"
 #include "entry.h"
 #include "threads.h"
-
-namespace nb = nanobind;
 
 namespace {
 
@@ -42,6 +42,8 @@ struct Entry {
     TS_ADD_KERNEL(isa, dense_double, Job);        \
     TS_ADD_KERNEL(isa, sketch_float, SketchJob);  \
     TS_ADD_KERNEL(isa, sketch_double, SketchJob); \
+    TS_ADD_KERNEL(isa, graph_float, GraphJob);    \
+    TS_ADD_KERNEL(isa, graph_double, GraphJob);   \
     sets[#isa] = kernels;                         \
   }
 
@@ -64,6 +66,8 @@ nb::dict instruction_sets() {
 
 NB_MODULE(_native, module) {
   nb::class_<Entry>(module, "Kernel").def("__call__", &Entry::operator());
+  ts::bind_elimination(module);
+  ts::bind_sparse_orders(module);
   module.def("instruction_sets", instruction_sets);
   module.def("borrow_openmp",
              [](std::uintptr_t address) { ts::borrow_openmp(reinterpret_cast<void*>(address)); });

@@ -27,7 +27,7 @@ struct VectorTeam : SerialLoops<Real, Vector<Real>> {
   TS_INLINE void shared_groups(int count, Index work, F f) const {
     if (threads < 2 || count < 2 || count * work < kWorkToShare) return this->spread(count, f);
     // Neighbouring steps may write to one cache line, so they go to one thread.
-    WorkQueue queue{count, 64 / (tile * sizeof(Real))};
+    WorkQueue queue{count, larger(Index(64 / (tile * sizeof(Real))), kWorkToShare / 4 / work)};
     in_parallel(threads, [&] {
       for (Index index, end; queue.take(index, end);) {
         for (; index < end; ++index) f(int(index));

@@ -35,7 +35,7 @@ struct Jacobi {
 
   // Applies I - scale u u' to rows k and below, with u in `scratch`.
   TS_INLINE void reflect(Team& team, Matrix<Team> A, int k, T scale) const {
-    team.strips(size, [&](int j) {
+    team.shared_strips(size, Index(size - k) * 16 * Team::width, [&](int j) {
       Pack even{}, odd{};
       TS_FOR (int i = k; i < size; i += 2) {
         even += scratch[i] * A.pack(i, j);
@@ -48,7 +48,7 @@ struct Jacobi {
 
   // One step of the pivoted QR, in the lanes whose rows k and below are above `negligible`.
   TS_INLINE Mask eliminate(Team& team, int k, Mask live, T negligible) const {
-    team.strips(size, [&](int j) {
+    team.shared_strips(size, Index(size - k) * 16 * Team::width, [&](int j) {
       Pack squares{};
       TS_FOR (int i = k; i < size; ++i) squares += V.pack(i, j) * V.pack(i, j);
       sigma.pack(0, j) = squares;
@@ -140,15 +140,16 @@ struct Jacobi {
 
   // A row-cyclic sweep, taken by antidiagonals: the pairs on one are independent of each other.
   TS_INLINE Mask sweep(Team& team, Mask live) const {
-    Pack moved{};
+    clear(team, scratch, 1, size);
     TS_FOR (int sum = 1; sum <= 2 * size - 3; ++sum) {
       if (sum > 2 * active - 3) continue;
       const int first = larger(0, sum - rows() + 1);
-      team.groups((sum + 1) / 2 - first, [&](int t) {
-        moved = rotate(team, first + t, sum - first - t, live) ? splat<Pack>(1) : moved;
+      team.shared_groups((sum + 1) / 2 - first, Index(size) * 64, [&](int t) {
+        const Mask moved = rotate(team, first + t, sum - first - t, live);
+        if (team.leads()) scratch[first + t] = moved ? splat<T>(1) : scratch[first + t];
       });
     }
-    return team.team_max(moved) > T{};
+    return inner(team, scratch, scratch, 1, size) > T{};
   }
 
   // How many rows later products must cover.

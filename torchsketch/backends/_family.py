@@ -13,7 +13,6 @@ from torchsketch.backends.cuda._program import device_of, program
 
 #: Takes the operation, the packed job, and how many CUDA threads it could keep busy.
 Runner = Callable[[int, bytes, int], None]
-_THREADS = 128
 
 
 def source_of(family: str, single: bool) -> Source:
@@ -22,7 +21,7 @@ def source_of(family: str, single: bool) -> Source:
 
 
 def runner(
-    backend: Backend, like: Array, family: str, compare: Callable[[Array], None]
+    backend: Backend, like: Array, family: str, compare: Callable[[Array], None], threads: int = 128
 ) -> Runner | None:
     """The kernel for the precision and device of `like`. On CUDA it must first pass `compare`."""
     single = backend.is_single(like.dtype)
@@ -38,7 +37,7 @@ def runner(
     loaded = program(device, source_of(family, single), (family,))
 
     def launch(operation: int, job: bytes, tasks: int) -> None:
-        shape = Launch(max(-(-tasks // _THREADS), 1), _THREADS)
+        shape = Launch(max(-(-tasks // threads), 1), threads)
         loaded.launch(family, shape, backend, like, job + struct.pack("q", operation))
 
     return launch if loaded.is_usable(backend, like, compare) else None

@@ -33,6 +33,12 @@ class Operand:
         """The row starts, column indices and values of a sparse matrix that needs no gradient."""
         return None
 
+    def entries(self) -> tuple[Array, Array, Array]:
+        """The rows, columns and values of a sparse matrix, with no position twice."""
+        raise TypeError(
+            f"a {type(self.matrix).__name__} has no entries; pass a dense or sparse matrix"
+        )
+
 
 class _Dense(Operand):
     def __init__(self, A: Any) -> None:
@@ -64,6 +70,11 @@ class _ScipySparse(Operand):
         A = self.matrix.T.tocsr() if transposed else self.matrix
         return A.indptr, A.indices, A.data
 
+    def entries(self) -> tuple[Array, Array, Array]:
+        A = self.matrix.copy().tocoo()
+        A.sum_duplicates()
+        return A.row, A.col, A.data
+
 
 class _TorchSparse(Operand):
     def __init__(self, A: Any) -> None:
@@ -93,6 +104,9 @@ class _TorchSparse(Operand):
         rows, columns = A.indices()
         starts = torch.searchsorted(rows, torch.arange(A.shape[0] + 1, device=A.device))
         return starts, columns, A.values()
+
+    def entries(self) -> tuple[Array, Array, Array]:
+        return self.matrix.indices()[0], self.matrix.indices()[1], self.matrix.values()
 
 
 def is_sparse(A: Any) -> bool:

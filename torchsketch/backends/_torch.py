@@ -55,7 +55,7 @@ class TorchBackend(Backend):
         return torch.tensor(values, dtype=dtype, device=like.device)
 
     def to_host(self, x: Array) -> np.ndarray[Any, Any]:
-        return np.asarray(x.numpy(force=True))
+        return np.asarray((x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True))
 
     def is_readable(self, x: Array) -> bool:
         return bool(x.is_cpu) and self.is_concrete(x)

@@ -20,7 +20,9 @@ class Timing(NamedTuple):
     samples: int
 
 
-def timed(run: Callable[[], Any], synchronize: Callable[[], None]) -> tuple[float, Any]:
+def timed(
+    run: Callable[[], Any], synchronize: Callable[[], None] = lambda: None
+) -> tuple[float, Any]:
     """The seconds that one call takes until the device has finished, and its result."""
     synchronize()
     start = time.perf_counter()

@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Sequence
 
 import torchsketch
-from torchsketch.cli import _doctor
+from torchsketch.cli import _doctor, _resistance
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -14,5 +14,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=torchsketch.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     _doctor.add_command(commands)
+    _resistance.add_command(commands)
     options = parser.parse_args(arguments)
     return int(options.run(options))

@@ -13,6 +13,7 @@ from torchsketch.backends._dense_job import GRADIENT, PINV, SOLVE_TALL, SOLVE_WI
 from torchsketch.backends._family import source_of
 from torchsketch.backends.cuda._dense_tiers import tier_for
 from torchsketch.backends.cuda._nvrtc import Source
+from torchsketch.graph import _panels
 from torchsketch.linalg import _kernels
 from torchsketch.sketch import _kernels as sketch_kernels
 
@@ -41,8 +42,9 @@ def _dense(dtype: str) -> Iterator[Family]:
 
 
 def _families(dtype: str) -> list[Family]:
-    sketch = Family(source_of("sketch", dtype == "float32"), dtype, 0, sketch_kernels.compare)
-    return [*_dense(dtype), sketch]
+    checks = {"sketch": sketch_kernels.compare, "graph": _panels.compare}
+    others = [Family(source_of(x, dtype == "float32"), dtype, 0, f) for x, f in checks.items()]
+    return [*_dense(dtype), *others]
 
 
 def families() -> list[Family]:

@@ -1,0 +1,177 @@
+// Gaussian elimination on graphs, which runs on the host and has no use for SIMD.
+//
+// Nodes are numbered in their order of elimination. Column v of a factor lists the later
+// neighbours a that v has when its turn comes, with shares p_a = w_a / d of its degree d.
+// torchsketch/graph/_portable_elimination.py has the same functions in Python.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/complex.h>
+
+#include <algorithm>
+#include <complex>
+#include <vector>
+
+#include "arrays.h"
+
+namespace ts {
+namespace {
+
+// Calls visit(v, row) for each entry of the factor, by rows, until it returns false. The earlier
+// neighbours of `row` are earlier[starts[row]] onwards.
+template <class Visit>
+bool walk_factor(In<Index> starts, In<int> earlier, Visit visit) {
+  const int size = int(starts.size()) - 1;
+  std::vector<int> parent(size, -1), seen(size, -1);
+  for (int row = 0; row < size; ++row) {
+    seen[row] = row;
+    for (Index e = starts(row); e < starts(row + 1); ++e) {
+      for (int v = earlier(e); seen[v] != row; v = parent[v]) {
+        if (parent[v] < 0) parent[v] = row;
+        seen[v] = row;
+        if (!visit(v, row)) return false;
+      }
+    }
+  }
+  return true;
+}
+
+// Adds the length of each column to `counts`. Gives up at `limit` entries in all.
+bool count_columns(In<Index> starts, In<int> earlier, Index limit, Out<Index> counts) {
+  return walk_factor(starts, earlier, [&](int v, int) { return ++counts(v), --limit >= 0; });
+}
+
+// `next` holds the start of each column, and is used up.
+void list_columns(In<Index> starts, In<int> earlier, Out<Index> next, Out<int> rows) {
+  walk_factor(starts, earlier, [&](int v, int row) { return rows(next(v)++) = row, true; });
+}
+
+// A number with its derivative in one direction. It lies in memory as a complex number does.
+struct Dual {
+  double value = 0, slope = 0;
+
+  friend Dual operator+(Dual a, Dual b) { return {a.value + b.value, a.slope + b.slope}; }
+  friend Dual operator*(Dual a, Dual b) {
+    return {a.value * b.value, a.value * b.slope + a.slope * b.value};
+  }
+  friend Dual operator*(Dual a, double b) { return {a.value * b, a.slope * b}; }
+  Dual& operator+=(Dual b) { return *this = *this + b; }
+};
+
+double reciprocal(double x) { return x > 0 ? 1 / x : 0; }
+Dual reciprocal(Dual x) {
+  const double inverse = reciprocal(x.value);
+  return {inverse, -x.slope * inverse * inverse};
+}
+
+// Turns the weights on the filled graph into shares, and sets 1 / d. Nothing is subtracted, so
+// every number keeps its relative accuracy. Nodes from `stop` on are not eliminated.
+template <class T, class Stored>
+void eliminate(In<Index> starts, In<int> rows, int stop, Out<Stored> entries, Out<Stored> pivots) {
+  const int size = int(starts.size()) - 1;
+  T *shares = reinterpret_cast<T*>(entries.data()), *inverses = reinterpret_cast<T*>(pivots.data());
+  const int* row = rows.data();
+  std::vector<T> weights(size), degrees(size);
+  // Each finished column waits in the list of the next node that it touches.
+  std::vector<int> first(size, -1), following(size);
+  std::vector<Index> cursor(size);
+  const auto enlist = [&](int u, Index position) {
+    if (position == starts(u + 1)) return;
+    cursor[u] = position;
+    following[u] = first[row[position]];
+    first[row[position]] = u;
+  };
+  for (int v = 0; v < size; ++v) {
+    for (Index e = starts(v); e < starts(v + 1); ++e) weights[row[e]] = shares[e];
+    for (int u = first[v], next; u >= 0; u = next) {
+      next = following[u];
+      const T weight = shares[cursor[u]] * degrees[u];
+      for (Index e = cursor[u] + 1, end = starts(u + 1); e < end; ++e) {
+        weights[row[e]] += weight * shares[e];
+      }
+      enlist(u, cursor[u] + 1);
+    }
+    for (Index e = starts(v); e < starts(v + 1); ++e) degrees[v] += weights[row[e]];
+    inverses[v] = reciprocal(degrees[v]);
+    for (Index e = starts(v); e < starts(v + 1); ++e) shares[e] = weights[row[e]] * inverses[v];
+    if (v < stop) enlist(v, starts(v));
+  }
+}
+
+// R(v, u) = 1/d + sum_a p_a R(a, u) - 1/2 sum_ab p_a p_b R(a, b), on every edge of the filled
+// graph.
+template <class T, class Stored>
+void substitute(In<Index> starts, In<int> rows, In<Stored> entries, In<Stored> pivots,
+                Out<Stored> out) {
+  const int size = int(starts.size()) - 1;
+  const T* shares = reinterpret_cast<const T*>(entries.data());
+  const T* inverses = reinterpret_cast<const T*>(pivots.data());
+  T* R = reinterpret_cast<T*>(out.data());
+  const int* row = rows.data();
+  struct Node {
+    T share, mean;
+  };
+  std::vector<Node> nodes(size);
+  for (int v = size - 1; v >= 0; --v) {
+    const Index begin = starts(v), end = starts(v + 1);
+    for (Index e = begin; e < end; ++e) nodes[row[e]] = {shares[e], T{}};
+    for (Index e = begin; e + 1 < end; ++e) {
+      const int a = row[e], last = row[end - 1];
+      const T share = shares[e];
+      T sum{};
+      for (Index f = starts(a), stop = starts(a + 1); f < stop && row[f] <= last; ++f) {
+        nodes[row[f]].mean += share * R[f];
+        sum += nodes[row[f]].share * R[f];
+      }
+      nodes[a].mean += sum;
+    }
+    T spread{};
+    for (Index e = begin; e < end; ++e) spread += shares[e] * nodes[row[e]].mean;
+    for (Index e = begin; e < end; ++e) {
+      R[e] = inverses[v] + (nodes[row[e]].mean + spread * -0.5);
+      nodes[row[e]].share = T{};
+    }
+  }
+}
+
+// The energy of a unit current between each pair of one component. Elimination carries the
+// current only along the paths from its two ends to the root of the elimination tree.
+void pair_energies(In<Index> starts, In<int> rows, In<double> shares, In<double> inverses,
+                   In<int> pairs, Out<double> out) {
+  const int size = int(inverses.size());
+  std::vector<double> current(size);
+  for (size_t k = 0; k < out.size(); ++k) {
+    int a = pairs(2 * k), b = pairs(2 * k + 1);
+    current[a] += 1;
+    current[b] -= 1;
+    out(k) = 0;
+    for (int v = std::min(a, b); v < size; v = std::min(a, b)) {
+      const double flow = current[v];
+      current[v] = 0;
+      out(k) += flow * flow * inverses(v);
+      for (Index e = starts(v); e < starts(v + 1); ++e) current[rows(e)] += flow * shares(e);
+      const int parent = starts(v) < starts(v + 1) ? rows(starts(v)) : size;
+      if (a == v) a = parent;
+      if (b == v) b = parent;
+    }
+  }
+}
+
+}  // namespace
+
+void bind_elimination(nb::module_& module) {
+  // Without conversion, an output of the wrong type is an error, not a copy that is thrown away.
+  const nb::call_guard<nb::gil_scoped_release> released;
+  const auto same = nb::arg().noconvert();
+  module.def("count_columns", count_columns, same, same, same, same, released);
+  module.def("list_columns", list_columns, same, same, same, same, released);
+  module.def("pair_energies", pair_energies, same, same, same, same, same, same, released);
+  const auto define = [&](const char* name, auto function) {
+    module.def(name, function, same, same, same, same, same, released);
+  };
+  define("eliminate", eliminate<double, double>);
+  define("eliminate", eliminate<Dual, std::complex<double>>);
+  define("substitute", substitute<double, double>);
+  define("substitute", substitute<Dual, std::complex<double>>);
+}
+
+}  // namespace ts

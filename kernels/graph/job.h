@@ -1,0 +1,40 @@
+// What a graph kernel is asked to do. torchsketch/graph/_panels.py packs the same layout.
+//
+// A panel is as many right-hand sides as there are lanes, and one worker solves it from start to
+// end. Nodes are numbered by levels, within which a factor's rows do not depend on each other.
+#pragma once
+
+namespace ts {
+
+enum GraphOperation {
+  kSubstitute,  // values = the factor's inverse times values
+  kSolve,       // values = L^+ values, up to a constant on each component, by conjugate gradients
+  kEmbed,       // values = L^+ times the probes
+  kDistances,   // values[worker][pair] += the squared distances between those rows
+};
+
+// Compressed rows.
+struct SparseRows {
+  const long long* starts;
+  const int* columns;
+  const void* values;
+};
+
+struct GraphJob {
+  unsigned long long key;
+  long long nodes, edges, level_count, pair_count;
+  long long first, count;  // the probes or right-hand sides; `first` is a multiple of 32
+  long long workers, most_iterations;
+  double tolerance;  // on the error in the energy norm, relative to the solution
+  SparseRows adjacency, lower, upper;
+  const int* signed_edges;  // for each entry of `adjacency`: 2 * edge + (1 if it points backwards)
+  const void* inverses;     // 1 / d; 0 grounds a node
+  const long long* levels;
+  const int* pairs;
+  void* values;     // nodes x count, or workers x pair_count
+  void* workspace;  // workers x (4 * nodes + 32) x lanes, on a 64-byte boundary
+  unsigned* words;  // workers x (edges + 4)
+  int* failures;    // for each worker: how many panels did not converge
+};
+
+}  // namespace ts

@@ -1,0 +1,138 @@
+// Preconditioned conjugate gradients on a panel of right-hand sides, one in each lane.
+//
+// On the CPU a thread holds all lanes in a vector. On CUDA the lanes are the threads of a warp,
+// and the warps of a block share out the nodes.
+#pragma once
+
+#include "../philox.h"
+#include "job.h"
+
+namespace ts {
+namespace {
+
+template <class Crew>
+struct Panel {
+  using T = typename Crew::Pack;
+  using Real = RealOf<T>;
+  using Vector = typename Crew::Vectors;
+
+  const GraphJob& job;
+  const Crew& crew;
+  const Index first;  // within the job
+  const Vector x, r, p, z;
+
+  template <class F>
+  static TS_INLINE T row_sum(const SparseRows& rows, Index v, F term) {
+    const Real* values = static_cast<const Real*>(rows.values);
+    T sum{};
+    for (Index e = rows.starts[v], end = rows.starts[v + 1]; e < end; ++e) {
+      sum += term(values[e], rows.columns[e], e);
+    }
+    return sum;
+  }
+
+  // z = the factor's inverse times r. Returns r'z.
+  TS_FUNCTION T precondition() const {
+    const auto share_of_z = [&](Real share, int a, Index) { return share * z[a]; };
+    const Real* inverses = static_cast<const Real*>(job.inverses);
+    T energy{};
+    crew.by_levels(job, true, [&](Index v) {
+      z[v] = r[v] + row_sum(job.lower, v, share_of_z);
+      energy += z[v] * inverses[v] * z[v];
+    });
+    crew.by_levels(job, false,
+                   [&](Index v) { z[v] = z[v] * inverses[v] + row_sum(job.upper, v, share_of_z); });
+    return crew.lane_sums(energy);
+  }
+
+  // Solves for the residual in r. A lane stops changing once it has converged.
+  TS_FUNCTION bool solve() const {
+    T energy = precondition();
+    const T goal = energy * Real(job.tolerance * job.tolerance);
+    crew.each(job.nodes, [&](Index v) { x[v] = T{}, p[v] = z[v]; });
+    for (Index iteration = 0; iteration < job.most_iterations; ++iteration) {
+      const MaskOf<T> open = !(energy <= goal);
+      if (!crew.any_lane(open)) return true;
+      T curvature{};
+      crew.each(job.nodes, [&](Index v) {
+        // Differences come first, so that a large common potential costs no accuracy.
+        const T own = p[v];
+        T work{};
+        z[v] = row_sum(job.adjacency, v, [&](Real weight, int a, Index) {
+          const T drop = own - p[a], flow = weight * drop;
+          work += flow * drop;
+          return flow;
+        });
+        curvature += work * Real(0.5);
+      });
+      curvature = crew.lane_sums(curvature);
+      const T step = open ? energy / curvature : T{};
+      crew.each(job.nodes, [&](Index v) { x[v] += step * p[v], r[v] -= step * z[v]; });
+      const T next = precondition(), turn = open ? next / energy : T{};
+      crew.each(job.nodes, [&](Index v) { p[v] = z[v] + turn * p[v]; });
+      energy = next;
+    }
+    return !crew.any_lane(!(energy <= goal));
+  }
+
+  // r = A' sqrt(W) times random signs. Probe j of edge e is bit j % 32 of word e of stream j / 32.
+  TS_FUNCTION void draw_probes(unsigned* words) const {
+    const Index probe = job.first + first;
+    crew.spread((job.edges + 3) / 4, [&](Index block) {
+      const Words random = philox(block, probe / 32, job.key);
+      TS_UNROLL
+      for (int w = 0; w < 4; ++w) words[4 * block + w] = random.at[w];
+    });
+    const T used = crew.first_lanes(job.count - first);
+    crew.each(job.nodes, [&](Index v) {
+      r[v] = used * row_sum(job.adjacency, v, [&](Real weight, int, Index e) {
+               const int code = job.signed_edges[e];
+               const unsigned bits = words[code >> 1] ^ (0u - (code & 1));
+               return square_root(weight) * crew.signs(bits >> probe % 32);
+             });
+    });
+  }
+
+  TS_FUNCTION void run(int operation, Index worker) const {
+    Real* values = static_cast<Real*>(job.values);
+    const Index used = job.count - first;
+    if (operation >= kEmbed) {
+      draw_probes(job.words + worker * (job.edges + 4));
+    } else {
+      crew.each(job.nodes,
+                [&](Index v) { r[v] = crew.load(values + v * job.count + first, used); });
+    }
+    if (operation == kSubstitute) {
+      precondition();
+    } else if (!solve()) {
+      crew.spread(1, [&](Index) { ++job.failures[worker]; });
+    }
+    if (operation == kDistances) {
+      crew.each(job.pair_count, [&](Index k) {
+        const T difference = x[job.pairs[2 * k]] - x[job.pairs[2 * k + 1]];
+        crew.add_lanes(values[worker * job.pair_count + k], difference * difference);
+      });
+      return;
+    }
+    const Vector result = operation == kSubstitute ? z : x;
+    crew.each(job.nodes,
+              [&](Index v) { crew.store(values + v * job.count + first, result[v], used); });
+  }
+};
+
+// Runs the panels that fall to one worker.
+template <class Crew>
+TS_INLINE void run_worker(const GraphJob& job, int operation, Index worker) {
+  using Real = RealOf<typename Crew::Pack>;
+  constexpr Index lanes = Crew::lanes;
+  Real* memory = static_cast<Real*>(job.workspace) + worker * (4 * job.nodes + 32) * lanes;
+  const Crew crew(memory + 4 * job.nodes * lanes);
+  const auto vector = [&](int k) { return crew.vectors(memory + k * job.nodes * lanes); };
+  for (Index first = worker * lanes; first < job.count; first += job.workers * lanes) {
+    Panel<Crew>{job, crew, first, vector(0), vector(1), vector(2), vector(3)}.run(operation,
+                                                                                  worker);
+  }
+}
+
+}  // namespace
+}  // namespace ts

@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+import torch
+from support.graphs import connected
+from torch.testing import assert_close
+
+from torchsketch import graph
+from torchsketch.graph import Graph, _circuit, effective_resistance
+
+FUNCTIONS = {
+    "edges": effective_resistance,
+    "few pairs": lambda g: effective_resistance(g, [[0, 7], [3, 3], [9, 2], [0, 7]]),
+    "many pairs": lambda g: effective_resistance(g, np.c_[np.arange(70), np.arange(70)[::-1]]),
+    "diagonal": lambda g: graph.laplacian_pinv(g).diagonal(),
+    "potentials": lambda g: graph.laplacian_pinv(g) @ g.weights[0, :70],
+    "kirchhoff": graph.kirchhoff_index,
+    "lambda_2": graph.algebraic_connectivity,
+}
+
+
+@pytest.fixture
+def weighted(rng):
+    edges = connected(rng, 70, 50)
+    return Graph.from_edges(edges), torch.tensor(
+        rng.uniform(0.5, 2, (2, len(edges))), requires_grad=True
+    )
+
+
+@pytest.mark.sanitize
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_against_finite_differences(kernels, weighted, name):
+    g, weights = weighted
+    assert torch.autograd.gradcheck(
+        lambda w: FUNCTIONS[name](g.with_weights(w)), weights, fast_mode=True
+    )
+
+
+def test_iterative_and_sketched_gradients(weighted, monkeypatch):
+    g, weights = weighted
+
+    def gradient(**options):
+        R = effective_resistance(g.with_weights(weights), [[0, 7], [9, 2]], **options)
+        return torch.autograd.grad(R.square().sum(), weights)[0]
+
+    exact = gradient()
+    assert (gradient(probes=4000, seed=0) - exact).norm() < 0.15 * exact.norm()
+    monkeypatch.setattr(_circuit, "elimination_pays", lambda *_: False)
+    assert_close(gradient(), exact)
+
+
+def test_zero_weights_and_other_components():
+    weights = torch.tensor([1.0, 1, 0, 0, 2], requires_grad=True)
+    g = Graph.from_edges([[0, 1], [1, 2], [0, 2], [2, 3], [3, 4]], weights)
+    effective_resistance(g, [[0, 2], [0, 4]]).sum().backward()
+    assert_close(weights.grad, torch.tensor([-1.0, -1, -4, 0, 0]))
+
+
+def test_transforms_and_higher_orders(weighted):
+    g, weights = weighted
+
+    def index(w):
+        return graph.kirchhoff_index(g.with_weights(w))
+
+    (expected,) = torch.autograd.grad(index(weights).sum(), weights, create_graph=True)
+    assert_close(torch.vmap(torch.func.grad(index))(weights), expected)
+    with pytest.raises(NotImplementedError, match="first derivatives"):
+        expected.sum().backward()
+    assert torch.autograd.gradgradcheck(
+        lambda w: FUNCTIONS["potentials"](g.with_weights(w)), weights, fast_mode=True
+    )
+
+
+def test_through_adjacency_matrices_and_resistances():
+    A = torch.tensor([[0.0, 2, 0], [2, 0, 4], [0, 4, 0]], requires_grad=True)
+    effective_resistance(Graph.from_adjacency(A, resistances=True), [[0, 2]]).backward()
+    assert_close(A.grad, (A > 0) / 2)

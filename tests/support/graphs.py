@@ -1,0 +1,42 @@
+"""Test graphs, and oracles for their resistances."""
+
+from fractions import Fraction
+
+import numpy as np
+
+
+def connected(rng, size, extra):
+    """A random tree and `extra` more edges, among them parallel ones and self-loops."""
+    tree = np.stack([np.arange(1, size), rng.integers(0, np.arange(1, size))], axis=1)
+    return np.concatenate([tree, rng.integers(0, size, (extra, 2))])
+
+
+def grid(*sides):
+    nodes = np.arange(np.prod(sides)).reshape(sides)
+    steps = [np.moveaxis(nodes, axis, 0) for axis in range(len(sides))]
+    return np.concatenate([np.stack([x[:-1].ravel(), x[1:].ravel()], axis=1) for x in steps])
+
+
+def dense_laplacian(size, edges, weights):
+    A = np.eye(size, dtype=int)[edges[:, 1]] - np.eye(size, dtype=int)[edges[:, 0]]
+    return A.T @ (A * weights[:, None])
+
+
+def resistances_from(G):
+    return np.diag(G)[:, None] + np.diag(G) - 2 * G
+
+
+def by_lapack(size, edges, weights):
+    """The resistance matrix of a connected graph."""
+    return resistances_from(np.linalg.inv(dense_laplacian(size, edges, weights) + 1 / size))
+
+
+def by_fractions(size, edges, weights):
+    """The same, by Gauss-Jordan elimination in rational arithmetic."""
+    L = dense_laplacian(size, edges, np.array([Fraction(w) for w in weights], object))
+    table = np.concatenate([L + Fraction(1), np.eye(size, dtype=int).astype(object)], axis=1)
+    for k in range(size):
+        row = table[k] / table[k, k]
+        table = table - table[:, k : k + 1] * row
+        table[k] = row
+    return resistances_from(table[:, size:]).astype(float)

@@ -1,0 +1,132 @@
+"""Bounds on resistances from a pair's surroundings."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchsketch.backends import Array, backend_of
+from torchsketch.graph._circuit import Circuit
+from torchsketch.graph._graph import Graph
+from torchsketch.graph._primitives import circuits
+from torchsketch.graph._resistance import pairs_of, resistances
+from torchsketch.graph._topology import adjacency, pair_keys, positions_in
+from torchsketch.linalg._arguments import whole_number
+
+# Neighbourhoods are solved together until they have about this many edges.
+_EDGES_AT_ONCE = 2**21
+# Shortest paths are searched from each pair's own node if that visits no more edges than this.
+_SEARCH_WORK = 2**24
+
+
+def _two_nodes(circuit: Circuit, W: Any, pairs: Array) -> tuple[Array, Array]:
+    """Theorem 8: the direct link, beside the two nodes' other links in series through the rest."""
+    topology, degrees = circuit.topology, W.sum(axis=1)
+    direct = np.append(circuit.weights, 0)[
+        positions_in(topology.keys, pair_keys(topology.size, pairs))
+    ]
+    others = np.maximum(degrees[pairs] - direct[:, None], 0)
+    return 1 / (direct + 1 / (1 / others[:, 0] + 1 / others[:, 1])), 1 / direct
+
+
+def _neighbourhoods(W: Any, pairs: Array, hops: int) -> tuple[Array, Array]:
+    """Resistances with all beyond `hops` shorted into one node, which is L_SS, and cut away."""
+    import scipy.sparse
+
+    size, count = W.shape[0], len(pairs)
+    reach = scipy.sparse.csr_array(
+        (np.ones(2 * count), pairs.ravel(), 2 * np.arange(count + 1)), (count, size)
+    )
+    for _ in range(hops):
+        reach = reach + reach @ W.sign()
+        reach.data[:] = 1
+    reach.sort_indices()
+    if count > 1 and np.diff(W.indptr)[reach.indices].sum() > _EDGES_AT_ONCE:
+        halves = [_neighbourhoods(W, part, hops) for part in np.array_split(pairs, 2)]
+        return np.concatenate([x[0] for x in halves]), np.concatenate([x[1] for x in halves])
+    # Each pair gets its own copy of the nodes that it reaches, and one more for all the others.
+    owner = np.repeat(np.arange(count), np.diff(reach.indptr))
+    keys, arcs = owner * size + reach.indices, W[reach.indices].tocoo()
+    target = positions_in(keys, owner[arcs.row] * size + arcs.col)
+    outside = target < 0
+    edges = np.stack([arcs.row, np.where(outside, len(keys) + owner[arcs.row], target)], axis=1)
+    ends = np.searchsorted(keys, np.arange(count)[:, None] * size + pairs)
+
+    def solved(kept: Array) -> Array:
+        local = Graph.from_edges(edges[kept], arcs.data[kept], num_nodes=len(keys) + count)
+        return resistances(local, ends, None, None)
+
+    return solved(outside | (arcs.row < target)), solved(arcs.row < target)
+
+
+def _global_bound(circuit: Circuit, W: Any, pairs: Array) -> Array:
+    """The length of a path, a shortest one if the pairs are few, or else 2 / lambda_2."""
+    from scipy.sparse.csgraph import dijkstra
+
+    lengths = W.copy()
+    lengths.data, (sources, which) = 1 / W.data, np.unique(pairs[:, 0], return_inverse=True)
+    lengths.indices, lengths.indptr = W.indices.astype(np.int32), W.indptr.astype(np.int32)
+    if len(sources) * (W.nnz + W.shape[0]) <= _SEARCH_WORK:
+        paths = dijkstra(lengths, indices=sources)[which, pairs[:, 1]]
+    else:
+        roots = np.unique(circuit.topology.components, return_index=True)[1]
+        paths = dijkstra(lengths, indices=roots, min_only=True)[pairs].sum(axis=1)
+    # Only the far pairs of a well-connected graph gain from lambda_2, which is at most this.
+    if paths.max() > W.shape[0] ** -1 * (W.shape[0] - 1) * 2 / W.sum(axis=1).min():
+        paths = np.minimum(paths, 2 / np.float64(circuit.fiedler()[0]))
+    return paths
+
+
+def _bounds(circuit: Circuit, pairs: Array, hops: int) -> Array:
+    topology, ends = circuit.topology, circuit.topology.components[pairs]
+    bounds = np.tile(np.where(ends[:, 0] == ends[:, 1], 0, math.inf), (2, 1))
+    live = (ends[:, 0] == ends[:, 1]) & (pairs[:, 0] != pairs[:, 1])
+    if live.any():
+        positive, pairs = circuit.weights > 0, pairs[live]
+        W = adjacency(topology.size, topology.links[positive], circuit.weights[positive])
+        with np.errstate(divide="ignore"):
+            lower, upper = (
+                _neighbourhoods(W, pairs, hops) if hops else _two_nodes(circuit, W, pairs)
+            )
+            if np.isinf(upper).any() or len(pairs) * W.nnz <= _SEARCH_WORK:
+                upper = np.minimum(upper, _global_bound(circuit, W, pairs))
+        bounds[:, live] = lower, np.maximum(upper, lower)
+    return bounds
+
+
+def resistance_bounds(g: Graph, pairs: Any = None, *, hops: int = 0) -> tuple[Array, Array]:
+    """Lower and upper bounds (..., k) on the resistances, which tighten as `hops` grows.
+
+    With S the nodes within `hops` of a pair, the lower bound inverts the principal submatrix L_SS;
+    at hops=0 that is Theorem 8, in closed form. The upper bound is the resistance within S, the
+    length of a path, or 2 / lambda_2. Both hold up to rounding, and are constants to autograd.
+
+    >>> resistance_bounds(Graph.from_edges([[0, 1], [1, 2], [2, 3]]), [[0, 2]])
+    (array([1.5]), array([2.]))
+    """
+    wanted, hops = pairs_of(g, pairs), whole_number("hops", hops)
+    found = [_bounds(x, wanted, hops) for x, _ in circuits(g._topology, g._conductances())]
+    both = np.array(found).reshape(*g.weights.shape[:-1], 2, len(wanted))
+    return g._result(both[..., 0, :]), g._result(both[..., 1, :])
+
+
+def compare_resistances(g: Graph, first: Any, second: Any, *, hops: int = 1) -> Array:
+    """For pairs (k, 2): -1 where R(first) < R(second) is proved, 1 for the reverse, 0 if undecided.
+
+    The proof is that the intervals of `resistance_bounds` are disjoint. More `hops` decide more.
+
+    >>> compare_resistances(Graph.from_edges([[0, 1], [1, 2], [2, 3]]), [[0, 1]], [[0, 3]])
+    array([-1])
+    """
+    first, second = pairs_of(g, first), pairs_of(g, second)
+    if len(first) != len(second):
+        raise ValueError(
+            f"first has {len(first)} pairs and second {len(second)}; give as many of each"
+        )
+    lower, upper = resistance_bounds(g, np.concatenate([first, second]), hops=hops)
+    xp, k = backend_of(lower).xp, len(first)
+    upper = upper * (1 + max(1e-9, 4 * float(xp.finfo(upper.dtype).eps)))  # rounding proves nothing
+    above, below = lower[..., :k] > upper[..., k:], upper[..., :k] < lower[..., k:]
+    return xp.astype(above, xp.int64) - xp.astype(below, xp.int64)

@@ -1,0 +1,125 @@
+"""Repeated Kron reduction in a fill-reducing order. See kernels/cpu/elimination.cpp."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from torchsketch.backends import Array
+from torchsketch.backends._host import compiled_graph_code, memory_budget
+from torchsketch.graph import _portable_elimination
+from torchsketch.graph._topology import Topology, pair_keys
+
+# Nodes of at most this degree are eliminated greedily, which is far quicker than dissecting them.
+_PEELED_DEGREE = 10
+#: What the factor, its resistances and their derivatives take for each entry.
+BYTES_PER_ENTRY = 64
+# Small enough that its square vanishes beside any weight.
+_STEP = 1e-100
+
+
+def host_code() -> Any:
+    return compiled_graph_code() or _portable_elimination
+
+
+def elimination_order(topology: Topology) -> Array:
+    """Low degrees first, then METIS's nested dissection of what remains."""
+    if "order" in topology.cache:
+        return topology.cache["order"]
+    found = host_code().peel(topology.size, topology.links.ravel(), _PEELED_DEGREE)
+    order, core = (np.frombuffer(x, np.int32) for x in found)
+    remains = np.ones(topology.size, bool)
+    remains[order] = False
+    rest = np.flatnonzero(remains)
+    if len(core) and topology.component_sizes.max() > 64:
+        import pymetis
+
+        arcs = (np.cumsum(remains) - 1)[core].reshape(-1, 2)
+        arcs = arcs[np.argsort(arcs[:, 0], kind="stable")]
+        starts = np.searchsorted(arcs[:, 0], np.arange(len(rest) + 1))
+        dissected = pymetis.nested_dissection(pymetis.CSRAdjacency(starts, arcs[:, 1].copy()))
+        rest = rest[np.asarray(dissected[0])]
+    return topology.cache.setdefault("order", np.concatenate([order, rest]))
+
+
+class Pattern:
+    """Where the factor has entries, for the links and for `extra` pairs of no weight."""
+
+    def __init__(self, topology: Topology, order: Array, extra: Array) -> None:
+        size = self.size = topology.size
+        self.order, self.place = order, np.empty(size, np.int32)
+        self.place[order] = np.arange(size)
+        self._link_count = len(topology.links)
+        ends = self.place[np.concatenate([topology.links, extra])]
+        self._keys = pair_keys(size, ends)
+        later = np.maximum(ends[:, 0], ends[:, 1])
+        earlier = np.minimum(ends[:, 0], ends[:, 1])[np.argsort(later)]
+        self._by_rows = (
+            np.concatenate([[0], np.cumsum(np.bincount(later, minlength=size))]),
+            earlier,
+        )
+        self._counts = np.zeros(size, np.int64)
+        limit = memory_budget() // BYTES_PER_ENTRY
+        fits = host_code().count_columns(*self._by_rows, limit, self._counts)
+        #: Multiply-adds of one pass; infinite if the factor does not fit in memory.
+        self.work = float(np.sum(self._counts.astype(float) ** 2)) if fits else np.inf
+        self.starts = np.concatenate([[0], np.cumsum(self._counts)])
+
+    @cached_property
+    def rows(self) -> Array:
+        rows = np.empty(self.starts[-1], np.int32)
+        host_code().list_columns(*self._by_rows, self.starts[:-1].copy(), rows)
+        return rows
+
+    @property
+    def columns(self) -> Array:
+        return np.repeat(np.arange(self.size), self._counts)
+
+    @cached_property
+    def _entries(self) -> Array:
+        """The entry of each link, then of each extra pair."""
+        order, entries = np.argsort(self._keys), np.empty(len(self._keys), np.int64)
+        entries[order] = np.searchsorted(self.columns * self.size + self.rows, self._keys[order])
+        return entries
+
+    def factor(
+        self, weights: Array, slopes: Array = None, stop: int | None = None
+    ) -> tuple[Array, Array]:
+        """The shares and 1 / d. With `slopes` for links and extra pairs, they are dual numbers."""
+        shares = np.zeros(len(self.rows), float if slopes is None else complex)
+        shares[self._entries[: self._link_count]] = weights
+        if slopes is not None:
+            shares.imag = np.bincount(self._entries, slopes, len(shares))
+        inverses = np.empty(self.size, shares.dtype)
+        host_code().eliminate(
+            self.starts, self.rows, self.size if stop is None else stop, shares, inverses
+        )
+        return shares, inverses
+
+    def resistances(self, weights: Array, slopes: Array = None) -> Array:
+        """Of the links, then of the extra pairs."""
+        shares, inverses = self.factor(weights, slopes)
+        R = np.empty_like(shares)
+        host_code().substitute(self.starts, self.rows, shares, inverses, R)
+        return R[self._entries]
+
+    def pullback(self, weights: Array, cotangent: Array) -> Array:
+        """The gradient in the links' weights of sum(cotangent * resistances).
+
+        dR_k / dw_e = -(b_k' L^+ b_e)^2 is symmetric in k and e. So the gradient is the derivative
+        of the links' resistances when the cotangent is added to the weights.
+        """
+        peak = np.max(np.abs(cotangent), initial=0)
+        step = _STEP * np.max(weights, initial=1e-100) / peak if peak else 1.0
+        return self.resistances(weights, cotangent * step).imag[: self._link_count] / step
+
+
+def plain_pattern(topology: Topology) -> Pattern:
+    if "pattern" not in topology.cache:
+        topology.cache["pattern"] = Pattern(
+            topology, elimination_order(topology), topology.links[:0]
+        )
+    pattern: Pattern = topology.cache["pattern"]
+    return pattern

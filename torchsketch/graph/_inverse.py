@@ -1,0 +1,162 @@
+"""The Laplacian's pseudoinverse, and what follows from it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchsketch.backends import Array, backend_of, floating_arrays, identity, matmul
+from torchsketch.backends._host import require_memory
+from torchsketch.formulas._low_rank import Operator
+from torchsketch.graph._circuit import Circuit, drops
+from torchsketch.graph._graph import Graph
+from torchsketch.graph._primitives import Factored, Quantity
+from torchsketch.graph._resistance import require_graph, resistances
+from torchsketch.linalg._arguments import common_batch, expand
+from torchsketch.sketch import gaussian, sketched_pinv
+from torchsketch.sketch._primitives import by_parts
+
+
+def _require_square(g: Graph, what: str, alternative: str) -> None:
+    entries = math.prod(g.weights.shape[:-1]) * g.num_nodes**2
+    require_memory(48 * entries, f"{what} of {g.num_nodes:,} nodes", alternative)
+
+
+class LaplacianPinv(Operator):
+    """L^+ as an operator of shape (..., n, n). It is factored at first use, and only once.
+
+    `self @ f` gives the potentials of currents f, with mean zero on each component. It is
+    differentiable in f and in the weights.
+    """
+
+    def __init__(self, g: Graph) -> None:
+        self._graph, self._factored = g, Factored(g._topology)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self._graph.weights.shape[:-1], self._graph.num_nodes, self._graph.num_nodes)
+
+    @property
+    def mT(self) -> LaplacianPinv:
+        return self
+
+    def _as_operand(self, other: Any) -> Any:
+        return (
+            other
+            if hasattr(other, "shape")
+            else floating_arrays(g=self._graph.weights, f=other)[1][1]
+        )
+
+    def _times(self, B: Any) -> Any:
+        backend, (_, B), dtype = floating_arrays(weights=self._graph.weights, currents=B)
+        weights = backend.cast(self._graph._conductances(), backend.real_dtype(B.dtype))
+        batch = common_batch(weights=weights.shape[:-1], currents=B.shape[:-2])
+        weights, B = expand(weights, batch, 1), expand(B, batch, 2)
+        return backend.cast(by_parts(lambda f: self._factored.solve(weights, f), B), dtype)
+
+    def diagonal(self) -> Array:
+        """diag(L^+), of shape (..., n), for about the cost of the factorization."""
+        g = self._graph
+        return g._result(
+            Quantity(g._topology, g.num_nodes, Circuit.diagonal, Circuit.diagonal_pullback).of(g)
+        )
+
+    def to_dense(self) -> Array:
+        _require_square(self._graph, "the dense L+", "use @ or .diagonal()")
+        return self @ identity(self._graph.num_nodes, self._graph.weights)
+
+
+def laplacian_pinv(g: Graph) -> LaplacianPinv:
+    """L^+, with the null space removed component by component and never by a cutoff.
+
+    >>> (laplacian_pinv(Graph.from_edges([[0, 1], [1, 2]])) @ [1, 0, -1]).round(6) + 0
+    array([ 1.,  0., -1.])
+    """
+    require_graph(g)
+    return LaplacianPinv(g)
+
+
+def resistance_matrix(g: Graph, *, rank: int | None = None, seed: int | None = None) -> Array:
+    """All resistances, of shape (..., n, n).
+
+    With `rank`, L^+ is replaced by the paper's Q (P'LQ)^+ P' for random P = Q. That gives lower
+    bounds, but **far from the truth** unless rank is close to n; prefer `resistance_embedding`.
+
+    >>> resistance_matrix(Graph.from_edges([[0, 1], [1, 2]]))[0]
+    array([0., 1., 2.])
+    """
+    require_graph(g)
+    _require_square(g, "the resistance matrix", "pass pairs to effective_resistance")
+    backend, n = backend_of(g.weights), g.num_nodes
+    if rank is None:
+        pairs = np.stack(np.triu_indices(n), axis=1)
+        places = np.zeros((n, n), np.int64)
+        places[pairs[:, 0], pairs[:, 1]] = places[pairs[:, 1], pairs[:, 0]] = np.arange(len(pairs))
+        R = resistances(g, pairs, None, None)
+        R = backend.xp.take(R, backend.from_host(places.ravel(), R), axis=-1)
+        return backend.xp.reshape(R, (*R.shape[:-1], n, n))
+    topology = next(g._topology.weightings(g._single("a sketched resistance matrix")[None]))[0]
+    P = topology.centred(gaussian(n, rank, seed=seed).to_dense())
+    found = sketched_pinv(g.laplacian(), method="nystrom", P=P, Q=P, seed=0)
+    X, labels = matmul(found.left, found.right), topology.components
+    R = np.diag(X)[:, None] + np.diag(X) - X - X.T
+    return g._result(np.where(labels[:, None] == labels, R, math.inf))
+
+
+def kirchhoff_index(g: Graph, *, per_component: bool = False) -> Array:
+    """The sum of R(i, j) over all pairs i < j, which is n trace(L^+); inf if g is not connected.
+
+    With `per_component`, one value for each component of the edge list, in the order of their
+    first nodes. That serves many graphs given as one disjoint union.
+
+    >>> float(kirchhoff_index(Graph.from_edges([[0, 1], [1, 2]])).round(6))
+    4.0
+    """
+    require_graph(g)
+    groups = g._topology.components if per_component else np.zeros(g.num_nodes, np.int64)
+    sizes = np.bincount(groups, minlength=int(not per_component))
+
+    def factors(circuit: Circuit) -> Array:
+        topology = circuit.topology
+        return np.where(
+            topology.component_sizes[topology.components] == sizes[groups], sizes[groups], 0
+        )
+
+    def value(circuit: Circuit) -> Array:
+        split = np.bincount(groups, factors(circuit) == 0, len(sizes)) > 0
+        return np.where(
+            split, math.inf, np.bincount(groups, factors(circuit) * circuit.diagonal(), len(sizes))
+        )
+
+    def pullback(circuit: Circuit, cotangent: Array) -> Array:
+        return circuit.diagonal_pullback(factors(circuit) * cotangent[groups])
+
+    found = g._result(Quantity(g._topology, len(sizes), value, pullback).of(g))
+    return found if per_component else found[..., 0]
+
+
+def algebraic_connectivity(g: Graph) -> Array:
+    """lambda_2, the second smallest eigenvalue of L; 0 if g is not connected.
+
+    >>> float(algebraic_connectivity(Graph.from_edges([[0, 1], [1, 2]])).round(6))
+    1.0
+    """
+    require_graph(g)
+
+    def pullback(circuit: Circuit, cotangent: Array) -> Array:
+        return cotangent * drops(circuit.fiedler()[1], circuit.topology.links) ** 2
+
+    return g._result(Quantity(g._topology, 1, lambda x: [x.fiedler()[0]], pullback).of(g))[..., 0]
+
+
+def resistance_gamma(g: Graph) -> Array:
+    """gamma = 2 / lambda_2 of Theorem 8, which no resistance exceeds.
+
+    >>> float(resistance_gamma(Graph.from_edges([[0, 1], [1, 2]])).round(6))
+    2.0
+    """
+    connectivity = algebraic_connectivity(g)
+    with backend_of(connectivity).quietly():
+        return 2 / connectivity

@@ -1,0 +1,96 @@
+"""Which nodes a graph's edges join, on the host, whatever their weights."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from torchsketch.backends import Array
+
+
+def adjacency(size: int, ends: Array, weights: Array) -> Any:
+    """The symmetric CSR matrix of edges (m, 2). Parallel edges add."""
+    import scipy.sparse
+
+    both = np.concatenate([weights, weights]), (ends.T.ravel(), ends[:, ::-1].T.ravel())
+    return scipy.sparse.csr_array(both, shape=(size, size))
+
+
+def pair_keys(size: int, pairs: Array) -> Array:
+    """One number for each unordered pair."""
+    a, b = pairs[:, 0].astype(np.int64), pairs[:, 1]
+    return np.minimum(a, b) * size + np.maximum(a, b)
+
+
+def positions_in(keys: Array, wanted: Array) -> Array:
+    """The index of each wanted key among sorted ones, or -1."""
+    if not len(keys):
+        return np.full(len(wanted), -1)
+    places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return np.where(keys[places] == wanted, places, -1)
+
+
+class Topology:
+    """The distinct links of an edge list. Self-loops are no links, and parallel edges are one."""
+
+    def __init__(self, size: int, edges: Array) -> None:
+        self.size, self.edges = size, edges
+        self._proper = edges[:, 0] != edges[:, 1]
+        self.keys, self._link_of = np.unique(
+            pair_keys(size, edges[self._proper]), return_inverse=True
+        )
+        self.links = np.stack(np.divmod(self.keys, max(size, 1)), axis=1).astype(np.int32)
+        #: What is computed once for all weightings.
+        self.cache: dict[Any, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "cache": {}}
+
+    @cached_property
+    def components(self) -> Array:
+        """The component of each node, numbered in the order of their first nodes."""
+        from scipy.sparse.csgraph import connected_components
+
+        links = adjacency(self.size, self.links, np.ones(len(self.links)))
+        return connected_components(links, directed=False)[1]
+
+    @cached_property
+    def component_sizes(self) -> Array:
+        return np.bincount(self.components)
+
+    def link_weights(self, weights: Array) -> Array:
+        return np.bincount(self._link_of, weights[self._proper], len(self.links)).astype(float)
+
+    def on_edges(self, values: Array) -> Array:
+        """Values of the links, for each edge; 0 for self-loops."""
+        result = np.zeros(len(self.edges))
+        result[self._proper] = values[self._link_of]
+        return result
+
+    def centred(self, x: Array) -> Array:
+        """x (n, k) less its mean on each component: the projection on the range of L."""
+        import scipy.sparse
+
+        if len(self.component_sizes) <= 1:
+            return x - x.sum(axis=0) / max(self.size, 1)
+        members = scipy.sparse.csc_array(
+            (np.ones(self.size), self.components, np.arange(self.size + 1))
+        )
+        return x - (members @ x / self.component_sizes[:, None])[self.components]
+
+    def weightings(self, weights: Array) -> Iterator[tuple[Topology, Array, Array]]:
+        """For each row of edge weights: a topology with the same components, the weights of its
+        links, and which edges it has. Zero weights are dropped only if they cut the graph."""
+        for row in weights:
+            topology, present = self, np.ones(len(row), bool)
+            if not row.all():
+                smaller = Topology(self.size, self.edges[row > 0])
+                if len(smaller.component_sizes) > len(self.component_sizes):
+                    # Those inside a component stay, for the sake of their gradients.
+                    ends = smaller.components[self.edges]
+                    present = ends[:, 0] == ends[:, 1]
+                    topology = Topology(self.size, self.edges[present])
+            yield topology, topology.link_weights(row[present]), present
