@@ -44,7 +44,8 @@ def compare(benchmark, record):
         rounds = 5 if times["ours"] < 1 else 2
         timings = race(quick, synchronize, seconds=seconds, rounds=rounds, pause=0.12)
         times |= {name: timing.median for name, timing in timings.items()}
-        benchmark.pedantic(timed, (ours, synchronize), rounds=rounds - 1)
+        if benchmark.stats is None:
+            benchmark.pedantic(timed, (ours, synchronize), rounds=rounds - 1)
         ratios = ", ".join(f"{times[name] / times['ours']:.3g}x {name}" for name in peers)
         record(label, f"{times['ours'] * 1e3:.3g} ms; {ratios}")
         return {name: result for name, (_, result) in first.items()}

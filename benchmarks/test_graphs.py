@@ -52,10 +52,8 @@ def test_sketch(compare, record, request, name):
         return effective_resistance(Graph.from_edges(edges), probes=probes, seed=0)
 
     results = compare(f"sketch, {name}, {probes} probes", ours, {"NetworKit": approximate}, slow=1)
-    # Errors are those of a sample of edges, so that the exact values are affordable everywhere.
-    sample = np.random.default_rng(0).permutation(len(edges))[
-        : len(edges) if name == "NY" else 2000
-    ]
+    # Deezer fills in so much that only a sample of its exact values is affordable.
+    sample = np.arange(0, len(edges), 40 if name == "deezer" else 1)
     seconds, exact = timed(lambda: effective_resistance(Graph.from_edges(edges), edges[sample]))
 
     def error(values):

@@ -45,6 +45,15 @@ void list_columns(In<Index> starts, In<int> earlier, Out<Index> next, Out<int> r
   walk_factor(starts, earlier, [&](int v, int row) { return rows(next(v)++) = row, true; });
 }
 
+// Where the entries (columns[k], wanted[k]) lie.
+void locate(In<Index> starts, In<int> rows, In<int> columns, In<int> wanted, Out<Index> entries) {
+  const int* row = rows.data();
+  for (size_t k = 0; k < entries.size(); ++k) {
+    const int v = columns(k);
+    entries(k) = std::lower_bound(row + starts(v), row + starts(v + 1), wanted(k)) - row;
+  }
+}
+
 // A number with its derivative in one direction. It lies in memory as a complex number does.
 struct Dual {
   double value = 0, slope = 0;
@@ -168,6 +177,7 @@ void bind_elimination(nb::module_& module) {
   const auto define = [&](const char* name, auto function) {
     module.def(name, function, same, same, same, same, same, released);
   };
+  define("locate", locate);
   define("eliminate", eliminate<double, double>);
   define("eliminate", eliminate<Dual, std::complex<double>>);
   define("substitute", substitute<double, double>);

@@ -12,7 +12,7 @@ from torchsketch.graph._circuit import Circuit
 from torchsketch.graph._graph import Graph
 from torchsketch.graph._primitives import circuits
 from torchsketch.graph._resistance import pairs_of, resistances
-from torchsketch.graph._topology import adjacency, pair_keys, positions_in
+from torchsketch.graph._topology import adjacency, positions_in
 from torchsketch.linalg._arguments import whole_number
 
 # Neighbourhoods are solved together until they have about this many edges.
@@ -24,9 +24,7 @@ _SEARCH_WORK = 2**24
 def _two_nodes(circuit: Circuit, W: Any, pairs: Array) -> tuple[Array, Array]:
     """Theorem 8: the direct link, beside the two nodes' other links in series through the rest."""
     topology, degrees = circuit.topology, W.sum(axis=1)
-    direct = np.append(circuit.weights, 0)[
-        positions_in(topology.keys, pair_keys(topology.size, pairs))
-    ]
+    direct = np.append(circuit.weights, 0)[topology.links_of(pairs)]
     others = np.maximum(degrees[pairs] - direct[:, None], 0)
     return 1 / (direct + 1 / (1 / others[:, 0] + 1 / others[:, 1])), 1 / direct
 
@@ -73,16 +71,15 @@ def _global_bound(circuit: Circuit, W: Any, pairs: Array) -> Array:
     else:
         roots = np.unique(circuit.topology.components, return_index=True)[1]
         paths = dijkstra(lengths, indices=roots, min_only=True)[pairs].sum(axis=1)
-    # Only the far pairs of a well-connected graph gain from lambda_2, which is at most this.
-    if paths.max() > W.shape[0] ** -1 * (W.shape[0] - 1) * 2 / W.sum(axis=1).min():
+    # lambda_2 is at most n / (n - 1) times the least degree, so short paths cannot gain from it.
+    if paths.max() > 2 * (1 - 1 / W.shape[0]) / W.sum(axis=1).min():
         paths = np.minimum(paths, 2 / np.float64(circuit.fiedler()[0]))
     return paths
 
 
 def _bounds(circuit: Circuit, pairs: Array, hops: int) -> Array:
-    topology, ends = circuit.topology, circuit.topology.components[pairs]
-    bounds = np.tile(np.where(ends[:, 0] == ends[:, 1], 0, math.inf), (2, 1))
-    live = (ends[:, 0] == ends[:, 1]) & (pairs[:, 0] != pairs[:, 1])
+    topology, (apart, live) = circuit.topology, circuit.topology.separates(pairs)
+    bounds = np.tile(np.where(apart, math.inf, 0), (2, 1))
     if live.any():
         positive, pairs = circuit.weights > 0, pairs[live]
         W = adjacency(topology.size, topology.links[positive], circuit.weights[positive])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -10,7 +11,7 @@ from torchsketch.backends import Array
 from torchsketch.backends._host import require_memory
 from torchsketch.graph._elimination import BYTES_PER_ENTRY, Pattern, host_code, plain_pattern
 from torchsketch.graph._panels import Factor, Solver, approximate_factor
-from torchsketch.graph._topology import Topology, pair_keys, positions_in
+from torchsketch.graph._topology import Topology
 
 #: Told what share of the work is done.
 Progress = Callable[[float], None]
@@ -46,6 +47,7 @@ class Circuit:
     ) -> None:
         self.topology, self.weights, self.progress = topology, weights, progress or (lambda _: None)
         self._solvers: dict[bool, Solver] = {}
+        self._lock = threading.Lock()
 
     def solve(self, currents: Array, solves: float = 0) -> Array:
         """L^+ currents (n, k), where `solves` right-hand sides are expected in all."""
@@ -68,7 +70,8 @@ class Circuit:
             self._solvers[direct] = Solver(topology, self.weights, factor, np.zeros(1))
         finite = np.isfinite(currents).all(axis=0)
         balanced = topology.centred(np.where(finite, currents, 0))
-        x = self._solvers[direct].solve(balanced, 0 if direct else _TOLERANCE)
+        with self._lock:  # a solver has one workspace
+            x = self._solvers[direct].solve(balanced, 0 if direct else _TOLERANCE)
         return np.where(finite, topology.centred(x), np.nan)
 
     def _unit_potentials(self, pairs: Array) -> Iterator[tuple[slice, Array]]:
@@ -86,8 +89,8 @@ class Circuit:
         if not elimination_pays(topology, len(pairs)):
             return None
         pattern = plain_pattern(topology)
-        places = positions_in(topology.keys, pair_keys(topology.size, pairs))
-        extra = pairs[places < 0]
+        places = topology.links_of(pairs)
+        extra = pairs.compress(places < 0, axis=0)
         if len(extra):
             if not local and len(extra) > _FEW and topology.component_sizes.max() > _FEW:
                 return None

@@ -10,7 +10,7 @@ import numpy as np
 from torchsketch.backends import Array
 from torchsketch.backends._host import compiled_graph_code, memory_budget
 from torchsketch.graph import _portable_elimination
-from torchsketch.graph._topology import Topology, pair_keys
+from torchsketch.graph._topology import Topology
 
 # Nodes of at most this degree are eliminated greedily, which is far quicker than dissecting them.
 _PEELED_DEGREE = 10
@@ -28,12 +28,16 @@ def elimination_order(topology: Topology) -> Array:
     """Low degrees first, then METIS's nested dissection of what remains."""
     if "order" in topology.cache:
         return topology.cache["order"]
+    if topology.component_sizes.max(initial=0) <= 64:
+        # Even complete fill is cheap here, so a careful order would cost more than it saves.
+        degrees = np.bincount(topology.links.ravel(), minlength=topology.size)
+        return np.argsort(topology.components * np.int64(64) + degrees, kind="stable")
     found = host_code().peel(topology.size, topology.links.ravel(), _PEELED_DEGREE)
     order, core = (np.frombuffer(x, np.int32) for x in found)
     remains = np.ones(topology.size, bool)
     remains[order] = False
     rest = np.flatnonzero(remains)
-    if len(core) and topology.component_sizes.max() > 64:
+    if len(core):
         import pymetis
 
         arcs = (np.cumsum(remains) - 1)[core].reshape(-1, 2)
@@ -48,18 +52,19 @@ class Pattern:
     """Where the factor has entries, for the links and for `extra` pairs of no weight."""
 
     def __init__(self, topology: Topology, order: Array, extra: Array) -> None:
+        import scipy.sparse
+
         size = self.size = topology.size
         self.order, self.place = order, np.empty(size, np.int32)
         self.place[order] = np.arange(size)
         self._link_count = len(topology.links)
         ends = self.place[np.concatenate([topology.links, extra])]
-        self._keys = pair_keys(size, ends)
-        later = np.maximum(ends[:, 0], ends[:, 1])
-        earlier = np.minimum(ends[:, 0], ends[:, 1])[np.argsort(later)]
-        self._by_rows = (
-            np.concatenate([[0], np.cumsum(np.bincount(later, minlength=size))]),
-            earlier,
-        )
+        self._ends = np.minimum(ends[:, 0], ends[:, 1]), np.maximum(ends[:, 0], ends[:, 1])
+        # Any matrix would do; this conversion is a counting sort by rows.
+        marks = scipy.sparse.coo_array((np.ones(len(ends), bool), self._ends[::-1]), (size, size))
+        marks.has_canonical_format = True
+        marks = marks.tocsr()
+        self._by_rows = marks.indptr.astype(np.int64), marks.indices.astype(np.int32)
         self._counts = np.zeros(size, np.int64)
         limit = memory_budget() // BYTES_PER_ENTRY
         fits = host_code().count_columns(*self._by_rows, limit, self._counts)
@@ -80,8 +85,8 @@ class Pattern:
     @cached_property
     def _entries(self) -> Array:
         """The entry of each link, then of each extra pair."""
-        order, entries = np.argsort(self._keys), np.empty(len(self._keys), np.int64)
-        entries[order] = np.searchsorted(self.columns * self.size + self.rows, self._keys[order])
+        entries = np.empty(len(self._ends[0]), np.int64)
+        host_code().locate(self.starts, self.rows, *self._ends, entries)
         return entries
 
     def factor(

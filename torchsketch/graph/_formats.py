@@ -172,6 +172,10 @@ def table_of_pairs(lines: list[str], header: bool | None) -> list[tuple[int, lis
             columns, start = columns if third_is_weight else named, index + 1
             break
         if index == start and _is_heading(fields, numeric):
+            if {x.lower() for x in fields[:2]} & _COLUMN_NAMES[2] and fields[1:]:
+                raise LineError(
+                    table[index][0], f"the first two columns must be nodes, not {fields[:2]}"
+                )
             start += 1
     start = max(start, int(bool(header)))
     for line, fields in table[start:]:

@@ -134,8 +134,8 @@ class Graph:
         backend, (values,), dtype = floating_arrays(weights=weights)
         if backend.is_complex(values) or tuple(values.shape[-1:]) != (self.num_edges,):
             raise ValueError(
-                f"weights must be real and of shape (..., {self.num_edges}), one for each edge, but "
-                f"is {dtype} of shape {tuple(values.shape)}"
+                f"weights must be real and of shape (..., {self.num_edges}), one for each edge, "
+                f"but is {dtype} of shape {tuple(values.shape)}"
             )
         with backend.quietly():
             values = 1 / values if resistances else values

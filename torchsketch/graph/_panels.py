@@ -67,6 +67,7 @@ class Solver:
         self._size, self._edges = topology.size, len(weights)
         self._dtype = np.float32 if self._backend.is_single(like.dtype) else np.float64
         self._ends, self._weights = factor.place[topology.links], weights
+        self._workspace = self._backend.empty((0,), like)
         self._run = (
             runner(self._backend, like, "graph", compare, _CUDA_THREADS) if len(weights) else None
         )
@@ -117,10 +118,19 @@ class Solver:
             out = backend.empty((self._size, len(probes)), like)
         else:
             out = self._moved(values, self._dtype)
-        workspace = backend.empty((workers * (4 * self._size + 32) * lanes + 16,), like)
+        needed = workers * (4 * self._size + 32) * lanes + 16
+        if self._workspace.shape[0] < needed:
+            self._workspace = backend.empty((needed,), like)
         random = backend.empty((workers, self._edges + 4), like, xp.int32)
         failures = backend.full((workers,), 0, like, xp.int32)
-        arrays = [*self._arrays, out if pairs is None else pairs, out, workspace, random, failures]
+        arrays = [
+            *self._arrays,
+            out if pairs is None else pairs,
+            out,
+            self._workspace,
+            random,
+            failures,
+        ]
         addresses = list(map(backend.address, arrays))
         addresses[-3] += -addresses[-3] % 64
         counts = len(self._factor.levels) - 1, 0 if pairs is None else len(values)

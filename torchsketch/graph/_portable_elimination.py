@@ -37,12 +37,20 @@ def list_columns(starts: Array, earlier: Array, places: Array, rows: Array) -> N
         rows[place : place + len(column)] = sorted(column)
 
 
+def _keys(starts: Array, rows: Array) -> Array:
+    size = len(starts) - 1
+    return np.repeat(np.arange(size), np.diff(starts)) * size + rows
+
+
+def locate(starts: Array, rows: Array, columns: Array, wanted: Array, entries: Array) -> None:
+    entries[:] = np.searchsorted(_keys(starts, rows), columns * np.int64(len(starts) - 1) + wanted)
+
+
 def _cliques(
     starts: Array, rows: Array, nodes: range
 ) -> Iterator[tuple[int, slice, Array, Array, Array]]:
     """Each node's column, the pairs (a, b) within it, and where those pairs lie in the factor."""
-    size = len(starts) - 1
-    keys = np.repeat(np.arange(size), np.diff(starts)) * size + rows
+    size, keys = len(starts) - 1, _keys(starts, rows)
     for v in nodes:
         column = slice(starts[v], starts[v + 1])
         around = rows[column].astype(np.int64)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -14,6 +15,7 @@ from torchsketch.graph._elimination import plain_pattern
 from torchsketch.graph._graph import Graph, node_pairs
 from torchsketch.graph._primitives import Quantity, circuits
 from torchsketch.graph._sketch import Probes, probes_for
+from torchsketch.graph._topology import Topology
 from torchsketch.linalg._arguments import require_choice, whole_number
 from torchsketch.sketch._philox import stream_for
 
@@ -52,27 +54,24 @@ def _sketch_is_cheaper(g: Graph, probes: Probes, pair_count: int) -> bool:
 
 
 def resistances(g: Graph, pairs: Array, probes: Probes | None, progress: Progress | None) -> Array:
-    def joined(circuit: Circuit) -> tuple[Array, Array]:
-        ends = circuit.topology.components[pairs]
-        apart = ends[:, 0] != ends[:, 1]
-        return apart, ~apart & (pairs[:, 0] != pairs[:, 1])
+    @functools.lru_cache(maxsize=1)
+    def sorted_out(topology: Topology) -> tuple[Array, Array, Array]:
+        """Which pairs lie across components, which need solving, and those pairs."""
+        apart, live = topology.separates(pairs)
+        return apart, live, pairs.compress(live, axis=0)
 
     def value(circuit: Circuit) -> Array:
-        apart, live = joined(circuit)
+        apart, live, solved = sorted_out(circuit.topology)
         R = np.where(apart, math.inf, 0)
-        if live.any():
-            R[live] = (
-                probes.resistances(circuit, pairs[live])
-                if probes
-                else circuit.resistances(pairs[live])
-            )
+        if len(solved):
+            R[live] = probes.resistances(circuit, solved) if probes else circuit.resistances(solved)
         return R
 
     def pullback(circuit: Circuit, cotangent: Array) -> Array:
-        live = joined(circuit)[1]
-        if probes and live.any():
-            return probes.pullback(circuit, pairs[live], cotangent[live])
-        return circuit.resistances_pullback(pairs[live], cotangent[live])
+        _, live, solved = sorted_out(circuit.topology)
+        if probes and len(solved):
+            return probes.pullback(circuit, solved, cotangent[live])
+        return circuit.resistances_pullback(solved, cotangent[live])
 
     return g._result(Quantity(g._topology, len(pairs), value, pullback, progress).of(g))
 

@@ -39,8 +39,9 @@ class Topology:
     def __init__(self, size: int, edges: Array) -> None:
         self.size, self.edges = size, edges
         self._proper = edges[:, 0] != edges[:, 1]
+        self.proper_edges = edges if self._proper.all() else edges.compress(self._proper, axis=0)
         self.keys, self._link_of = np.unique(
-            pair_keys(size, edges[self._proper]), return_inverse=True
+            pair_keys(size, self.proper_edges), return_inverse=True
         )
         self.links = np.stack(np.divmod(self.keys, max(size, 1)), axis=1).astype(np.int32)
         #: What is computed once for all weightings.
@@ -52,14 +53,30 @@ class Topology:
     @cached_property
     def components(self) -> Array:
         """The component of each node, numbered in the order of their first nodes."""
+        import scipy.sparse
         from scipy.sparse.csgraph import connected_components
 
-        links = adjacency(self.size, self.links, np.ones(len(self.links)))
+        starts = np.concatenate(
+            [[0], np.cumsum(np.bincount(self.links[:, 0], minlength=self.size))]
+        )
+        entries = np.ones(len(self.links)), self.links[:, 1].copy(), starts.astype(np.int32)
+        links = scipy.sparse.csr_array(entries, shape=(self.size, self.size))
         return connected_components(links, directed=False)[1]
 
     @cached_property
     def component_sizes(self) -> Array:
         return np.bincount(self.components)
+
+    def separates(self, pairs: Array) -> tuple[Array, Array]:
+        """Which pairs lie across components, and which are two distinct nodes of one."""
+        apart = self.components.take(pairs[:, 0]) != self.components.take(pairs[:, 1])
+        return apart, ~apart & (pairs[:, 0] != pairs[:, 1])
+
+    def links_of(self, pairs: Array) -> Array:
+        """The link that joins each pair, or -1."""
+        if len(pairs) == len(self._link_of) and np.array_equal(pairs, self.proper_edges):
+            return self._link_of.copy()
+        return positions_in(self.keys, pair_keys(self.size, pairs))
 
     def link_weights(self, weights: Array) -> Array:
         return np.bincount(self._link_of, weights[self._proper], len(self.links)).astype(float)
