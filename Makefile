@@ -6,12 +6,12 @@ CXX_SOURCES := $(KERNELS) $(shell find tests -name '*.h' -o -name '*.cpp' -o -na
 # Test processes run side by side, so each keeps to one thread unless a test asks for more.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: install demo test lint sanitize package bench
+.PHONY: tools install demo test lint sanitize package bench
 
 .venv/tools: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --upgrade "pip>=25.1"
-	$(BIN)/pip install --quiet --group dev
+	$(BIN)/pip install --quiet --no-compile --group dev
 	touch $@
 
 .venv/installed: .venv/tools CMakeLists.txt $(KERNELS)
@@ -19,6 +19,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist wor
 		-C build-dir=build/dev -C cmake.define.TORCHSKETCH_WERROR=$(if $(CI),ON,OFF)
 	touch $@
 
+tools: .venv/tools
 install: .venv/installed
 
 demo: install
@@ -48,9 +49,10 @@ sanitize: install
 		$(PYTEST) --capture=sys tests --extension=$$(ls build/sanitize/_native*.so)
 
 # Builds an sdist and a wheel from it, then runs that wheel with NumPy alone, outside the checkout.
-package: .venv/tools
+package:
 	rm -rf dist build/package
-	$(BIN)/python -m build --quiet $(PACKAGE_OPTIONS)
 	$(PYTHON) -m venv build/package
-	build/package/bin/pip install --quiet dist/*.whl
+	build/package/bin/pip install --quiet build
+	build/package/bin/python -m build --quiet $(PACKAGE_OPTIONS)
+	build/package/bin/pip install --quiet --no-compile dist/*.whl
 	cd / && $(abspath build/package)/bin/python -I -W error $(abspath tests/installed.py)

@@ -28,6 +28,8 @@ def pytest_configure(config):
 def _exercises_cpu_kernels(item):
     choices = getattr(getattr(item, "callspec", None), "params", {})
     chosen = choices.get("library", "") + choices.get("tensors", "")
+    if choices.get("kernels") == "off" or "data" in getattr(item, "fixturenames", ()):
+        return False
     return item.get_closest_marker("sanitize") or chosen.endswith(INSTRUCTION_SETS)
 
 

@@ -148,7 +148,7 @@ def test_switched_off_nothing_is_launched(emulated, monkeypatch):
 
 @pytest.mark.parametrize(
     ("sabotage", "cause"),
-    [("sys.modules['cuda'] = None", "[cuda12] or [cuda13]"), ("pass", "libcuda.so.1")],
+    [("sys.modules['cuda'] = None", "[cuda12] or [cuda13]"), ("pass", "driver")],
 )
 def test_without_bindings_or_a_driver_one_warning_says_why(emulated, sabotage, cause):
     program = f"""

@@ -177,12 +177,11 @@ def apply(
     outputs: Sequence[Array]
     if torch.compiler.is_compiling():
         import torchsketch.backends._torch_compile  # noqa: F401
-
-        outputs = traceable(primitive.name, tuple(settings), *operands)
-    elif not is_eager(operands):
-        outputs = traceable(primitive.name, tuple(settings), *operands)
-    elif torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in operands):
-        outputs = _Eager.apply(primitive.name, settings, *operands)
-    else:
-        outputs = primitive.forward(Call(_backend, operands, settings))
+    elif is_eager(operands):
+        for x in operands:
+            if x is not None and x.requires_grad and torch.is_grad_enabled():
+                outputs = _Eager.apply(primitive.name, settings, *operands)
+                return outputs
+        return primitive.forward(Call(_backend, operands, settings))
+    outputs = traceable(primitive.name, tuple(settings), *operands)
     return outputs

@@ -1,7 +1,8 @@
 """Laplacian pseudoinverses and effective resistance (Section 6.2 of the paper)."""
 
 from torchsketch.graph._bounds import compare_resistances, resistance_bounds
-from torchsketch.graph._graph import Graph, GraphWarning
+from torchsketch.graph._directions import GraphWarning
+from torchsketch.graph._graph import Graph
 from torchsketch.graph._inverse import (
     LaplacianPinv,
     algebraic_connectivity,

@@ -11,7 +11,7 @@ from torchsketch.backends import Array
 from torchsketch.backends._host import require_memory
 from torchsketch.graph._elimination import BYTES_PER_ENTRY, Pattern, host_code, plain_pattern
 from torchsketch.graph._panels import Factor, Solver, approximate_factor
-from torchsketch.graph._topology import Topology
+from torchsketch.graph._topology import Topology, drops
 
 #: Told what share of the work is done.
 Progress = Callable[[float], None]
@@ -33,10 +33,6 @@ def require_factor(pattern: Pattern, what: str, alternative: str) -> Pattern:
         size = BYTES_PER_ENTRY * (int(pattern.starts[-1]) + 1)
         require_memory(size, f"{what}, counting only part of its factor,", alternative)
     return pattern
-
-
-def drops(x: Array, pairs: Array) -> Array:
-    return x[pairs[:, 0]] - x[pairs[:, 1]]
 
 
 class Circuit:

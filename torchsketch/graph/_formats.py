@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from torchsketch.graph._graph import GraphWarning
+from torchsketch.graph._directions import GraphWarning
 from torchsketch.graph._text import (
     LineError,
     is_number,

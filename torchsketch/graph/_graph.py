@@ -12,12 +12,9 @@ import numpy as np
 from torchsketch.backends import Array, backend_of, floating_arrays, on_device_of, operand_of
 from torchsketch.backends._dispatch import find_backend
 from torchsketch.backends._host import require_memory
+from torchsketch.graph._directions import GraphWarning, direction_shares, warn_if_asymmetric
 from torchsketch.graph._topology import Topology, adjacency, pair_keys
 from torchsketch.linalg._arguments import whole_number
-
-
-class GraphWarning(UserWarning):
-    """Input was not an undirected graph as it stood. The message says what was done."""
 
 
 def node_pairs(name: str, given: Any, size: int | None) -> Array:
@@ -41,29 +38,6 @@ def require_conductances(weights: Array, edges: Array) -> None:
         raise ValueError(
             f"edge {index[-1]} {tuple(edges[index[-1]].tolist())}{item} has the conductance "
             f"{weights[tuple(index)]}; conductances must be finite and at least 0"
-        )
-
-
-def direction_shares(size: int, arcs: Array) -> tuple[Array, Array]:
-    """For each arc: its pair's number, and 1/2 if that pair is listed both ways, else 1."""
-    _, pair = np.unique(pair_keys(size, arcs), return_inverse=True)
-    forward, backward = (
-        np.bincount(pair, x) > 0 for x in (arcs[:, 0] < arcs[:, 1], arcs[:, 0] > arcs[:, 1])
-    )
-    return pair, np.where(forward & backward, 0.5, 1.0)[pair]
-
-
-def warn_if_asymmetric(arcs: Array, weights: Array, pair: Array, shares: Array, what: str) -> None:
-    sign = np.sign(arcs[:, 1] - arcs[:, 0])
-    both, net = np.bincount(pair, shares < 1) > 0, np.bincount(pair, sign * weights)
-    unequal = int(np.sum(both & (np.abs(net) > 1e-6 * np.bincount(pair, np.abs(weights)))))
-    single = int(np.sum(~both & (np.bincount(pair, sign != 0) > 0)))
-    if unequal or (single and both.any()):
-        warnings.warn(
-            f"{what} is not symmetric: {unequal} pairs with different weights each way "
-            f"got the mean, and {single} listed in one direction kept their weight",
-            GraphWarning,
-            stacklevel=3,
         )
 
 

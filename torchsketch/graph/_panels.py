@@ -12,9 +12,10 @@ from torchsketch.backends._comparison import require_agreement
 from torchsketch.backends._family import runner
 from torchsketch.backends._host import memory_budget
 from torchsketch.backends._selection import choosing
+from torchsketch.graph import _portable_panels as portable
 from torchsketch.graph._elimination import host_code
-from torchsketch.graph._topology import Topology
-from torchsketch.sketch._philox import Stream, words
+from torchsketch.graph._topology import Topology, drops
+from torchsketch.sketch._philox import Stream
 
 SUBSTITUTE, SOLVE, EMBED, DISTANCES = range(4)
 _JOB = struct.Struct("2I8qd17Q")
@@ -151,54 +152,18 @@ class Solver:
         result = backend.to_host(out)
         return result.sum(axis=0, dtype=float) if operation == DISTANCES else result
 
-    def _substituted(self, r: Array) -> Array:
-        import scipy.sparse
-        from scipy.sparse.linalg import spsolve_triangular
-
-        upper, inverses = self._factor.upper, self._factor.inverses[:, None]
-        if not upper.nnz:
-            return r * inverses
-        U = scipy.sparse.eye_array(self._size, format="csr") - upper
-        U.indices, U.indptr = U.indices.astype(np.int32), U.indptr.astype(np.int32)
-        return spsolve_triangular(U, spsolve_triangular(U.T.tocsr(), r) * inverses, lower=False)
-
     def _portably(
         self, operation: int, values: Array, probes: range, seed: Stream, tolerance: float
     ) -> Array:
-        import scipy.sparse
-
-        m, roots = self._edges, np.sqrt(self._weights)
-        entries = (
-            np.stack([roots, -roots], axis=1).ravel(),
-            self._ends.ravel(),
-            2 * np.arange(m + 1),
-        )
-        B = scipy.sparse.csr_array(entries, shape=(m, self._size))
+        factor = self._factor.upper, self._factor.inverses
         if operation == SUBSTITUTE:
-            return self._substituted(values)
-        r = values
-        if operation != SOLVE:
-            streams = {j: words(seed._replace(part=j), m, roots) for j in {j // 32 for j in probes}}
-            r = B.T @ np.stack([1.0 - 2 * (streams[j // 32] >> j % 32 & 1) for j in probes], axis=1)
-        x, p = np.zeros_like(r), self._substituted(r)
-        energy = np.sum(r * p, axis=0)
-        goal = energy * tolerance**2
-        for _ in range(_MOST_ITERATIONS * 10):
-            if not (live := ~(energy <= goal)).any():
-                break
-            drops = B @ p
-            step = np.divide(energy, np.sum(drops**2, axis=0), out=0 * energy, where=live)
-            x, r = x + step * p, r - step * (B.T @ drops)
-            z, before = self._substituted(r), energy
-            energy = np.sum(r * z, axis=0)
-            p = z + np.divide(energy, before, out=0 * energy, where=live) * p
-        else:
+            return portable.substitute(*factor, values)
+        B = portable.weighted_incidence(self._size, self._ends, self._weights)
+        r = values if operation == SOLVE else portable.probe_currents(B, probes, seed)
+        x = portable.conjugate_gradients(B, *factor, r, tolerance, 10 * _MOST_ITERATIONS)
+        if x is None:
             raise _not_converged(tolerance)
-        return (
-            np.sum((x[values[:, 0]] - x[values[:, 1]]) ** 2, axis=1)
-            if operation == DISTANCES
-            else x
-        )
+        return np.sum(drops(x, values) ** 2, axis=1) if operation == DISTANCES else x
 
     def _apply(
         self, operation: int, values: Array, probes: range, seed: Stream, tolerance: float

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchsketch.backends import Array, backend_of
-from torchsketch.graph._circuit import Circuit, drops
+from torchsketch.graph._circuit import Circuit
 from torchsketch.graph._panels import Solver, approximate_factor
-from torchsketch.graph._topology import adjacency
+from torchsketch.graph._topology import adjacency, drops
 from torchsketch.sketch._philox import Stream
 
 # Beyond this ratio of weights, float32 potentials would blur the drops across heavy edges.

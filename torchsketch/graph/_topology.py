@@ -19,6 +19,11 @@ def adjacency(size: int, ends: Array, weights: Array) -> Any:
     return scipy.sparse.csr_array(both, shape=(size, size))
 
 
+def drops(x: Array, pairs: Array) -> Array:
+    """The differences of potentials x (n, ...) across each pair."""
+    return x[pairs[:, 0]] - x[pairs[:, 1]]
+
+
 def pair_keys(size: int, pairs: Array) -> Array:
     """One number for each unordered pair."""
     a, b = pairs[:, 0].astype(np.int64), pairs[:, 1]

@@ -12,8 +12,6 @@ import numpy as np
 from torchsketch.backends import Array, Backend, backend_of, on_device_of
 from torchsketch.linalg._cutoff import Filter
 
-_NO_FILTER = Filter()
-
 
 def require_matrix(name: str, A: Array) -> None:
     if len(A.shape) < 2:
@@ -71,7 +69,7 @@ def first_index(mask: Array) -> tuple[int, ...]:
     return tuple(int(i) for i in np.argwhere(backend_of(mask).to_host(mask))[0])
 
 
-def non_negative(name: str, value: Any, A: Array, matrix_name: str = "A") -> Array:
+def non_negative(name: str, value: Any, A: Array) -> Array:
     """An option as a real array beside A. Values that cannot be read yet fail their item later."""
     if value is None:
         return None
@@ -81,7 +79,7 @@ def non_negative(name: str, value: Any, A: Array, matrix_name: str = "A") -> Arr
         if not 0 <= value < math.inf:
             raise ValueError(f"{name} must be finite and at least 0, but is {value}")
         return backend.full((), float(value), A, real)
-    x = on_device_of(A, matrix_name, name, value)
+    x = on_device_of(A, "A", name, value)
     if backend.is_complex(x):
         raise TypeError(f"{name} must be real, but has dtype {x.dtype}")
     x = backend.cast(x, real)
@@ -94,8 +92,6 @@ def non_negative(name: str, value: Any, A: Array, matrix_name: str = "A") -> Arr
 
 
 def read_filter(A: Array, ridge: Any, rtol: Any, atol: Any) -> Filter:
-    if ridge is None and rtol is None and atol is None:
-        return _NO_FILTER
     return Filter(
         non_negative("ridge", ridge, A),
         non_negative("rtol", rtol, A),

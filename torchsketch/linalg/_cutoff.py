@@ -75,3 +75,6 @@ class Filter(NamedTuple):
         xp, kept = namespace(sigma), self.keeps(sigma) & (sigma > 0)
         sigma = xp.where(kept, sigma, xp.ones_like(sigma))
         return xp.where(kept, 1 / (sigma + self.ridge[..., None] / sigma), xp.zeros_like(sigma))
+
+
+NO_FILTER = Filter()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torchsketch.backends import Array, floating_arrays
 from torchsketch.linalg import _arguments, _direct
-from torchsketch.linalg._cutoff import Filter
+from torchsketch.linalg._cutoff import NO_FILTER, Filter
 
 
 class LstsqResult(NamedTuple):
@@ -71,15 +71,16 @@ def lstsq(
     _require_rows("B", B, -1 if vector else -2, A, "(..., {m}, k), ({m},) or A.shape[:-1]")
     if vector:
         B = B[..., None]
-    if ridge is not None:
+    options = NO_FILTER
+    plain = ridge is None and rtol is None and atol is None and weights is None
+    if not plain or A.shape[:-2] != B.shape[:-2]:
         A, B = _arguments.widened_for(ridge, backend, A), _arguments.widened_for(ridge, backend, B)
-    options = _arguments.read_filter(A, ridge, rtol, atol)
-    shapes = _arguments.batch_shapes(options)
-    if weights is not None:
-        weights = _arguments.non_negative("weights", weights, A)
-        _require_rows("weights", weights, -1, A, "(..., {m})")
-        shapes["weights"] = weights.shape[:-1]
-    if shapes or A.shape[:-2] != B.shape[:-2]:
+        options = _arguments.read_filter(A, ridge, rtol, atol)
+        shapes = _arguments.batch_shapes(options)
+        if weights is not None:
+            weights = _arguments.non_negative("weights", weights, A)
+            _require_rows("weights", weights, -1, A, "(..., {m})")
+            shapes["weights"] = weights.shape[:-1]
         batch = _arguments.common_batch(A=A.shape[:-2], B=B.shape[:-2], **shapes)
         A, B = _arguments.expand(A, batch, 2), _arguments.expand(B, batch, 2)
         weights = _arguments.expand(weights, batch, 1)
@@ -89,5 +90,6 @@ def lstsq(
     X, residuals, rank = solve(A, B, weights, options, check_finite)
     if vector:
         X, residuals = X[..., 0], residuals[..., 0]
-    residuals = backend.cast(residuals, backend.real_dtype(dtype))
-    return LstsqResult(backend.cast(X, dtype), residuals, rank)
+    if X.dtype != dtype:
+        X, residuals = backend.cast(X, dtype), backend.cast(residuals, backend.real_dtype(dtype))
+    return LstsqResult(X, residuals, rank)

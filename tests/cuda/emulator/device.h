@@ -200,11 +200,6 @@ T __shfl_xor_sync(unsigned mask, T value, int step) {
   return emulator::shuffle(mask, value, threadIdx.x % 32 ^ step);
 }
 
-template <class T>
-T __shfl_sync(unsigned mask, T value, int lane) {
-  return emulator::shuffle(mask, value, lane);
-}
-
 // What the stand-in for libcuda looks up and calls.
 #define EMULATE(kernel)                                                           \
   extern "C" __attribute__((visibility("default"))) bool emulated_##kernel(       \
