@@ -31,48 +31,68 @@ struct Panel {
     return sum;
   }
 
-  // z = the factor's inverse times r. Returns r'z.
-  TS_FUNCTION T precondition() const {
-    const auto share_of_z = [&](Real share, int a, Index) { return share * z[a]; };
+  TS_INLINE T shares_of_z(const SparseRows& rows, Index v) const {
+    return row_sum(rows, v, [&](Real share, int a, Index) { return share * z[a]; });
+  }
+
+  // The two sweeps that make z the factor's inverse times residual(v). The first returns r'z.
+  // Panels rarely fit in cache, so the other vector updates ride along with them.
+  template <class F>
+  TS_INLINE T sweep_up(F residual) const {
     const Real* inverses = static_cast<const Real*>(job.inverses);
     T energy{};
     crew.by_levels(job, true, [&](Index v) {
-      z[v] = r[v] + row_sum(job.lower, v, share_of_z);
-      energy += z[v] * inverses[v] * z[v];
+      const T y = residual(v) + shares_of_z(job.lower, v);
+      z[v] = y;
+      energy += y * inverses[v] * y;
     });
-    crew.by_levels(job, false,
-                   [&](Index v) { z[v] = z[v] * inverses[v] + row_sum(job.upper, v, share_of_z); });
     return crew.lane_sums(energy);
   }
 
-  // Solves for the residual in r. A lane stops changing once it has converged.
-  TS_FUNCTION bool solve() const {
-    T energy = precondition();
+  template <class F>
+  TS_INLINE void sweep_down(F finished) const {
+    const Real* inverses = static_cast<const Real*>(job.inverses);
+    crew.by_levels(job, false, [&](Index v) {
+      z[v] = z[v] * inverses[v] + shares_of_z(job.upper, v);
+      finished(v);
+    });
+  }
+
+  // z = L p. Returns p'Lp. Differences come first, so a large common potential costs no accuracy.
+  TS_INLINE T multiply() const {
+    T work{};
+    crew.each(job.nodes, [&](Index v) {
+      const T own = p[v];
+      T part{};
+      z[v] = row_sum(job.adjacency, v, [&](Real weight, int a, Index) {
+        const T drop = own - p[a], flow = weight * drop;
+        part += flow * drop;
+        return flow;
+      });
+      work += part;
+    });
+    return crew.lane_sums(work) * Real(0.5);
+  }
+
+  // Leaves the solution for r in x, or with `direct` in z. A lane that has converged stays as it is.
+  TS_FUNCTION bool solve(bool direct) const {
+    T energy = sweep_up([&](Index v) { return r[v]; });
+    sweep_down([&](Index v) { x[v] = T{}, p[v] = z[v]; });
+    if (direct) return true;
     const T goal = energy * Real(job.tolerance * job.tolerance);
-    crew.each(job.nodes, [&](Index v) { x[v] = T{}, p[v] = z[v]; });
     for (Index iteration = 0; iteration < job.most_iterations; ++iteration) {
       const MaskOf<T> open = !(energy <= goal);
-      if (!crew.any_lane(open)) return true;
-      T curvature{};
-      crew.each(job.nodes, [&](Index v) {
-        // Differences come first, so that a large common potential costs no accuracy.
-        const T own = p[v];
-        T work{};
-        z[v] = row_sum(job.adjacency, v, [&](Real weight, int a, Index) {
-          const T drop = own - p[a], flow = weight * drop;
-          work += flow * drop;
-          return flow;
-        });
-        curvature += work * Real(0.5);
-      });
-      curvature = crew.lane_sums(curvature);
-      const T step = open ? energy / curvature : T{};
-      crew.each(job.nodes, [&](Index v) { x[v] += step * p[v], r[v] -= step * z[v]; });
-      const T next = precondition(), turn = open ? next / energy : T{};
-      crew.each(job.nodes, [&](Index v) { p[v] = z[v] + turn * p[v]; });
+      const T curvature = multiply(), step = open ? energy / curvature : T{};
+      const T next = sweep_up([&](Index v) { return r[v] -= step * z[v]; });
+      if (!crew.any_lane(!(next <= goal))) {
+        crew.each(job.nodes, [&](Index v) { x[v] += step * p[v]; });
+        return true;
+      }
+      const T turn = open ? next / energy : T{};
+      sweep_down([&](Index v) { x[v] += step * p[v], p[v] = z[v] + turn * p[v]; });
       energy = next;
     }
-    return !crew.any_lane(!(energy <= goal));
+    return false;
   }
 
   // r = A' sqrt(W) times random signs. Probe j of edge e is bit j % 32 of word e of stream j / 32.
@@ -102,11 +122,7 @@ struct Panel {
       crew.each(job.nodes,
                 [&](Index v) { r[v] = crew.load(values + v * job.count + first, used); });
     }
-    if (operation == kSubstitute) {
-      precondition();
-    } else if (!solve()) {
-      crew.spread(1, [&](Index) { ++job.failures[worker]; });
-    }
+    if (!solve(operation == kSubstitute)) crew.spread(1, [&](Index) { ++job.failures[worker]; });
     if (operation == kDistances) {
       crew.each(job.pair_count, [&](Index k) {
         const T difference = x[job.pairs[2 * k]] - x[job.pairs[2 * k + 1]];

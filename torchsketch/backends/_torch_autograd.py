@@ -5,7 +5,7 @@ inside an autograd.Function, because a bare custom operator gives silent zeros i
 Plain eager calls skip both, which would cost more than a small batch does.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -174,14 +174,14 @@ def traceable(name: str, settings: Sequence[int], *operands: Array) -> Any:
 def apply(
     primitive: Primitive, operands: Sequence[Array], settings: Sequence[int]
 ) -> Sequence[Array]:
-    outputs: Sequence[Array]
+    record: Callable[..., Sequence[Array]] = traceable
     if torch.compiler.is_compiling():
         import torchsketch.backends._torch_compile  # noqa: F401
     elif is_eager(operands):
         for x in operands:
             if x is not None and x.requires_grad and torch.is_grad_enabled():
-                outputs = _Eager.apply(primitive.name, settings, *operands)
-                return outputs
-        return primitive.forward(Call(_backend, operands, settings))
-    outputs = traceable(primitive.name, tuple(settings), *operands)
-    return outputs
+                record = _Eager.apply
+                break
+        else:
+            return primitive.forward(Call(_backend, operands, settings))
+    return record(primitive.name, tuple(settings), *operands)

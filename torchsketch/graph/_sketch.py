@@ -42,8 +42,8 @@ class Probes:
 
     @property
     def tolerance(self) -> float:
-        """Leaves a solver's error well under the scatter of the estimates, sqrt(2 / count)."""
-        return min(0.03, 0.25 / math.sqrt(self.count))
+        """The solver's error does not average out, so it must be far under sqrt(2 / count)."""
+        return min(0.02, 0.12 / math.sqrt(self.count))
 
     def _rounds(
         self, circuit: Circuit, longest: float = math.inf
