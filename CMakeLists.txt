@@ -48,7 +48,7 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITE
   target_compile_definitions(_native PRIVATE TS_X86_BUILDS)
 endif()
 
-foreach(family dense sketch graph)
+foreach(family dense residual sketch graph)
   foreach(isa ${instruction_sets})
     foreach(real float double)
       set(target ${family}_${isa}_${real})

@@ -13,7 +13,7 @@ from torchsketch.formulas import (
     reverse_order_law_holds,
     solve_two_sided,
 )
-from torchsketch.linalg import LstsqResult, kernel_for, lstsq, pinv
+from torchsketch.linalg import ConvergenceError, LstsqResult, kernel_for, lstsq, pinv
 from torchsketch.sketch import (
     Sketch,
     SketchedInverse,
@@ -27,6 +27,7 @@ from torchsketch.sketch import (
 __version__ = "0.1.0"
 
 __all__ = [
+    "ConvergenceError",
     "KernelWarning",
     "LowRank",
     "LstsqResult",

@@ -1,4 +1,4 @@
-// The kernels of each instruction set. dense.cpp, sketch.cpp and graph.cpp are compiled once for
+// The kernels of each instruction set. The file of each family is compiled once for
 // each set and precision, with TS_ISA naming the namespace and TS_KERNEL the function.
 #pragma once
 
@@ -8,9 +8,10 @@ namespace ts {
 // `variant` picks the operation within a family.
 using Kernel = bool(int variant, const void* job, int threads);
 
-#define TS_DECLARE_KERNELS(isa)                                                             \
-  namespace isa {                                                                           \
-  Kernel dense_float, dense_double, sketch_float, sketch_double, graph_float, graph_double; \
+#define TS_DECLARE_KERNELS(isa)                                      \
+  namespace isa {                                                    \
+  Kernel dense_float, dense_double, residual_float, residual_double; \
+  Kernel sketch_float, sketch_double, graph_float, graph_double;     \
   }
 
 TS_DECLARE_KERNELS(baseline)

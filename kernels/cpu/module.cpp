@@ -11,6 +11,7 @@
 #include "../sketch/job.h"
 #include "arrays.h"
 #include "entry.h"
+#include "residual_job.h"
 #include "threads.h"
 
 namespace {
@@ -35,16 +36,18 @@ struct Entry {
 #define TS_ADD_KERNEL(isa, name, Job) \
   kernels[#name] = Entry { ts::isa::name, sizeof(ts::Job) }
 
-#define TS_ADD_KERNELS(sets, isa)                 \
-  {                                               \
-    nb::dict kernels;                             \
-    TS_ADD_KERNEL(isa, dense_float, Job);         \
-    TS_ADD_KERNEL(isa, dense_double, Job);        \
-    TS_ADD_KERNEL(isa, sketch_float, SketchJob);  \
-    TS_ADD_KERNEL(isa, sketch_double, SketchJob); \
-    TS_ADD_KERNEL(isa, graph_float, GraphJob);    \
-    TS_ADD_KERNEL(isa, graph_double, GraphJob);   \
-    sets[#isa] = kernels;                         \
+#define TS_ADD_KERNELS(sets, isa)                     \
+  {                                                   \
+    nb::dict kernels;                                 \
+    TS_ADD_KERNEL(isa, dense_float, Job);             \
+    TS_ADD_KERNEL(isa, dense_double, Job);            \
+    TS_ADD_KERNEL(isa, residual_float, ResidualJob);  \
+    TS_ADD_KERNEL(isa, residual_double, ResidualJob); \
+    TS_ADD_KERNEL(isa, sketch_float, SketchJob);      \
+    TS_ADD_KERNEL(isa, sketch_double, SketchJob);     \
+    TS_ADD_KERNEL(isa, graph_float, GraphJob);        \
+    TS_ADD_KERNEL(isa, graph_double, GraphJob);       \
+    sets[#isa] = kernels;                             \
   }
 
 // The kernels of each instruction set that this processor runs, slowest first.

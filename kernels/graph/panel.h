@@ -74,7 +74,8 @@ struct Panel {
     return crew.lane_sums(work) * Real(0.5);
   }
 
-  // Leaves the solution for r in x, or with `direct` in z. A lane that has converged stays as it is.
+  // Leaves the solution for r in x, or with `direct` in z. A lane that has converged stays as it
+  // is.
   TS_FUNCTION bool solve(bool direct) const {
     T energy = sweep_up([&](Index v) { return r[v]; });
     sweep_down([&](Index v) { x[v] = T{}, p[v] = z[v]; });

@@ -5,7 +5,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 from support.graphs import connected, grid
 
-from torchsketch import graph
+from torchsketch import ConvergenceError, graph
 from torchsketch.graph import Graph, _panels, effective_resistance
 
 
@@ -61,7 +61,7 @@ def test_auto_is_exact_where_that_is_cheaper_and_progress_is_told():
 
 def test_a_solve_that_does_not_converge_says_so(kernels, monkeypatch):
     monkeypatch.setattr(_panels, "_MOST_ITERATIONS", 1)
-    with pytest.raises(graph.ConvergenceError, match="did not reach"):
+    with pytest.raises(ConvergenceError, match="did not reach"):
         effective_resistance(Graph.from_edges(grid(60, 60)), probes=400)
 
 

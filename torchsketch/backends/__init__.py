@@ -3,6 +3,7 @@
 from torchsketch.backends._arrays import (
     adjoint,
     adjoint_times,
+    by_parts,
     identity,
     matmul,
     namespace,
@@ -26,6 +27,7 @@ __all__ = [
     "adjoint",
     "adjoint_times",
     "backend_of",
+    "by_parts",
     "floating_arrays",
     "identity",
     "matmul",

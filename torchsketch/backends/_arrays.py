@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from torchsketch.backends._base import Array
@@ -74,3 +75,14 @@ def norm(x: Array, axis: int | tuple[int, ...] = (-2, -1)) -> Array:
         squares = xp.sum(squared_magnitude(x * scale), axis=axis)
         root = xp.sqrt(xp.where(squares == 0, xp.ones_like(squares), squares))
         return xp.where(squares == 0, xp.zeros_like(root), root) / xp.reshape(scale, root.shape)
+
+
+def by_parts(function: Callable[[Array], Array], x: Array) -> Array:
+    """Extends a real linear map to complex arrays."""
+    backend = backend_of(x)
+    if not backend.is_complex(x):
+        return function(x)
+    real, imaginary = (
+        backend.cast(function(f(x)), x.dtype) for f in (backend.xp.real, backend.xp.imag)
+    )
+    return real + 1j * imaginary

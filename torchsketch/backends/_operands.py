@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,11 +34,26 @@ class Operand:
         """The row starts, column indices and values of a sparse matrix that needs no gradient."""
         return None
 
+    def constant(self) -> Operand:
+        """The same matrix, whose products have no derivatives in it."""
+        return _Constant(self)
+
     def entries(self) -> tuple[Array, Array, Array]:
         """The rows, columns and values of a sparse matrix, with no position twice."""
         raise TypeError(
             f"a {type(self.matrix).__name__} has no entries; pass a dense or sparse matrix"
         )
+
+
+class _Constant(Operand):
+    def __init__(self, A: Operand) -> None:
+        super().__init__(A, A.backend.constant(A.like))
+
+    def times(self, Y: Array) -> Array:
+        return self.backend.constant(self.matrix.times(Y))
+
+    def adjoint_times(self, Y: Array) -> Array:
+        return self.backend.constant(self.matrix.adjoint_times(Y))
 
 
 class _Dense(Operand):
@@ -65,6 +81,9 @@ class _ScipySparse(Operand):
         if self.backend.is_complex(Y):
             return self.backend.xp.conj(self.matrix.T @ self.backend.xp.conj(Y))
         return self.matrix.T @ Y
+
+    def constant(self) -> Operand:
+        return self
 
     def compressed_rows(self, *, transposed: bool = False) -> tuple[Array, Array, Array] | None:
         A = self.matrix.T.tocsr() if transposed else self.matrix
@@ -95,12 +114,19 @@ class _TorchSparse(Operand):
         return self._product(self.matrix, Y)
 
     def adjoint_times(self, Y: Array) -> Array:
-        return self._product(self.matrix.t(), Y.conj().resolve_conj()).conj()
+        return self._product(self._transposed, Y.conj().resolve_conj()).conj()
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.matrix.t().coalesce()
+
+    def constant(self) -> Operand:
+        return _TorchSparse(self.matrix.detach())
 
     def compressed_rows(self, *, transposed: bool = False) -> tuple[Array, Array, Array] | None:
         if self.matrix.requires_grad:
             return None
-        torch, A = sys.modules["torch"], self.matrix.t().coalesce() if transposed else self.matrix
+        torch, A = sys.modules["torch"], self._transposed if transposed else self.matrix
         rows, columns = A.indices()
         starts = torch.searchsorted(rows, torch.arange(A.shape[0] + 1, device=A.device))
         return starts, columns, A.values()
@@ -140,9 +166,14 @@ def _example_for(A: Any) -> Array:
     ) from (errors[0] if errors else None)
 
 
+def is_dense(A: Any) -> bool:
+    """Whether A is an array or can be read as one, and so is neither sparse nor matrix-free."""
+    if is_sparse(A):
+        return False
+    return find_backend(A) is not None or not hasattr(A, "shape") or hasattr(A, "__array__")
+
+
 def operand_of(A: Any) -> Operand:
     if is_sparse(A):
         return _ScipySparse(A) if find_backend(A) is None else _TorchSparse(A)
-    if find_backend(A) is None and hasattr(A, "shape") and not hasattr(A, "__array__"):
-        return Operand(A, _example_for(A))
-    return _Dense(A)
+    return _Dense(A) if is_dense(A) else Operand(A, _example_for(A))

@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsketch.backends import Array
+from torchsketch.backends import Array, _signs
 from torchsketch.backends._dense_job import GRADIENT, PINV, SOLVE_TALL, SOLVE_WIDE, Sizes
 from torchsketch.backends._family import source_of
 from torchsketch.backends.cuda._dense_tiers import tier_for
 from torchsketch.backends.cuda._nvrtc import Source
 from torchsketch.graph import _panels
 from torchsketch.linalg import _kernels
-from torchsketch.sketch import _kernels as sketch_kernels
 
 # What the smallest supported architecture, sm_75, allows a block.
 _SHARED_LIMIT = 64 * 1024
@@ -42,7 +41,7 @@ def _dense(dtype: str) -> Iterator[Family]:
 
 
 def _families(dtype: str) -> list[Family]:
-    checks = {"sketch": sketch_kernels.compare, "graph": _panels.compare}
+    checks = {"sketch": _signs.compare, "graph": _panels.compare}
     others = [Family(source_of(x, dtype == "float32"), dtype, 0, f) for x, f in checks.items()]
     return [*_dense(dtype), *others]
 

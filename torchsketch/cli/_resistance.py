@@ -16,10 +16,11 @@ from typing import Any, TextIO
 from torchsketch.backends import backend_of
 from torchsketch.bench._platforms import Unavailable, platform_named
 from torchsketch.cli._interruptible import interruptibly
-from torchsketch.graph import ConvergenceError, Graph, effective_resistance, read_graph
+from torchsketch.graph import Graph, effective_resistance, read_graph
 from torchsketch.graph._formats import table_of_pairs
 from torchsketch.graph._read import FORMATS
 from torchsketch.graph._text import LineError, read_lines
+from torchsketch.linalg import ConvergenceError
 
 
 def add_command(commands: Any) -> None:

@@ -11,13 +11,11 @@ from torchsketch.graph._inverse import (
     resistance_gamma,
     resistance_matrix,
 )
-from torchsketch.graph._panels import ConvergenceError
 from torchsketch.graph._read import read_graph
 from torchsketch.graph._reduction import kron_reduce, sparsify
 from torchsketch.graph._resistance import effective_resistance, resistance_embedding
 
 __all__ = [
-    "ConvergenceError",
     "Graph",
     "GraphWarning",
     "LaplacianPinv",

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsketch.backends import Array, backend_of, floating_arrays, identity, matmul
+from torchsketch.backends import Array, backend_of, by_parts, floating_arrays, identity, matmul
 from torchsketch.backends._host import require_memory
 from torchsketch.formulas._low_rank import Operator
 from torchsketch.graph._circuit import Circuit
@@ -17,7 +17,6 @@ from torchsketch.graph._resistance import require_graph, resistances
 from torchsketch.graph._topology import drops
 from torchsketch.linalg._arguments import common_batch, expand
 from torchsketch.sketch import gaussian, sketched_pinv
-from torchsketch.sketch._primitives import by_parts
 
 
 def _require_square(g: Graph, what: str, alternative: str) -> None:

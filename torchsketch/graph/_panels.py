@@ -11,21 +11,18 @@ from torchsketch.backends import Array, _cpu, backend_of
 from torchsketch.backends._comparison import require_agreement
 from torchsketch.backends._family import runner
 from torchsketch.backends._host import memory_budget
+from torchsketch.backends._philox import Stream
 from torchsketch.backends._selection import choosing
 from torchsketch.graph import _portable_panels as portable
 from torchsketch.graph._elimination import host_code
 from torchsketch.graph._topology import Topology, drops
-from torchsketch.sketch._philox import Stream
+from torchsketch.linalg import ConvergenceError
 
 SUBSTITUTE, SOLVE, EMBED, DISTANCES = range(4)
 _JOB = struct.Struct("2I8qd17Q")
 _VECTOR_BYTES = {"baseline": 16, "avx2": 32, "avx512": 64}
 _CUDA_WORKERS, _CUDA_THREADS = 64, 512
 _MOST_ITERATIONS = 2000
-
-
-class ConvergenceError(RuntimeError):
-    """An iterative solve did not reach its tolerance."""
 
 
 class Factor(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchsketch.backends import Array
-from torchsketch.sketch._philox import Stream, words
+from torchsketch.backends._philox import Stream, words
 
 
 def weighted_incidence(size: int, ends: Array, weights: Array) -> Any:

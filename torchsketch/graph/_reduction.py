@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from torchsketch.backends import backend_of
+from torchsketch.backends._philox import words
 from torchsketch.graph._circuit import require_factor
 from torchsketch.graph._elimination import Pattern, elimination_order
 from torchsketch.graph._graph import Graph, node_pairs
 from torchsketch.graph._resistance import effective_resistance, require_graph
-from torchsketch.sketch._philox import stream_for, words
+from torchsketch.linalg._arguments import stream_for
 
 
 def kron_reduce(g: Graph, nodes: Any) -> Graph:

@@ -16,8 +16,7 @@ from torchsketch.graph._graph import Graph, node_pairs
 from torchsketch.graph._primitives import Quantity, circuits
 from torchsketch.graph._sketch import Probes, probes_for
 from torchsketch.graph._topology import Topology
-from torchsketch.linalg._arguments import require_choice, whole_number
-from torchsketch.sketch._philox import stream_for
+from torchsketch.linalg._arguments import require_choice, stream_for, whole_number
 
 
 def require_graph(g: Any) -> None:

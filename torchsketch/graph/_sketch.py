@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchsketch.backends import Array, backend_of
+from torchsketch.backends._philox import Stream
 from torchsketch.graph._circuit import Circuit
 from torchsketch.graph._panels import Solver, approximate_factor
 from torchsketch.graph._topology import adjacency, drops
-from torchsketch.sketch._philox import Stream
 
 # Beyond this ratio of weights, float32 potentials would blur the drops across heavy edges.
 _SINGLE_RANGE = 1e3

@@ -2,5 +2,6 @@
 
 from torchsketch.linalg._lstsq import LstsqResult, lstsq
 from torchsketch.linalg._pinv import kernel_for, pinv
+from torchsketch.linalg._preconditioner import ConvergenceError
 
-__all__ = ["LstsqResult", "kernel_for", "lstsq", "pinv"]
+__all__ = ["ConvergenceError", "LstsqResult", "kernel_for", "lstsq", "pinv"]

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Sequence
+import secrets
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from torchsketch.backends import Array, Backend, backend_of, on_device_of
+from torchsketch.backends._philox import Stream
 from torchsketch.linalg._cutoff import Filter
 
 
@@ -29,7 +31,14 @@ def whole_number(name: str, value: Any, least: int = 0) -> int:
     return operator.index(value)
 
 
-def require_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+def stream_for(seed: Any) -> Stream:
+    key = secrets.randbits(64) if seed is None else whole_number("seed", seed)
+    if key >= 2**64:
+        raise ValueError(f"seed must be below 2**64, but is {seed}")
+    return Stream(key % 2**32, key >> 32)
+
+
+def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}")
 
@@ -125,3 +134,39 @@ def raise_for_failed_item(rank: Array, names: str) -> None:
 def is_vector(B: Array, A: Array) -> bool:
     """Whether B holds one right-hand side per item, by the rule of torch.linalg.lstsq."""
     return bool(B.ndim == 1 or tuple(B.shape) == tuple(A.shape[:-1]))
+
+
+def _require_rows(name: str, x: Array, axis: int, A: Any, expected: str) -> None:
+    if x.ndim < -axis or x.shape[axis] != A.shape[-2]:
+        raise ValueError(
+            f"{name} has shape {tuple(x.shape)}, but A of shape {tuple(A.shape)} has "
+            f"{A.shape[-2]} rows; {name} must be {expected.format(m=A.shape[-2])}"
+        )
+
+
+def right_sides(B: Array, A: Any) -> tuple[Array, bool]:
+    """B as matrices, and whether it was given as vectors."""
+    vector = is_vector(B, A)
+    _require_rows("B", B, -1 if vector else -2, A, "(..., {m}, k), ({m},) or A.shape[:-1]")
+    return B[..., None] if vector else B, vector
+
+
+def row_weights(weights: Any, A: Any, like: Array) -> Array:
+    weights = non_negative("weights", weights, like)
+    if weights is not None:
+        _require_rows("weights", weights, -1, A, "(..., {m})")
+    return weights
+
+
+def broadcast_system(
+    A: Array, B: Array, weights: Any, ridge: Any, rtol: Any, atol: Any
+) -> tuple[Array, Array, Array, Filter]:
+    """The arguments of lstsq, checked and with one batch shape."""
+    A, B = widened_for(ridge, backend_of(A), A), widened_for(ridge, backend_of(A), B)
+    options, weights = read_filter(A, ridge, rtol, atol), row_weights(weights, A, A)
+    shapes = batch_shapes(options)
+    if weights is not None:
+        shapes["weights"] = weights.shape[:-1]
+    batch = common_batch(A=A.shape[:-2], B=B.shape[:-2], **shapes)
+    options = Filter(*[expand(x, batch, 0) for x in options])
+    return expand(A, batch, 2), expand(B, batch, 2), expand(weights, batch, 1), options

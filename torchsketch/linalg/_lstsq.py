@@ -4,9 +4,14 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from torchsketch.backends import Array, floating_arrays
-from torchsketch.linalg import _arguments, _direct
-from torchsketch.linalg._cutoff import NO_FILTER, Filter
+from torchsketch.backends import Array, floating_arrays, operand_of
+from torchsketch.backends._operands import is_dense
+from torchsketch.linalg import _arguments, _dense_lstsq, _operator_lstsq, _sketched
+from torchsketch.linalg._cutoff import NO_FILTER
+from torchsketch.linalg._lstsq_rules import AUTO, DIRECT, SKETCH
+from torchsketch.linalg._tall import Tall
+
+_METHODS = {"auto": AUTO, "direct": DIRECT, "sketch": SKETCH}
 
 
 class LstsqResult(NamedTuple):
@@ -20,12 +25,25 @@ class LstsqResult(NamedTuple):
     rank: Array
 
 
-def _require_rows(name: str, x: Array, axis: int, A: Array, expected: str) -> None:
-    if x.ndim < -axis or x.shape[axis] != A.shape[-2]:
-        raise ValueError(
-            f"{name} has shape {tuple(x.shape)}, but A of shape {tuple(A.shape)} has "
-            f"{A.shape[-2]} rows; {name} must be {expected.format(m=A.shape[-2])}"
+def _solve_operator(A: Any, B: Any, weights: Any, method: str, **options: Any) -> LstsqResult:
+    if method == "direct":
+        raise TypeError(
+            f'method="direct" needs a dense A, but A is a {type(A).__name__}; '
+            'convert it, or use method="sketch"'
         )
+    A = operand_of(A)
+    if len(A.shape) != 2:
+        raise ValueError(f"A must be one matrix unless it is dense, but has shape {A.shape}")
+    backend, (like, B), dtype = floating_arrays(A=A.backend.cast(A.like, A.dtype), B=B)
+    if like.dtype != A.like.dtype:
+        raise TypeError(f"A has dtype {A.dtype}, but B needs {dtype}; convert one of them")
+    if _sketched.can_shrink(A.shape) and 0 not in B.shape:
+        return LstsqResult(*_operator_lstsq.solve_batch(A, B, weights, dtype, **options))
+    dense = Tall(A).to_dense()  # no larger than a sketch of it would be
+    x, residuals, rank = lstsq(dense, B, weights=weights, **options)
+    return LstsqResult(
+        backend.cast(x, dtype), backend.cast(residuals, backend.real_dtype(dtype)), rank
+    )
 
 
 def lstsq(
@@ -48,15 +66,17 @@ def lstsq(
     O(m n min(m, n) + m n k) per item and is differentiable in `A`, `B`, `weights` and `ridge`.
 
     Args:
-        A: Shape (..., m, n).
+        A: Shape (..., m, n); or one sparse matrix, or anything with a `shape` and `@` on both
+            sides.
         B: Shape (..., m, k); or a vector, if its shape is (m,) or `A.shape[:-1]`.
         rtol: The relative cutoff for singular values, as in `pinv`.
         atol: The absolute cutoff, as in `pinv`.
         ridge: A number, or one per item.
         weights: Shape (..., m), at least 0. A row of weight 0 is ignored, whatever it holds.
         equilibrate: Scale the columns to unit norm before the rank is decided.
-        method: "direct" or "auto".
-        seed: Seeds a randomized method.
+        method: "direct" is QR. "sketch" iterates with a sketched preconditioner, to the same
+            accuracy. "auto" sketches where that is faster, or where A is not dense.
+        seed: Seeds the sketch.
         check_finite: Raise ValueError for an item that holds NaN or inf. Otherwise that item
             alone gives NaN and rank -1.
 
@@ -64,30 +84,30 @@ def lstsq(
     >>> fit.solution.round(6), int(fit.rank)
     (array([2., 1.]), 2)
     """
-    _arguments.require_choice("method", method, ("auto", "direct"))
+    _arguments.require_choice("method", method, _METHODS)
+    if not is_dense(A):
+        return _solve_operator(
+            A,
+            B,
+            weights,
+            method,
+            rtol=rtol,
+            atol=atol,
+            ridge=ridge,
+            equilibrate=equilibrate,
+            seed=seed,
+            check_finite=check_finite,
+        )
     backend, (A, B), dtype = floating_arrays(A=A, B=B)
     _arguments.require_matrix("A", A)
-    vector = _arguments.is_vector(B, A)
-    _require_rows("B", B, -1 if vector else -2, A, "(..., {m}, k), ({m},) or A.shape[:-1]")
-    if vector:
-        B = B[..., None]
+    B, vector = _arguments.right_sides(B, A)
     options = NO_FILTER
     plain = ridge is None and rtol is None and atol is None and weights is None
     if not plain or A.shape[:-2] != B.shape[:-2]:
-        A, B = _arguments.widened_for(ridge, backend, A), _arguments.widened_for(ridge, backend, B)
-        options = _arguments.read_filter(A, ridge, rtol, atol)
-        shapes = _arguments.batch_shapes(options)
-        if weights is not None:
-            weights = _arguments.non_negative("weights", weights, A)
-            _require_rows("weights", weights, -1, A, "(..., {m})")
-            shapes["weights"] = weights.shape[:-1]
-        batch = _arguments.common_batch(A=A.shape[:-2], B=B.shape[:-2], **shapes)
-        A, B = _arguments.expand(A, batch, 2), _arguments.expand(B, batch, 2)
-        weights = _arguments.expand(weights, batch, 1)
-        options = Filter(*[_arguments.expand(x, batch, 0) for x in options])
-
-    solve = _direct.solve_equilibrated if equilibrate else _direct.solve
-    X, residuals, rank = solve(A, B, weights, options, check_finite)
+        A, B, weights, options = _arguments.broadcast_system(A, B, weights, ridge, rtol, atol)
+    key = (0, 0) if type(seed) is int and not seed else _arguments.stream_for(seed)[:2]
+    solve = _dense_lstsq.solve_equilibrated if equilibrate else _dense_lstsq.solve
+    X, residuals, rank = solve(A, B, weights, options, (int(check_finite), _METHODS[method], *key))
     if vector:
         X, residuals = X[..., 0], residuals[..., 0]
     if X.dtype != dtype:

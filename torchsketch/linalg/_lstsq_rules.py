@@ -6,8 +6,9 @@ gradient of the form Re trace(L'W T S s), with b and the cotangent as L and s in
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 from torchsketch.backends import (
     Array,
@@ -15,14 +16,19 @@ from torchsketch.backends import (
     Primitive,
     adjoint,
     adjoint_times,
+    backend_of,
+    identity,
     matmul,
     namespace,
+    operand_of,
     squared_magnitude,
 )
-from torchsketch.linalg import _kernels
+from torchsketch.backends._philox import Stream
+from torchsketch.linalg import _kernels, _sketched
 from torchsketch.linalg._arguments import raise_for_failed_item
 from torchsketch.linalg._cutoff import Filter
 from torchsketch.linalg._gram import (
+    Cut,
     find_cut,
     gram_tangent,
     hermitian_sum,
@@ -33,12 +39,29 @@ from torchsketch.linalg._gram import (
 )
 from torchsketch.linalg._pinv_rules import PINV, Linearization, tangent
 from torchsketch.linalg._portable import balance, weigh_rows
+from torchsketch.linalg._preconditioner import NotFinite, RealCut
 from torchsketch.linalg._solve import solve
+from torchsketch.linalg._tall import Tall
+
+DIRECT, SKETCH, AUTO = range(3)
+
+
+def _stream(call: Call) -> Stream | None:
+    """The seed of the sketch method, if that is to solve this call."""
+    method, (A, B) = call.settings[1], call.operands[:2]
+    if method == AUTO and not _sketched.pays(A, B.shape[-1]):
+        return None
+    if method == DIRECT or not _sketched.can_shrink(A.shape) or 0 in B.shape:
+        return None
+    return Stream(*call.settings[2:])
 
 
 def _forward(call: Call) -> Sequence[Array]:
-    A, B, weights, *options = call.operands
-    outputs = solve(A, B, weights, Filter(*options))
+    (A, B, weights, *options), stream = call.operands, _stream(call)
+    if stream is None:
+        outputs = solve(A, B, weights, Filter(*options))
+    else:
+        outputs = _sketched.solve(A, B, weights, Filter(*options), stream)
     if call.settings[0]:
         raise_for_failed_item(outputs[2], "A, B or weights")
     return outputs
@@ -128,33 +151,93 @@ def _jvp(call: Call, tangents: Sequence[Array]) -> Sequence[Array]:
     return dx, dresiduals, None
 
 
-def _solution_gradients(call: Call, x_bar: Array, needs: Sequence[bool]) -> Sequence[Array]:
-    """The gradients in A, B, the weights and the ridge, as in kernels/dense/gradient.h."""
-    system = _System(call)
-    weights, options, x_bar = system.weights, system.options, x_bar + 0 * system.x
+class _Solved(NamedTuple):
+    """What the gradient of trace(L'W T S s) needs of S."""
+
+    x: Array
+    z: Array
+    #: S x and Pi s, or None where nothing was dropped.
+    Sx: Array
+    dropped: Array
+    cut: Cut | None
+
+
+def _solve_directly(system: _System, T: Array, L: Array, s: Array) -> _Solved:
+    x, weights, options = system.x, system.weights, system.options
     if system.wide:
-        T, L, s = adjoint(system.A), x_bar, system.B
-        x = matmul(call.backend.apply(PINV, (T, *options), (False,))[0], L)
-    else:
-        T, L, s, x = system.A, system.B, x_bar, system.x
+        x = matmul(backend_of(T).apply(PINV, (T, *options), (False,))[0], L)
     S, Pi = inverse_gram(T, weights, options)
-    z = matmul(S, s)
-    r, p = L - matmul(T, x), matmul(T, z)
-    coupling = matmul(T, matmul(S, x), adjoint(matmul(Pi, s)))
-    weights_bar = real_inner(r, p, -1) if needs[2] else None
     cut = find_cut(T, weights, options, system.rank, Pi)
+    return _Solved(x, matmul(S, s), matmul(S, x), matmul(Pi, s), cut)
+
+
+def _solve_by_sketch(stream: Stream, system: _System, T: Array, L: Array, s: Array) -> _Solved:
+    if not bool(namespace(T).all(namespace(T).isfinite(L if system.wide else s))):
+        raise NotFinite
+    rooted = weigh_rows(T, None if system.weights is None else namespace(T).sqrt(system.weights))
+    solver = _sketched.Solver(
+        Tall(operand_of(rooted)), system.options, stream, L if system.wide else None
+    )
+    x, z = solver.x if system.wide else system.x, solver.gram(s)[0]
+    if solver.P.is_cut or solver.rank != int(system.rank):
+        raise RealCut
+    if solver.P.kept is None:
+        return _Solved(x, z, None, None, None)
+    return _Solved(x, z, solver.gram(x)[0], solver.P.dropped_part(s), None)
+
+
+def _solution_gradients(
+    call: Call,
+    x_bar: Array,
+    needs: Sequence[bool],
+    solver: Callable[[_System, Array, Array, Array], _Solved] = _solve_directly,
+) -> Sequence[Array]:
+    """The gradients in A, B, the weights and the ridge, as in kernels/dense/gradient.h."""
+    system, xp = _System(call), call.backend.xp
+    weights, x_bar = system.weights, x_bar + 0 * system.x
+    T, L, s = (adjoint(system.A), x_bar, system.B) if system.wide else (system.A, system.B, x_bar)
+    x, z, Sx, dropped, cut = solver(system, T, L, s)
+    r, p = L - matmul(T, x), matmul(T, z)
+    weights_bar = real_inner(r, p, -1) if needs[2] else None
+    # The gradient in T is the sum of the products of these pairs, which one product can form.
+    long, short = [r, -p], [z, x]
+    if Sx is not None:
+        long.append(matmul(T, Sx))
+        short.append(dropped if cut is None else cut.choose(0 * dropped, dropped))
     if cut is not None:
         E = hermitian_sum(matmul(adjoint_times(times_weights(T, weights), L), adjoint(s)))
-        across = cut.choose(matmul(T, cut.couple(E)), namespace(T).zeros_like(T))
-        coupling = cut.choose(across, coupling)
-        weights_bar = weights_bar + real_inner(T, across, -1) / 2 if needs[2] else None
-    T_bar = times_weights(matmul(r, adjoint(z)) - matmul(p, adjoint(x)) + coupling, weights)
+        long.append(cut.choose(matmul(T, cut.couple(E)), xp.zeros_like(T)))
+        short.append(xp.broadcast_to(identity(T.shape[-1], T), E.shape))
+        weights_bar = weights_bar + real_inner(T, long[-1], -1) / 2 if needs[2] else None
+    A_bar = None
+    if needs[0]:
+        left = system.scaled(times_weights(xp.concat(long, axis=-1), weights))
+        right = xp.concat(short, axis=-1)
+        A_bar = matmul(right, adjoint(left)) if system.wide else matmul(left, adjoint(right))
     return (
-        system.scaled(adjoint(T_bar) if system.wide else T_bar) if needs[0] else None,
+        A_bar,
         system.scaled(x if system.wide else times_weights(p, weights)) if needs[1] else None,
         weights_bar,
         system.scaled_twice(-real_inner(x, z)) if needs[3] else None,
     )
+
+
+def _sketched_gradients(
+    call: Call, x_bar: Array, needs: Sequence[bool], stream: Stream
+) -> Sequence[Array]:
+    """By further sketched solves, an item at a time."""
+    found, count = [], len(call.operands)
+    for *arrays, cotangent in _sketched.items(*call.operands, *call.outputs, x_bar):
+        item = call._replace(operands=arrays[:count], outputs=arrays[count:])
+        try:
+            solver = partial(_solve_by_sketch, stream)
+            found.append(_solution_gradients(item, cotangent, needs, solver))
+        except _sketched.UNSUITABLE:
+            found.append(_solution_gradients(item, cotangent, needs))
+    return [
+        None if parts[0] is None else _sketched.stacked(parts, x_bar.shape[:-2])
+        for parts in zip(*found, strict=True)
+    ]
 
 
 def _through_residuals(call: Call, cotangents: Sequence[Array]) -> tuple[Array, Sequence[Array]]:
@@ -176,9 +259,11 @@ def _through_residuals(call: Call, cotangents: Sequence[Array]) -> tuple[Array, 
 
 
 def _summed(found: Sequence[Array], direct: Sequence[Array]) -> Sequence[Array]:
-    return [x if x is None else total(x, y) for x, y in zip(found, direct, strict=True)] + [
-        None
-    ] * 2
+    return [
+        *(x if x is None else total(x, y) for x, y in zip(found, direct, strict=True)),
+        None,
+        None,
+    ]
 
 
 def _vjp(call: Call, cotangents: Sequence[Array], needs: Sequence[bool]) -> Sequence[Array]:
@@ -188,10 +273,12 @@ def _vjp(call: Call, cotangents: Sequence[Array], needs: Sequence[bool]) -> Sequ
 
 def _fused_vjp(call: Call, cotangents: Sequence[Array], needs: Sequence[bool]) -> Sequence[Array]:
     x_bar, direct = _through_residuals(call, cotangents)
+    if stream := _stream(call):
+        return _summed(_sketched_gradients(call, x_bar, needs, stream), direct)
     found = _kernels.gradients(call.backend, call.operands, x_bar, needs)
     return _summed(found or _solution_gradients(call, x_bar, needs), direct)
 
 
-#: Takes A, B, weights (tall systems only) and the fields of a Filter, and the setting
-#: check_finite. Gives the solution, the residuals and the rank.
+#: Takes A, B, weights (tall systems only) and the fields of a Filter. Its settings are
+#: check_finite, the method and the key of the sketch. Gives the solution, residuals and rank.
 LSTSQ = Primitive("lstsq", _forward, _describe, _jvp, _vjp, _fused_vjp)

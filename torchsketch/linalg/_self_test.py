@@ -40,7 +40,7 @@ def compare(run: Callable[..., Sequence[Array]], operation: int, sizes: Sizes, l
     operands, needs = [A, B, weights, *options], (True,) * 4 if operation == GRADIENT else ()
 
     primitive = PRIMITIVES["pinv" if B is None else "lstsq"]
-    call = Call(backend_of(A), [A, *options] if B is None else operands, (0,))
+    call = Call(backend_of(A), [A, *options] if B is None else operands, (0, 0))
     with choosing("off"), np.errstate(all="ignore"):
         expected = primitive.forward(call)
         if needs:

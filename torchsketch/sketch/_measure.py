@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 from torchsketch.backends import Array, adjoint, adjoint_times, matmul, on_device_of, operand_of
 from torchsketch.formulas._checks import require_shape
-from torchsketch.linalg._arguments import require_choice, require_matrix, whole_number
+from torchsketch.linalg._arguments import require_choice, require_matrix, stream_for, whole_number
 from torchsketch.linalg._bases import constant_svd, leading_vectors, orthonormal_basis, selection
 from torchsketch.sketch._operators import KINDS, Sketch
-from torchsketch.sketch._philox import stream_for
 from torchsketch.sketch._pivoted_qr import checked_rank
 from torchsketch.sketch._pivoting import pivot_rows
 

@@ -11,20 +11,22 @@ import numpy as np
 from torchsketch.backends import (
     Array,
     Operand,
+    _signs,
     adjoint,
     backend_of,
+    by_parts,
     floating_arrays,
     identity,
     matmul,
     namespace,
     operand_of,
 )
+from torchsketch.backends._philox import Stream
+from torchsketch.backends._signs import GAUSSIAN, WORDS, Signs
 from torchsketch.formulas._low_rank import Operator
-from torchsketch.linalg._arguments import whole_number
-from torchsketch.sketch import _kernels, _primitives
-from torchsketch.sketch._kernels import GAUSSIAN, WORDS, Signs
-from torchsketch.sketch._philox import Stream, stream_for
-from torchsketch.sketch._primitives import by_parts, draw
+from torchsketch.linalg._arguments import stream_for, whole_number
+from torchsketch.sketch import _primitives
+from torchsketch.sketch._primitives import draw
 
 
 class Sketch(Operator):
@@ -134,7 +136,7 @@ class _SparseSign(Sketch):
         self._signs = Signs(stream, self._dim, self._size, min(nonzeros, self._size))
 
     def _entries(self, like: Array) -> Array:
-        return _kernels.rows_of(self._signs, _primitives.codes_of(self._signs, like), like)
+        return _signs.rows_of(self._signs, _primitives.codes_of(self._signs, like), like)
 
     def _shrink(self, A: Array) -> Array:
         return _primitives.times(A, self._signs)
@@ -144,7 +146,7 @@ class _SparseSign(Sketch):
 
     def _of_sparse(self, A: Operand, transposed: bool) -> Array:
         rows = None if A.backend.is_complex(A.like) else A.compressed_rows(transposed=transposed)
-        return rows and _kernels.sparse_times(*rows, self._signs)
+        return rows and _signs.sparse_times(*rows, self._signs)
 
     def _of_columns(self, A: Operand) -> Array:
         result = self._of_sparse(A, False)

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from torchsketch.backends import Array, Call, Primitive, backend_of
-from torchsketch.sketch import _kernels
-from torchsketch.sketch._kernels import SIGN_CODES, Signs
-from torchsketch.sketch._philox import Stream
+from torchsketch.backends import Array, Call, Primitive, _signs, backend_of, by_parts
+from torchsketch.backends._philox import Stream
+from torchsketch.backends._signs import SIGN_CODES, Signs
 
 
 def _generate(call: Call) -> Sequence[Array]:
     operation, count, size, nonzeros, *stream = call.settings
-    return [_kernels.generate(operation, Stream(*stream), count, call.operands[0], size, nonzeros)]
+    return [_signs.generate(operation, Stream(*stream), count, call.operands[0], size, nonzeros)]
 
 
 def _describe_stream(call: Call) -> Sequence[tuple[tuple[int, ...], Any]]:
@@ -28,21 +27,10 @@ _GENERATE = Primitive("generate", _generate, _describe_stream, lambda *_: [None]
 def draw(
     operation: int, stream: Stream, count: int, like: Array, size: int = 0, nonzeros: int = 0
 ) -> Array:
-    """As `_kernels.generate`, on the device and in the precision of any array."""
+    """As `_signs.generate`, on the device and in the precision of any array."""
     backend = backend_of(like)
     marker = backend.full((), 0, like, backend.real_dtype(like.dtype))
     return backend.apply(_GENERATE, [marker], (operation, count, size, nonzeros, *stream))[0]
-
-
-def by_parts(function: Callable[[Array], Array], x: Array) -> Array:
-    """Extends a real linear map to complex arrays."""
-    backend = backend_of(x)
-    if not backend.is_complex(x):
-        return function(x)
-    real, imaginary = (
-        backend.cast(function(f(x)), x.dtype) for f in (backend.xp.real, backend.xp.imag)
-    )
-    return real + 1j * imaginary
 
 
 def codes_of(signs: Signs, like: Array) -> Array:
@@ -61,16 +49,16 @@ def times_transposed(Y: Array, signs: Signs) -> Array:
     return sum(parts[1:], parts[0])
 
 
-def _signs(call: Call) -> Signs:
+def _signs_of(call: Call) -> Signs:
     return Signs(Stream(*call.settings[3:]), *call.settings[:3])
 
 
 _TIMES = Primitive(
     "sparse_sign",
-    lambda call: [_kernels.dense_times(call.operands[0], _signs(call))],
+    lambda call: [_signs.dense_times(call.operands[0], _signs_of(call))],
     lambda call: [((*call.operands[0].shape[:-1], call.settings[1]), call.operands[0].dtype)],
-    lambda call, tangents: [times(tangents[0], _signs(call))],
-    lambda call, cotangents, needs: [times_transposed(cotangents[0], _signs(call))],
+    lambda call, tangents: [times(tangents[0], _signs_of(call))],
+    lambda call, cotangents, needs: [times_transposed(cotangents[0], _signs_of(call))],
 )
 
 

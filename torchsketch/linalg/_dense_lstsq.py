@@ -1,4 +1,4 @@
-"""The direct least-squares method: every option, expressed through the lstsq primitive."""
+"""Least squares on dense arrays: every option, expressed through the lstsq primitive."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from torchsketch.linalg._pinv_rules import PINV
 from torchsketch.linalg._portable import weigh_rows, weighted
 
 
-def _roots(weights: Array) -> Array:
+def roots_of(weights: Array) -> Array:
     """sqrt(weights), with a zero derivative at zero."""
     if weights is None:
         return None
@@ -36,22 +36,22 @@ def _residuals(A: Array, B: Array, X: Array, weights: Array) -> Array:
     return namespace(A).sum(times_weights(squared_magnitude(B - matmul(A, X)), weights), axis=-2)
 
 
-def _solve_empty(A: Array, B: Array, weights: Array, check_finite: bool) -> Sequence[Array]:
+def _solve_empty(A: Array, B: Array, weights: Array, settings: Sequence[int]) -> Sequence[Array]:
     xp, X = namespace(A), adjoint_times(A, B)
-    failed = ~xp.all(xp.isfinite(weigh_rows(B, _roots(weights))), axis=(-2, -1))
+    failed = ~xp.all(xp.isfinite(weigh_rows(B, roots_of(weights))), axis=(-2, -1))
     rank = -xp.astype(failed, xp.int64)
-    if check_finite:
+    if settings[0]:
         raise_for_failed_item(rank, "B or weights")
     residuals = _residuals(A, B, X, weights)
     return X, xp.where(failed[..., None], xp.full_like(residuals, math.nan), residuals), rank
 
 
 def _solve_wide_weighted(
-    A: Array, B: Array, weights: Array, options: Filter, check_finite: bool
+    A: Array, B: Array, weights: Array, options: Filter, settings: Sequence[int]
 ) -> Sequence[Array]:
     backend = backend_of(A)
-    xp, (WA, WB, options, scale) = backend.xp, weighted(A, B, _roots(weights), options)
-    X, residuals, rank = solve(WA, WB, None, options, check_finite)
+    xp, (WA, WB, options, scale) = backend.xp, weighted(A, B, roots_of(weights), options)
+    X, residuals, rank = solve(WA, WB, None, options, settings)
     if not backend.is_differentiated(weights):
         return X, residuals / scale / scale, rank
     # The roots hide the derivative in a weight of zero. Under a ridge it exists, and a term that
@@ -60,32 +60,32 @@ def _solve_wide_weighted(
         clean_A, clean_B = without_junk(A, B, weights)
         zeros = weights * (weights == 0) * scale * scale
         pull = adjoint_times(clean_A, times_weights(clean_B - matmul(clean_A, X), zeros))
-        pull = pull - solve(WA, matmul(WA, pull), None, options, False)[0]
+        pull = pull - solve(WA, matmul(WA, pull), None, options, (0, *settings[1:]))[0]
         ridge = options.ridge[..., None, None]
         X = X + pull / xp.where(ridge > 0, ridge, xp.full_like(ridge, math.inf))
     return X, _residuals(A, B, X, weights), rank
 
 
 def solve(
-    A: Array, B: Array, weights: Array, options: Filter, check_finite: bool
+    A: Array, B: Array, weights: Array, options: Filter, settings: Sequence[int]
 ) -> Sequence[Array]:
     """The solution, the residuals and the rank, for arguments of one batch shape."""
     if 0 in A.shape:
-        return _solve_empty(A, B, weights, check_finite)
+        return _solve_empty(A, B, weights, settings)
     if weights is not None and A.shape[-2] < A.shape[-1]:
         with backend_of(A).quietly():
-            return _solve_wide_weighted(A, B, weights, options, check_finite)
-    return backend_of(A).apply(LSTSQ, (A, B, weights, *options), (int(check_finite),))
+            return _solve_wide_weighted(A, B, weights, options, settings)
+    return backend_of(A).apply(LSTSQ, (A, B, weights, *options), settings)
 
 
 def column_norms(A: Array, weights: Array) -> Array:
     """The norms of the weighted columns as a row, with 1 for a zero column."""
-    xp, norms = namespace(A), norm(weigh_rows(A, _roots(weights)), -2)[..., None, :]
+    xp, norms = namespace(A), norm(weigh_rows(A, roots_of(weights)), -2)[..., None, :]
     return xp.where(norms == 0, xp.ones_like(norms), norms)
 
 
 def solve_equilibrated(
-    A: Array, B: Array, weights: Array, options: Filter, check_finite: bool
+    A: Array, B: Array, weights: Array, options: Filter, settings: Sequence[int]
 ) -> Sequence[Array]:
     """The cutoff and the minimum norm refer to unit columns. The ridge still refers to x."""
     backend = backend_of(A)
@@ -99,7 +99,7 @@ def solve_equilibrated(
             # those items are solved in their own units, after any cutoff has been applied to A.
             damped, kept = (ridge > 0)[..., None, None], A
             if options.has_cutoff:
-                rooted = weigh_rows(unit, _roots(weights))
+                rooted = weigh_rows(unit, roots_of(weights))
                 inverse, rank = backend.apply(PINV, (rooted, *cutoff), (0,))
                 if A.shape[-2] < A.shape[-1]:
                     kept = matmul(unit, inverse, rooted) * norms
@@ -108,7 +108,7 @@ def solve_equilibrated(
                 undamped = backend.cast(ridge == 0, ridge.dtype)
                 cutoff = Filter(*[x if x is None else x * undamped for x in cutoff])
             unit, norms = xp.where(damped, kept, unit), xp.where(damped, xp.ones_like(norms), norms)
-        Y, residuals, found = solve(unit, B, weights, cutoff._replace(ridge=ridge), check_finite)
+        Y, residuals, found = solve(unit, B, weights, cutoff._replace(ridge=ridge), settings)
         X = Y / backend.transpose(norms)
         if rank is None:
             return X, residuals, found

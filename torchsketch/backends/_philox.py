@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-import secrets
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from torchsketch.backends import Array, backend_of
-from torchsketch.linalg._arguments import whole_number
+from torchsketch.backends._base import Array
+from torchsketch.backends._dispatch import backend_of
 
 _MASK = 2**32 - 1
 
@@ -21,13 +20,6 @@ class Stream(NamedTuple):
     part: int = 0
     #: Tells the operators of one call apart.
     role: int = 0
-
-
-def stream_for(seed: Any) -> Stream:
-    key = secrets.randbits(64) if seed is None else whole_number("seed", seed)
-    if key >= 2**64:
-        raise ValueError(f"seed must be below 2**64, but is {seed}")
-    return Stream(key & _MASK, key >> 32)
 
 
 def philox(counter: list[Array], low: int, high: int) -> list[Array]:

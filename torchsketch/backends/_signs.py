@@ -11,12 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsketch.backends import Array, backend_of, matmul
+from torchsketch.backends import _philox
+from torchsketch.backends._arrays import matmul
+from torchsketch.backends._base import Array
 from torchsketch.backends._comparison import require_agreement
+from torchsketch.backends._dispatch import backend_of
 from torchsketch.backends._family import Runner, runner
+from torchsketch.backends._philox import Stream
 from torchsketch.backends._selection import choosing
-from torchsketch.sketch import _philox
-from torchsketch.sketch._philox import Stream
 
 WORDS, GAUSSIAN, SIGN_CODES, _DENSE_TIMES, _SPARSE_TIMES = range(5)
 _JOB = struct.Struct("4I10qd5Q")

@@ -1,0 +1,99 @@
+"""The tall matrix of an iterative solve, known by its products and by a sketch."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from torchsketch.backends import (
+    Array,
+    Operand,
+    _residual,
+    _signs,
+    adjoint,
+    backend_of,
+    by_parts,
+    identity,
+)
+from torchsketch.backends._signs import Signs
+
+_ENTRIES_AT_ONCE = 2**23
+
+
+def _scaled(factors: Array, Y: Array) -> Array:
+    return Y if factors is None else factors[:, None] * Y
+
+
+def sketch_rows(Y: Array, signs: Signs) -> Array:
+    """S'Y for a dense Y."""
+    transpose = backend_of(Y).transpose
+    return by_parts(lambda x: transpose(_signs.dense_times(transpose(x), signs)), Y)
+
+
+class Tall:
+    """The taller of M = diag(left) A diag(right) and M'. The factors are real, or None for 1."""
+
+    def __init__(self, A: Operand, left: Array = None, right: Array = None) -> None:
+        self.A, self.like, self.flipped = A, A.like, A.shape[0] < A.shape[1]
+        self.columns, self.rows = sorted(A.shape)
+        self._long, self._short = (right, left) if self.flipped else (left, right)
+
+    def times(self, Y: Array) -> Array:
+        product = self.A.adjoint_times if self.flipped else self.A.times
+        return _scaled(self._long, product(_scaled(self._short, Y)))
+
+    def adjoint_times(self, Y: Array) -> Array:
+        product = self.A.times if self.flipped else self.A.adjoint_times
+        return _scaled(self._short, product(_scaled(self._long, Y)))
+
+    def _dense(self) -> Array:
+        if self.A.dense is None or self._long is not None or self._short is not None:
+            return None
+        return adjoint(self.A.dense) if self.flipped else self.A.dense
+
+    def residual(self, L: Array, z: Array) -> tuple[Array, Array]:
+        """r = L - T z and T'r. L may be None for zero."""
+        T = self._dense()
+        if T is not None and _residual.serves(T, z.shape[-1]):
+            return _residual.residual(T, L, z)
+        r = self.times(-z) if L is None else L - self.times(z)
+        return r, self.adjoint_times(r)
+
+    def blocks(self, Y: Array = None) -> Iterator[Array]:
+        """The columns of Y, or of the identity, in groups whose products with T stay small."""
+        backend, count = self.A.backend, self.columns if Y is None else Y.shape[-1]
+        step, device = max(_ENTRIES_AT_ONCE // self.rows, 1), backend.device(self.like)
+        for first in range(0, count, step):
+            width = min(step, count - first)
+            if Y is None:
+                yield backend.xp.eye(
+                    self.columns, width, k=-first, dtype=self.like.dtype, device=device
+                )
+            else:
+                yield Y[:, first : first + width]
+
+    def to_dense(self) -> Array:
+        """M, with the derivatives of A's products."""
+        T = self.times(identity(self.columns, self.like))
+        return adjoint(T) if self.flipped else T
+
+    def _sketch_of_sparse(self, signs: Signs) -> Array:
+        backend = self.A.backend
+        if backend.is_complex(self.like):
+            return None
+        compressed = self.A.compressed_rows(transposed=not self.flipped)
+        if compressed is None:
+            return None
+        starts, indices, values = compressed
+        if self._long is not None:
+            values = values * backend.xp.take(self._long, indices)
+        found = _signs.sparse_times(starts, indices, values, signs)
+        return found if found is None else backend.transpose(_scaled(self._short, found))
+
+    def sketched(self, signs: Signs) -> Array:
+        """S'T."""
+        T = self._dense()
+        found = self._sketch_of_sparse(signs) if T is None else sketch_rows(T, signs)
+        if found is not None:
+            return found
+        parts = [sketch_rows(self.times(block), signs) for block in self.blocks()]
+        return self.A.backend.xp.concat(parts, axis=-1)
