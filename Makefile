@@ -6,6 +6,9 @@ CXX_SOURCES := $(KERNELS) $(shell find tests -name '*.h' -o -name '*.cpp' -o -na
 # Test processes run side by side, so each keeps to one thread unless a test asks for more.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
 
+# Packages are installed uncompiled, so each process would compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: tools install demo test lint sanitize package bench
 
 .venv/tools: pyproject.toml

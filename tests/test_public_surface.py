@@ -18,6 +18,9 @@ PUBLIC = {
         compare_resistances effective_resistance kirchhoff_index kron_reduce laplacian_pinv
         read_graph resistance_bounds resistance_embedding resistance_gamma resistance_matrix
         sparsify""",
+    "torchsketch.nn": """EffectiveResistance LeastSquares PseudoInverse RidgeHead
+        SketchedPseudoInverse""",
+    "torchsketch.distributed": "effective_resistance lstsq",
     "torchsketch.sensors": "SensorPlacement place_sensors reconstruct",
 }
 

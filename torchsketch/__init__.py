@@ -1,5 +1,7 @@
 """Batched, differentiable and sketched pseudoinverses for NumPy, PyTorch and CuPy."""
 
+from importlib import import_module as _import_module
+
 from torchsketch import graph, sensors, sketch
 from torchsketch.backends import KernelWarning
 from torchsketch.formulas import (
@@ -53,3 +55,10 @@ __all__ = [
     "sketched_pinv",
     "solve_two_sided",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`nn` and `distributed` need torch, so they are imported at first use."""
+    if name not in ("nn", "distributed"):
+        raise AttributeError(f"module 'torchsketch' has no attribute {name!r}")
+    return _import_module(f"torchsketch.{name}")

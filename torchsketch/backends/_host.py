@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import os
+import sys
 import weakref
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 from torchsketch.backends import _cpu
 from torchsketch.backends._selection import choice
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 _objects: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 _numbers = itertools.count()
@@ -27,6 +33,18 @@ class Handle(int):
 
 def behind(handle: int) -> Any:
     return _objects[int(handle)]
+
+
+def untraced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Makes torch.compile break its graph here, as it would mistranslate the host's NumPy code."""
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        dynamo = sys.modules.get("torch._dynamo")
+        chosen = function if dynamo is None else dynamo.disable(function)
+        return chosen(*arguments, **options)
+
+    return call
 
 
 def compiled_graph_code() -> Any:

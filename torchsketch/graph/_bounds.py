@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from torchsketch.backends import Array, backend_of
+from torchsketch.backends._host import untraced
 from torchsketch.graph._circuit import Circuit
 from torchsketch.graph._graph import Graph
 from torchsketch.graph._primitives import circuits
-from torchsketch.graph._resistance import pairs_of, resistances
+from torchsketch.graph._resistance import effective_resistance, pairs_of
 from torchsketch.graph._topology import adjacency, positions_in
 from torchsketch.linalg._arguments import whole_number
 
@@ -54,7 +55,7 @@ def _neighbourhoods(W: Any, pairs: Array, hops: int) -> tuple[Array, Array]:
 
     def solved(kept: Array) -> Array:
         local = Graph.from_edges(edges[kept], arcs.data[kept], num_nodes=len(keys) + count)
-        return resistances(local, ends, None, None)
+        return effective_resistance(local, ends)
 
     return solved(outside | (arcs.row < target)), solved(arcs.row < target)
 
@@ -93,6 +94,7 @@ def _bounds(circuit: Circuit, pairs: Array, hops: int) -> Array:
     return bounds
 
 
+@untraced
 def resistance_bounds(g: Graph, pairs: Any = None, *, hops: int = 0) -> tuple[Array, Array]:
     """Lower and upper bounds (..., k) on the resistances, which tighten as `hops` grows.
 
@@ -109,6 +111,7 @@ def resistance_bounds(g: Graph, pairs: Any = None, *, hops: int = 0) -> tuple[Ar
     return g._result(both[..., 0, :]), g._result(both[..., 1, :])
 
 
+@untraced
 def compare_resistances(g: Graph, first: Any, second: Any, *, hops: int = 1) -> Array:
     """For pairs (k, 2): -1 where R(first) < R(second) is proved, 1 for the reverse, 0 if undecided.
 

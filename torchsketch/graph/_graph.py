@@ -11,7 +11,7 @@ import numpy as np
 
 from torchsketch.backends import Array, backend_of, floating_arrays, on_device_of, operand_of
 from torchsketch.backends._dispatch import find_backend
-from torchsketch.backends._host import require_memory
+from torchsketch.backends._host import require_memory, untraced
 from torchsketch.graph._directions import GraphWarning, direction_shares, warn_if_asymmetric
 from torchsketch.graph._topology import Topology, adjacency, pair_keys
 from torchsketch.linalg._arguments import whole_number
@@ -38,6 +38,14 @@ def require_conductances(weights: Array, edges: Array) -> None:
         raise ValueError(
             f"edge {index[-1]} {tuple(edges[index[-1]].tolist())}{item} has the conductance "
             f"{weights[tuple(index)]}; conductances must be finite and at least 0"
+        )
+
+
+def require_one_per_edge(weights: Array, count: int) -> None:
+    if backend_of(weights).is_complex(weights) or tuple(weights.shape[-1:]) != (count,):
+        raise ValueError(
+            f"weights must be real and of shape (..., {count}), one for each edge, "
+            f"but is {weights.dtype} of shape {tuple(weights.shape)}"
         )
 
 
@@ -101,16 +109,13 @@ class Graph:
             return backend.from_host(values, self.weights, self.weights.dtype)
         return backend.cast(values, self.weights.dtype)
 
+    @untraced
     def with_weights(self, weights: Any, *, resistances: bool = False) -> Graph:
         """The same edges with other weights (..., m). Work on the edges alone is reused."""
         if find_backend(weights) is None:
             weights = on_device_of(self.weights, "the graph", "weights", weights)
         backend, (values,), dtype = floating_arrays(weights=weights)
-        if backend.is_complex(values) or tuple(values.shape[-1:]) != (self.num_edges,):
-            raise ValueError(
-                f"weights must be real and of shape (..., {self.num_edges}), one for each edge, "
-                f"but is {dtype} of shape {tuple(values.shape)}"
-            )
+        require_one_per_edge(values, self.num_edges)
         with backend.quietly():
             values = 1 / values if resistances else values
         if backend.is_concrete(values):
@@ -120,6 +125,7 @@ class Graph:
         return graph
 
     @classmethod
+    @untraced
     def from_edges(
         cls,
         edges: Any,
@@ -145,6 +151,7 @@ class Graph:
         return graph if weights is None else graph.with_weights(weights, resistances=resistances)
 
     @classmethod
+    @untraced
     def from_edge_index(
         cls,
         edge_index: Any,
@@ -182,6 +189,7 @@ class Graph:
         return Graph(Topology(self.num_nodes, arcs[kept]), weights, self.labels)
 
     @classmethod
+    @untraced
     def _from_matrix(cls, name: str, matrix: Any, sign: int, resistances: bool) -> Graph:
         A = operand_of(matrix)
         backend, xp = A.backend, A.backend.xp

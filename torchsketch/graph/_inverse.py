@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from torchsketch.backends import Array, backend_of, by_parts, floating_arrays, identity, matmul
-from torchsketch.backends._host import require_memory
+from torchsketch.backends._host import require_memory, untraced
 from torchsketch.formulas._low_rank import Operator
 from torchsketch.graph._circuit import Circuit
 from torchsketch.graph._graph import Graph
 from torchsketch.graph._primitives import Factored, Quantity
-from torchsketch.graph._resistance import require_graph, resistances
+from torchsketch.graph._resistance import effective_resistance, require_graph
 from torchsketch.graph._topology import drops
 from torchsketch.linalg._arguments import common_batch, expand
 from torchsketch.sketch import gaussian, sketched_pinv
@@ -49,6 +49,7 @@ class LaplacianPinv(Operator):
             else floating_arrays(g=self._graph.weights, f=other)[1][1]
         )
 
+    @untraced
     def _times(self, B: Any) -> Any:
         backend, (_, B), dtype = floating_arrays(weights=self._graph.weights, currents=B)
         weights = backend.cast(self._graph._conductances(), backend.real_dtype(B.dtype))
@@ -56,6 +57,7 @@ class LaplacianPinv(Operator):
         weights, B = expand(weights, batch, 1), expand(B, batch, 2)
         return backend.cast(by_parts(lambda f: self._factored.solve(weights, f), B), dtype)
 
+    @untraced
     def diagonal(self) -> Array:
         """diag(L^+), of shape (..., n), for about the cost of the factorization."""
         g = self._graph
@@ -63,11 +65,13 @@ class LaplacianPinv(Operator):
             Quantity(g._topology, g.num_nodes, Circuit.diagonal, Circuit.diagonal_pullback).of(g)
         )
 
+    @untraced
     def to_dense(self) -> Array:
         _require_square(self._graph, "the dense L+", "use @ or .diagonal()")
         return self @ identity(self._graph.num_nodes, self._graph.weights)
 
 
+@untraced
 def laplacian_pinv(g: Graph) -> LaplacianPinv:
     """L^+, with the null space removed component by component and never by a cutoff.
 
@@ -78,6 +82,7 @@ def laplacian_pinv(g: Graph) -> LaplacianPinv:
     return LaplacianPinv(g)
 
 
+@untraced
 def resistance_matrix(g: Graph, *, rank: int | None = None, seed: int | None = None) -> Array:
     """All resistances, of shape (..., n, n).
 
@@ -94,7 +99,7 @@ def resistance_matrix(g: Graph, *, rank: int | None = None, seed: int | None = N
         pairs = np.stack(np.triu_indices(n), axis=1)
         places = np.zeros((n, n), np.int64)
         places[pairs[:, 0], pairs[:, 1]] = places[pairs[:, 1], pairs[:, 0]] = np.arange(len(pairs))
-        R = resistances(g, pairs, None, None)
+        R = effective_resistance(g, pairs)
         R = backend.xp.take(R, backend.from_host(places.ravel(), R), axis=-1)
         return backend.xp.reshape(R, (*R.shape[:-1], n, n))
     topology = next(g._topology.weightings(g._single("a sketched resistance matrix")[None]))[0]
@@ -105,6 +110,7 @@ def resistance_matrix(g: Graph, *, rank: int | None = None, seed: int | None = N
     return g._result(np.where(labels[:, None] == labels, R, math.inf))
 
 
+@untraced
 def kirchhoff_index(g: Graph, *, per_component: bool = False) -> Array:
     """The sum of R(i, j) over all pairs i < j, which is n trace(L^+); inf if g is not connected.
 
@@ -137,6 +143,7 @@ def kirchhoff_index(g: Graph, *, per_component: bool = False) -> Array:
     return found if per_component else found[..., 0]
 
 
+@untraced
 def algebraic_connectivity(g: Graph) -> Array:
     """lambda_2, the second smallest eigenvalue of L; 0 if g is not connected.
 

@@ -43,8 +43,12 @@ class Quantity:
     progress: Progress | None = None
 
     def of(self, graph: Graph) -> Array:
-        weights = graph._conductances()
-        return backend_of(weights).apply(_VALUE, [weights], (Handle(self),))[0]
+        return evaluate(Handle(self), graph._conductances())
+
+
+def evaluate(quantity: int, conductances: Array) -> Array:
+    """Takes the Handle of a Quantity."""
+    return backend_of(conductances).apply(_VALUE, [conductances], (quantity,))[0]
 
 
 def _value(call: Call) -> Sequence[Array]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchsketch.backends import backend_of
+from torchsketch.backends._host import untraced
 from torchsketch.backends._philox import words
 from torchsketch.graph._circuit import require_factor
 from torchsketch.graph._elimination import Pattern, elimination_order
@@ -16,6 +17,7 @@ from torchsketch.graph._resistance import effective_resistance, require_graph
 from torchsketch.linalg._arguments import stream_for
 
 
+@untraced
 def kron_reduce(g: Graph, nodes: Any) -> Graph:
     """The graph on `nodes` whose Laplacian is the Schur complement of L, with the same resistances.
 
@@ -50,6 +52,7 @@ def kron_reduce(g: Graph, nodes: Any) -> Graph:
     )
 
 
+@untraced
 def sparsify(g: Graph, eps: float, *, seed: int | None = None) -> Graph:
     """A reweighted subgraph whose x'Lx is within 1 +- eps of g's for every x, most likely.
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchsketch.backends import Array, backend_of
-from torchsketch.backends._host import require_memory
+from torchsketch.backends._host import require_memory, untraced
 from torchsketch.graph._circuit import Circuit, Progress
 from torchsketch.graph._elimination import plain_pattern
 from torchsketch.graph._graph import Graph, node_pairs
@@ -32,7 +32,7 @@ def pairs_of(g: Graph, pairs: Any) -> Array:
     return g._topology.edges if pairs is None else node_pairs("pairs", pairs, g.num_nodes)
 
 
-def _probes(g: Graph, eps: float | None, probes: int | None, seed: int | None) -> Probes:
+def sketch_of(g: Graph, eps: float | None, probes: int | None, seed: int | None) -> Probes:
     if (eps is None) == (probes is None):
         raise ValueError("a sketch needs either eps or probes, and not both")
     if eps is not None and not 0 < eps < 1:
@@ -52,7 +52,9 @@ def _sketch_is_cheaper(g: Graph, probes: Probes, pair_count: int) -> bool:
     return sketch < min(plain_pattern(g._topology).work, 60 * size * pair_count)
 
 
-def resistances(g: Graph, pairs: Array, probes: Probes | None, progress: Progress | None) -> Array:
+def resistance_quantity(
+    g: Graph, pairs: Array, probes: Probes | None, progress: Progress | None = None
+) -> Quantity:
     @functools.lru_cache(maxsize=1)
     def sorted_out(topology: Topology) -> tuple[Array, Array, Array]:
         """Which pairs lie across components, which need solving, and those pairs."""
@@ -72,9 +74,23 @@ def resistances(g: Graph, pairs: Array, probes: Probes | None, progress: Progres
             return probes.pullback(circuit, solved, cotangent[live])
         return circuit.resistances_pullback(solved, cotangent[live])
 
-    return g._result(Quantity(g._topology, len(pairs), value, pullback, progress).of(g))
+    return Quantity(g._topology, len(pairs), value, pullback, progress)
 
 
+def chosen_sketch(
+    g: Graph, pairs: Array, eps: float | None, probes: int | None, method: str, seed: int | None
+) -> Probes | None:
+    """None for the exact method."""
+    require_choice("method", method, ("auto", "exact", "sketch"))
+    if method != "sketch" and eps is None and probes is None:
+        return None
+    sketch = sketch_of(g, eps, probes, seed)
+    if method == "auto" and eps:
+        return sketch if _sketch_is_cheaper(g, sketch, len(pairs)) else None
+    return None if method == "exact" else sketch
+
+
+@untraced
 def effective_resistance(
     g: Graph,
     pairs: Any = None,
@@ -102,17 +118,12 @@ def effective_resistance(
     >>> effective_resistance(Graph.from_edges([[0, 1], [1, 2], [3, 4]]), [[0, 2], [0, 3]])
     array([ 2., inf])
     """
-    require_choice("method", method, ("auto", "exact", "sketch"))
-    wanted, sketch = pairs_of(g, pairs), None
-    if method == "sketch" or eps is not None or probes is not None:
-        sketch = _probes(g, eps, probes, seed)
-        if method == "exact" or (
-            method == "auto" and eps and not _sketch_is_cheaper(g, sketch, len(wanted))
-        ):
-            sketch = None
-    return resistances(g, wanted, sketch, progress)
+    wanted = pairs_of(g, pairs)
+    sketch = chosen_sketch(g, wanted, eps, probes, method, seed)
+    return g._result(resistance_quantity(g, wanted, sketch, progress).of(g))
 
 
+@untraced
 def resistance_embedding(
     g: Graph, *, eps: float | None = None, probes: int | None = None, seed: int | None = None
 ) -> Array:
@@ -125,7 +136,7 @@ def resistance_embedding(
     (3, 8)
     """
     require_graph(g)
-    sketch = _probes(g, eps, probes, seed)
+    sketch = sketch_of(g, eps, probes, seed)
     shape = (*g.weights.shape[:-1], g.num_nodes, sketch.count)
     require_memory(
         16 * math.prod(shape), "this embedding", "effective_resistance never holds all probes"

@@ -39,6 +39,9 @@ class Probes:
     seed: Stream
     #: An array on the device to solve on.
     like: Array
+    #: Only part `part` of `parts` is solved, and the results of all parts add up to the whole.
+    part: int = 0
+    parts: int = 1
 
     @property
     def tolerance(self) -> float:
@@ -60,9 +63,14 @@ class Probes:
         )
         many = min(_WORK_PER_ROUND / (topology.size + len(weights) + 1), longest, 4096)
         step = solver.stride * max(int(many // solver.stride), 1)
-        for first in range(0, self.count, step):
-            yield solver, scale, range(first, min(first + step, self.count))
-            circuit.progress(min((first + step) / self.count, 1))
+        # A kernel draws the signs of 32 probes together.
+        words = -(-self.count // 32)
+        begin, end = (
+            min(words * k // self.parts * 32, self.count) for k in (self.part, self.part + 1)
+        )
+        for first in range(begin, end, step):
+            yield solver, scale, range(first, min(first + step, end))
+            circuit.progress(min((first + step - begin) / (end - begin), 1))
 
     def embedding(self, circuit: Circuit) -> Array:
         Z = np.empty((circuit.topology.size, self.count))

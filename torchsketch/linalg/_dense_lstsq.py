@@ -31,7 +31,7 @@ def roots_of(weights: Array) -> Array:
     return xp.where(weights == 0, xp.zeros_like(weights), roots)
 
 
-def _residuals(A: Array, B: Array, X: Array, weights: Array) -> Array:
+def residuals_of(A: Array, B: Array, X: Array, weights: Array) -> Array:
     A, B = without_junk(A, B, weights)
     return namespace(A).sum(times_weights(squared_magnitude(B - matmul(A, X)), weights), axis=-2)
 
@@ -42,7 +42,7 @@ def _solve_empty(A: Array, B: Array, weights: Array, settings: Sequence[int]) ->
     rank = -xp.astype(failed, xp.int64)
     if settings[0]:
         raise_for_failed_item(rank, "B or weights")
-    residuals = _residuals(A, B, X, weights)
+    residuals = residuals_of(A, B, X, weights)
     return X, xp.where(failed[..., None], xp.full_like(residuals, math.nan), residuals), rank
 
 
@@ -63,7 +63,7 @@ def _solve_wide_weighted(
         pull = pull - solve(WA, matmul(WA, pull), None, options, (0, *settings[1:]))[0]
         ridge = options.ridge[..., None, None]
         X = X + pull / xp.where(ridge > 0, ridge, xp.full_like(ridge, math.inf))
-    return X, _residuals(A, B, X, weights), rank
+    return X, residuals_of(A, B, X, weights), rank
 
 
 def solve(
@@ -112,4 +112,4 @@ def solve_equilibrated(
         X = Y / backend.transpose(norms)
         if rank is None:
             return X, residuals, found
-        return X, _residuals(A, B, X, weights), xp.minimum(rank, found)
+        return X, residuals_of(A, B, X, weights), xp.minimum(rank, found)

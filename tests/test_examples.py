@@ -1,0 +1,28 @@
+"""Each training example learns in a short run."""
+
+import importlib
+from pathlib import Path
+
+import pytest
+from matplotlib.image import imread
+
+
+@pytest.fixture(autouse=True)
+def _examples(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "examples")
+
+
+@pytest.mark.parametrize(
+    "name", ["few_shot_digits", "outlier_weights", "inverse_kinematics", "conductances"]
+)
+def test_the_error_on_unseen_data_at_least_halves(tmp_path, name):
+    picture = tmp_path / "plot.png"
+    before, after = importlib.import_module(name).main(["--steps", "80", "--output", str(picture)])
+    assert after < before / 2
+    assert imread(picture).std() > 0
+
+
+def test_an_absent_device_is_named(capsys):
+    with pytest.raises(SystemExit):
+        importlib.import_module("conductances").main(["--device", "cuda:99"])
+    assert "--device cuda:99 is not available" in capsys.readouterr().err

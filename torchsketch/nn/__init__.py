@@ -1,0 +1,13 @@
+"""torch modules around the library's functions. Importing this imports torch."""
+
+from torchsketch.nn._exact import LeastSquares, PseudoInverse, RidgeHead
+from torchsketch.nn._resistance import EffectiveResistance
+from torchsketch.nn._sketched import SketchedPseudoInverse
+
+__all__ = [
+    "EffectiveResistance",
+    "LeastSquares",
+    "PseudoInverse",
+    "RidgeHead",
+    "SketchedPseudoInverse",
+]

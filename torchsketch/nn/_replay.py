@@ -1,0 +1,75 @@
+"""Counts a module's training calls, and repeats a count when checkpointing repeats the call.
+
+Checkpointing restores only torch's global generators, which we leave alone. So each call is noted
+with a fingerprint of its input and its place in autograd's sequence of nodes. A call made during a
+backward pass is a repetition: of the matching call that is nearest to the node now running.
+"""
+
+from __future__ import annotations
+
+import collections
+import math
+from typing import Any, NamedTuple
+
+import torch
+
+# A repeated input may differ by the rounding of kernels that are not deterministic.
+_MOST_DRIFT = 1e-2
+
+
+class _Call(NamedTuple):
+    seed: int
+    step: int
+    place: int
+    fingerprint: list[float]
+    #: The backward passes and nodes for which it was repeated.
+    repeats: set[tuple[int, int]]
+
+
+_calls: collections.deque[_Call] = collections.deque(maxlen=4096)
+
+
+def _drift(a: list[float], b: list[float]) -> float:
+    return math.dist(a, b) / (max(math.hypot(*a), math.hypot(*b)) or 1)
+
+
+def _repeated_step(seed: int, fingerprint: list[float], node: Any) -> int:
+    place, calls = node._sequence_nr(), [call for call in list(_calls) if call.seed == seed]
+    # A custom function takes its place before it runs; other nodes follow the calls they need.
+    if "Checkpoint" in node.name():
+        calls = [call for call in calls if call.place > place]
+    else:
+        last = place + ("Compiled" in node.name())
+        calls = [call for call in reversed(calls) if call.place <= last]
+    calls.sort(key=lambda call: _drift(call.fingerprint, fingerprint))
+    if not calls or _drift(calls[0].fingerprint, fingerprint) > _MOST_DRIFT:
+        raise RuntimeError(
+            "SketchedPseudoInverse was called during a backward pass, but on no input that it saw "
+            "in a recent forward pass; move it out of the checkpointed function"
+        )
+    found, occasion = calls[0], (torch._C._current_graph_task_id(), place)
+    twins = [call.step for call in calls[1:2] if call.fingerprint == found.fingerprint]
+    if occasion in found.repeats and twins not in ([], [found.step]):
+        raise RuntimeError(
+            "one checkpointed function gave the same matrix to a SketchedPseudoInverse twice, so "
+            "the two sketches cannot be told apart; checkpoint the calls separately"
+        )
+    found.repeats.add(occasion)
+    return found.step
+
+
+@torch.library.custom_op("torchsketch::advance", mutates_args=["state"])
+def advance(state: torch.Tensor, fingerprint: torch.Tensor) -> torch.Tensor:
+    """The seed and the step of this call. `state` holds the seed and the calls so far."""
+    (seed, step), node = state.tolist(), torch._C._current_autograd_node()
+    marks = fingerprint.double().nan_to_num(0, 0, 0).tolist()
+    if node is not None:
+        return state.new_tensor([seed, _repeated_step(seed, marks, node)])
+    state[1] += 1
+    _calls.append(_Call(seed, step + 1, torch._C._autograd._get_sequence_nr(), marks, set()))
+    return state.clone()
+
+
+@advance.register_fake
+def _(state: torch.Tensor, fingerprint: torch.Tensor) -> torch.Tensor:
+    return torch.empty_like(state)

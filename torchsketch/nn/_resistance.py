@@ -1,0 +1,130 @@
+"""Effective resistance as a layer."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchsketch.backends import backend_of, floating_arrays
+from torchsketch.backends._host import Handle
+from torchsketch.graph import Graph
+from torchsketch.graph._graph import require_one_per_edge
+from torchsketch.graph._primitives import evaluate
+from torchsketch.graph._resistance import chosen_sketch, pairs_of, resistance_quantity
+from torchsketch.nn._settings import listed, positive
+
+
+class EffectiveResistance(torch.nn.Module):
+    """The resistances (..., k) of `pairs` in a graph whose conductances are learnt.
+
+    `forward()` uses the parameter `log_weights`, which starts from the graph's own weights.
+    `forward(weights)` uses conductances (..., m) from elsewhere in a model instead; then set
+    `learn_weights=False`. Work on the edges alone is done once.
+
+    Args:
+        graph: A `Graph`, or edges (m, 2) of conductance 1.
+        pairs: As in `effective_resistance`, and so are `eps`, `probes` and `seed`. A sketch keeps
+            its probes from call to call.
+
+    >>> EffectiveResistance([[0, 1], [1, 2]], [[0, 2]])().tolist()
+    [2.0]
+    """
+
+    log_weights: torch.Tensor
+    _shares: torch.Tensor | None
+
+    def __init__(
+        self,
+        graph: Any,
+        pairs: Any = None,
+        *,
+        learn_weights: bool = True,
+        eps: float | None = None,
+        probes: int | None = None,
+        seed: int | None = 0,
+        device: Any = None,
+        dtype: Any = None,
+    ) -> None:
+        super().__init__()
+        g = graph if isinstance(graph, Graph) else Graph.from_edges(graph)
+        host = backend_of(g.weights).to_host(g.weights).astype(float)
+        if learn_weights and not host.all():
+            raise ValueError(
+                f"edge {np.argwhere(host == 0)[0, -1]} has the conductance 0, but learnt "
+                "conductances stay positive; drop it, or start it at a small value"
+            )
+        if isinstance(g.weights, torch.Tensor):
+            device, dtype = device or g.weights.device, dtype or g.weights.dtype
+        self._graph, self._pairs = g.with_weights(host), pairs_of(g, pairs)
+        self._sketch = chosen_sketch(self._graph, self._pairs, eps, probes, "auto", seed)
+        logarithms = torch.empty(host.shape, device=device, dtype=dtype)
+        if learn_weights:
+            self.log_weights = torch.nn.Parameter(logarithms)
+        else:
+            self.register_buffer("log_weights", logarithms)
+        # How many listed directions share each edge, as integers that no change of dtype rounds.
+        sharers = None if g._shares is None else torch.tensor(np.rint(1 / g._shares), device=device)
+        self.register_buffer("_shares", sharers if sharers is None else sharers.long(), False)
+        self.reset_parameters()
+        self._bind()
+
+    def reset_parameters(self) -> None:
+        with torch.no_grad():
+            self.log_weights.copy_(torch.from_numpy(self._graph.weights).log())
+
+    def _bind(self) -> None:
+        """Makes the computation known by a plain number, which torch.compile can carry."""
+        sketch = self._sketch
+        if sketch and self.log_weights.is_cuda:
+            sketch = replace(sketch, like=self.log_weights.new_empty(0))
+        self._handle = Handle(resistance_quantity(self._graph, self._pairs, sketch))
+        self._number = int(self._handle)
+
+    def _apply(self, *arguments: Any, **options: Any) -> Any:
+        before = self.log_weights.device
+        super()._apply(*arguments, **options)
+        if self.log_weights.device != before:
+            self._bind()
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_handle": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._bind()
+
+    def get_extra_state(self) -> torch.Tensor:
+        """The edges, so that weights cannot be loaded onto another graph's."""
+        return torch.from_numpy(self._graph.edges)
+
+    def set_extra_state(self, state: torch.Tensor) -> None:
+        if not torch.equal(state.cpu(), self.get_extra_state()):
+            raise ValueError(
+                "this state_dict is that of a graph with other edges, or another order"
+            )
+
+    def extra_repr(self) -> str:
+        probes = self._sketch and self._sketch.count
+        return listed(graph=self._graph, pairs=len(self._pairs), probes=probes)
+
+    @property
+    def weights(self) -> torch.Tensor:
+        """The present conductances."""
+        return torch.where(self.log_weights.isneginf(), 0, positive(self.log_weights))
+
+    def forward(self, weights: torch.Tensor | None = None) -> torch.Tensor:
+        if weights is None:
+            weights, dtype = self.weights, self.log_weights.dtype
+        else:
+            _, (weights,), dtype = floating_arrays(weights=weights)
+        require_one_per_edge(weights, self.log_weights.shape[-1])
+        if self._shares is not None:
+            weights = weights / self._shares
+        # An eager backward pass may outlive this module, and the handle keeps what it needs.
+        quantity = self._number if torch.compiler.is_compiling() else self._handle
+        resistances: torch.Tensor = evaluate(quantity, weights)
+        return resistances.to(dtype)
