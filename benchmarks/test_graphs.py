@@ -9,8 +9,9 @@ import networkx
 import numpy as np
 import pytest
 import torch
-from support.graphs import connected, grid
+from support.graphs import connected
 
+from torchsketch.bench._inputs import grid
 from torchsketch.bench._timing import timed
 from torchsketch.graph import Graph, effective_resistance, read_graph
 

@@ -2,10 +2,11 @@ import networkx as nx
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support.graphs import by_fractions, by_lapack, connected, dense_laplacian, grid
+from support.graphs import by_fractions, by_lapack, connected, dense_laplacian
 
 from torchsketch import graph
 from torchsketch.backends import _host
+from torchsketch.bench._inputs import grid
 from torchsketch.graph import Graph, _circuit, _elimination, effective_resistance
 
 pytestmark = [pytest.mark.sanitize, pytest.mark.usefixtures("kernels")]

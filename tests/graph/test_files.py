@@ -9,8 +9,8 @@ import time
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support.graphs import grid
 
+from torchsketch.bench._inputs import grid
 from torchsketch.cli import main
 from torchsketch.graph import effective_resistance, read_graph
 

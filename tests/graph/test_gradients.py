@@ -74,3 +74,15 @@ def test_through_adjacency_matrices_and_resistances():
     A = torch.tensor([[0.0, 2, 0], [2, 0, 4], [0, 4, 0]], requires_grad=True)
     effective_resistance(Graph.from_adjacency(A, resistances=True), [[0, 2]]).backward()
     assert_close(A.grad, (A > 0) / 2)
+
+
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # torch's own, at any graph break
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_inside_a_compiled_function(weighted, name):
+    (g, weights), _ = weighted, torch.compiler.reset()
+
+    def loss(w):
+        return FUNCTIONS[name](g.with_weights(2 * w)).square().sum()
+
+    found, expected = torch.compile(loss, backend="aot_eager")(weights), loss(weights)
+    assert_close(*[(y, torch.autograd.grad(y, weights)) for y in (found, expected)])

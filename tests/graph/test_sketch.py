@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
-from support.graphs import connected, grid
+from support.graphs import connected
 
 from torchsketch import ConvergenceError, graph
+from torchsketch.bench._inputs import grid
 from torchsketch.graph import Graph, _panels, effective_resistance
 
 

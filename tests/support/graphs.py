@@ -11,12 +11,6 @@ def connected(rng, size, extra):
     return np.concatenate([tree, rng.integers(0, size, (extra, 2))])
 
 
-def grid(*sides):
-    nodes = np.arange(np.prod(sides)).reshape(sides)
-    steps = [np.moveaxis(nodes, axis, 0) for axis in range(len(sides))]
-    return np.concatenate([np.stack([x[:-1].ravel(), x[1:].ravel()], axis=1) for x in steps])
-
-
 def dense_laplacian(size, edges, weights):
     A = np.eye(size, dtype=int)[edges[:, 1]] - np.eye(size, dtype=int)[edges[:, 0]]
     return A.T @ (A * weights[:, None])

@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+TASKS = ("pinv", "lstsq", "backward", "low-rank", "resistance")
 
 
 @dataclass(frozen=True)
 class Case:
-    """A task on `batch` random matrices, of full rank unless `rank` is given."""
+    """A task on `batch` random matrices, of full rank unless `rank` is given.
+
+    For "resistance", the shape is that of a grid graph. A user's own matrices or graph are in
+    `data`, and their file's name in `source`.
+    """
 
     task: str
     batch: int
@@ -15,11 +23,16 @@ class Case:
     columns: int
     rank: int | None = None
     dtype: str = "float32"
+    source: str | None = None
+    data: Any = field(default=None, compare=False, repr=False)
 
     @property
     def label(self) -> str:
-        rank = "" if self.rank is None else f" rank {self.rank}"
-        return f"{self.task} {self.batch} x {self.rows}x{self.columns}{rank} {self.dtype}"
+        shape = f"{self.batch} x {self.rows}x{self.columns}"
+        if self.task == "resistance":
+            shape = "" if self.source else f"grid {self.rows}x{self.columns}"
+        rank = "" if self.rank is None else f"rank {self.rank}"
+        return " ".join(filter(None, [self.task, self.source, shape, rank, self.dtype]))
 
 
 def _cases(task: str, batch: int, shapes: str, *, half_rank: bool = False) -> list[Case]:
@@ -27,7 +40,24 @@ def _cases(task: str, batch: int, shapes: str, *, half_rank: bool = False) -> li
     return [Case(task, batch, m, n, min(m, n) // 2 if half_rank else None) for m, n in sizes]
 
 
-#: The cases behind the table in docs/performance.md.
+def in_dtypes(cases: Iterable[Case], dtypes: Sequence[str]) -> list[Case]:
+    return list(dict.fromkeys(replace(case, dtype=dtype) for case in cases for dtype in dtypes))
+
+
+def ranks_to_try(rows: int, columns: int) -> list[int]:
+    """They span the rank at which sketching stops paying."""
+    size = min(rows, columns)
+    return sorted({max(size * k // 32, 1) for k in (1, 4, 8, 16, 28)})
+
+
+def usual_batch(rows: int, columns: int) -> int:
+    return min(max(2**20 // (rows * columns), 1), 4096)
+
+
+def _by_rank(rows: int, columns: int) -> list[Case]:
+    return [Case("low-rank", 1, rows, columns, r, "float64") for r in ranks_to_try(rows, columns)]
+
+
 EXACT = [
     *_cases("pinv", 8192, "2x2 3x3 8x1 5x7 8x8"),
     *_cases("pinv", 4096, "16x3 11x13 16x16"),
@@ -46,3 +76,47 @@ EXACT = [
     *_cases("lstsq", 256, "128x64"),
     *_cases("lstsq", 1, "6x7 64x64 512x256 4096x512 100000x10"),
 ]
+LOW_RANK = Case("low-rank", 1, 4000, 2000, 50, "float64")
+TALL = [
+    Case("lstsq", 1, m, n, None, "float64")
+    for m, n in [(50_000, 128), (40_000, 256), (20_000, 640)]
+]
+
+
+def _sweep() -> list[Case]:
+    """Both sides of each boundary between paths, at batches from 1 to as many as are quick."""
+    shapes = """2x2 3x5 8x8 6x16 16x16 24x24 25x25 16x37 38x16 128x4 129x4 32x32 64x16 48x48 64x128
+        1000x3 2000x32 128x128 256x256 257x257 300x1700 600x300 512x512 1024x1024 1025x1025
+        4096x2048"""
+    cases = []
+    for task in ("pinv", "lstsq"):
+        for case in _cases(task, 1, shapes):
+            m, n = case.rows, case.columns
+            most = 100_000 if m * n < 16 else min(4096, 2**18 // (m * n))
+            for batch in sorted({1, min(20, most), most} - {0}):
+                cases += [replace(case, batch=batch, rank=r) for r in (None, min(m, n) // 2)]
+    return in_dtypes(cases, ("float32", "float64"))
+
+
+SUITES = {
+    "quick": [
+        *_cases("pinv", 2048, "3x3 8x8"),
+        *_cases("pinv", 512, "16x16"),
+        *_cases("pinv", 128, "32x32"),
+        *_cases("pinv", 16, "128x64"),
+        *_cases("pinv", 1, "512x256"),
+        *_cases("pinv", 512, "16x16", half_rank=True),
+        *_cases("lstsq", 1024, "8x4 24x10"),
+        *_cases("lstsq", 16, "128x64"),
+        *_cases("backward", 512, "4x4 16x16"),
+        *_by_rank(384, 192),
+        Case("resistance", 1, 20, 20, None, "float64"),
+    ],
+    "standard": [
+        *EXACT,
+        *TALL,
+        *_by_rank(1600, 800),
+        *(Case("resistance", 1, side, side, None, "float64") for side in (40, 300)),
+    ],
+    "sweep": _sweep(),
+}

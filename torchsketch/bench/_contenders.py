@@ -8,14 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsketch.backends import Array, backend_of
+from torchsketch.backends import Array, _cpu, adjoint, backend_of
+from torchsketch.backends._host import require_memory
+from torchsketch.bench import _inputs, _references
 from torchsketch.bench._cases import Case
 from torchsketch.bench._platforms import Platform, Unavailable
-from torchsketch.linalg import kernel_for, lstsq, pinv
+from torchsketch.bench._references import checked, error_against
+from torchsketch.graph import Graph, effective_resistance
+from torchsketch.linalg import _sketched, kernel_for, lstsq, pinv
 from torchsketch.linalg._cutoff import default_rtol
+from torchsketch.sketch import sketched_pinv
 
-# Errors are measured on this many items, as the float64 reference is slower than any contender.
-_CHECKED_ITEMS = 64
+# A dense pseudoinverse of a larger Laplacian would take minutes.
+_MOST_DENSE_NODES = 2500
 
 
 class Contender(NamedTuple):
@@ -25,104 +30,146 @@ class Contender(NamedTuple):
     error: Callable[[Any], float]
     #: What computes it, if it is ours; None for a peer.
     kernel: str | None = None
+    sketched: bool = False
 
 
-def gaussian(case: Case, seed: int, *shape: int) -> Array:
-    rng = np.random.default_rng(seed)
-    values = rng.standard_normal((case.batch, *shape))
-    if "complex" in case.dtype:
-        values = values + 1j * rng.standard_normal(values.shape)
-    return values
-
-
-def matrices(case: Case) -> Array:
-    """The case's input as a NumPy array. A batch of one has no batch axis."""
-    if case.rank is None:
-        A = gaussian(case, 0, case.rows, case.columns)
-    else:
-        A = gaussian(case, 0, case.rows, case.rank) @ gaussian(case, 1, case.rank, case.columns)
-    return _rounded(case, A)
-
-
-def _rounded(case: Case, x: Array) -> Array:
-    return np.ascontiguousarray(x[0] if case.batch == 1 else x, case.dtype)
-
-
-def _checked(x: Array) -> Array:
-    """The first items on the host, in double precision."""
-    x = backend_of(x).to_host(x[:_CHECKED_ITEMS] if x.ndim == 3 else x)
-    return x.astype(np.result_type(x, np.float64))
-
-
-def _error_against(reference: Callable[[], Array]) -> Callable[[Array], float]:
-    """The worst item's relative Frobenius error. The reference is computed at first need."""
-    known: list[Array] = []
-
-    def error(result: Array) -> float:
-        if not known:
-            known.append(reference())
-        size = np.linalg.norm(known[0], axis=(-2, -1))
-        misfit = np.linalg.norm(_checked(result) - known[0], axis=(-2, -1))
-        return float(np.max(misfit / np.where(size == 0, 1, size)))
-
-    return error
-
-
-def _reference_inverse(A: Array) -> Array:
-    return np.linalg.pinv(_checked(A), default_rtol(A))
+def _sketch_kernel(like: Array) -> str:
+    place = backend_of(like).place(like)
+    if place == "cuda":
+        return "portable" if kernel_for(like.reshape(-1)[:1, None].real) == "portable" else "cuda"
+    return (place == "cpu" and _cpu.instruction_set()) or "portable"
 
 
 def _pinv(case: Case, platform: Platform) -> list[Contender]:
-    host = matrices(case)
-    A, error = platform.array(host), _error_against(partial(_reference_inverse, host))
-    peer = f"{platform.library_name}.linalg.pinv"
+    A, library = platform.array(_inputs.matrices(case)), platform.library
+    error = error_against(partial(_references.inverse, case))
+    # NumPy's and CuPy's default cutoff inverts rounding noise, so they are given ours.
+    cutoff = () if platform.library_name == "torch" else (default_rtol(A),)
+    peer = partial(library.linalg.pinv, A, *cutoff)
     return [
         Contender("torchsketch.pinv", partial(pinv, A), error, kernel_for(A)),
-        Contender(peer, partial(platform.library.linalg.pinv, A), error),
+        Contender(f"{platform.library_name}.linalg.pinv", peer, error),
     ]
 
 
 def _lstsq(case: Case, platform: Platform) -> list[Contender]:
-    host, sides = matrices(case), _rounded(case, gaussian(case, 2, case.rows, 1))
-    A, B, library = platform.array(host), platform.array(sides), platform.library
-    error = _error_against(lambda: _reference_inverse(host) @ _checked(sides))
+    sides, linalg = _inputs.noise(case, case.rows, 1), platform.library.linalg
+    A, B = platform.array(_inputs.matrices(case)), platform.array(sides)
+    error = error_against(lambda: _references.inverse(case) @ checked(sides))
     peers: dict[str, Callable[[], Array]] = {}
     if platform.library_name == "torch":
-        peers["torch.linalg.lstsq"] = lambda: library.linalg.lstsq(A, B).solution
+        peers["torch.linalg.lstsq"] = lambda: linalg.lstsq(A, B).solution
         if platform.name == "torch-cpu":
-            peers["torch.linalg.lstsq gels"] = lambda: library.linalg.lstsq(A, B, driver="gels")[0]
+            peers["torch.linalg.lstsq gels"] = lambda: linalg.lstsq(A, B, driver="gels").solution
     elif case.batch == 1:
-        peers[f"{platform.name}.linalg.lstsq"] = lambda: library.linalg.lstsq(A, B, rcond=None)[0]
+        peers[f"{platform.name}.linalg.lstsq"] = lambda: linalg.lstsq(A, B, default_rtol(A))[0]
     else:  # Its lstsq takes no batch.
-        peers[f"{platform.name}.linalg.pinv @ B"] = lambda: library.linalg.pinv(A) @ B
-    ours = Contender("torchsketch.lstsq", lambda: lstsq(A, B).solution, error, kernel_for(A, B))
-    return [ours, *(Contender(name, run, error) for name, run in peers.items())]
+        peers[f"{platform.name}.linalg.pinv @ B"] = lambda: linalg.pinv(A, default_rtol(A)) @ B
+
+    def direct() -> Array:
+        return lstsq(A, B, method="direct").solution
+
+    def sketched() -> Array:
+        return lstsq(A, B, method="sketch").solution
+
+    ours = [Contender("torchsketch.lstsq", direct, error, kernel_for(A, B))]
+    if case.batch == 1 and case.columns >= 64 and _sketched.can_shrink(A.shape):
+        ours.append(Contender("torchsketch.lstsq sketch", sketched, error, _sketch_kernel(A), True))
+    return [*ours, *(Contender(name, run, error) for name, run in peers.items())]
 
 
 def _backward(case: Case, platform: Platform) -> list[Contender]:
     if platform.library_name != "torch":
         raise Unavailable(f"{platform.name} has no gradients")
-    torch, host = platform.library, matrices(case)
-    cotangent = _rounded(case, gaussian(case, 3, case.columns, case.rows))
+    torch, host = platform.library, _inputs.matrices(case)
+    cotangent = _inputs.noise(case, case.columns, case.rows)
 
     def gradient(function: Callable[[Array], Array], A: Array, G: Array) -> Array:
         return torch.autograd.grad(function(A), A, G)[0]
 
     def reference() -> Array:
-        A, G = torch.tensor(_checked(host), requires_grad=True), torch.tensor(_checked(cotangent))
+        A, G = torch.tensor(checked(host), requires_grad=True), torch.tensor(checked(cotangent))
         return gradient(partial(torch.linalg.pinv, rtol=default_rtol(host)), A, G).numpy(force=True)
 
     A, G = platform.array(host).requires_grad_(), platform.array(cotangent)
-    error = _error_against(reference)
+    error = error_against(reference)
     return [
         Contender("torchsketch.pinv", partial(gradient, pinv, A, G), error, kernel_for(A)),
         Contender("torch.linalg.pinv", partial(gradient, torch.linalg.pinv, A, G), error),
     ]
 
 
-TASKS = {"pinv": _pinv, "lstsq": _lstsq, "backward": _backward}
+def _low_rank(case: Case, platform: Platform) -> list[Contender]:
+    """Sketches are timed up to their factors, which is how they are used."""
+    exact, peer = _pinv(case, platform)
+    A, size = platform.array(_inputs.matrices(case)), min(case.rows, case.columns)
+    rank = size if case.rank is None else case.rank
+
+    def error_of_factors(factors: Any) -> float:
+        U, S, V = (x[..., :rank] for x in factors)
+        return exact.error(V / S[..., None, :] @ adjoint(U))
+
+    run, kernel = partial(sketched_pinv, A, rank, seed=0), _sketch_kernel(A)
+    ours = Contender(
+        "torchsketch.sketched_pinv", run, lambda X: exact.error(X.to_dense()), kernel, True
+    )
+    if platform.library_name != "torch":
+        return [exact, ours, peer]
+    run = partial(platform.library.svd_lowrank, A, min(rank + 10, size), niter=0)
+    return [exact, ours, peer, Contender("torch.svd_lowrank", run, error_of_factors, None, True)]
+
+
+def _resistance(case: Case, platform: Platform) -> list[Contender]:
+    """Every edge. Our times include making the graph; the peer's Laplacian is ready made."""
+    if "complex" in case.dtype:
+        raise Unavailable("conductances are real")
+    g, error = _inputs.graph(case), partial(_references.resistance_error, case)
+    edges, weights = g.edges, platform.array(g.weights.astype(case.dtype))
+
+    def ours(probes: int | None) -> Array:
+        made = Graph.from_edges(edges, weights, num_nodes=g.num_nodes)
+        return effective_resistance(made, probes=probes, seed=0)
+
+    host = "host" if _cpu.instruction_set() else "portable"
+    found = [Contender("torchsketch exact", partial(ours, None), error, host)]
+    for probes in (32, 128, 512):
+        name = f"torchsketch {probes} probes"
+        found.append(Contender(name, partial(ours, probes), error, _sketch_kernel(weights), True))
+    if g.num_nodes > _MOST_DENSE_NODES:
+        return found
+    L, (a, b) = (
+        platform.array(g.laplacian().toarray().astype(case.dtype)),
+        map(platform.array, edges.T),
+    )
+    options: dict[str, Any] = {} if platform.name == "cupy" else {"hermitian": True}
+
+    def dense() -> Array:
+        X = platform.library.linalg.pinv(L, rcond=default_rtol(L), **options)
+        return X[a, a] + X[b, b] - 2 * X[a, b]
+
+    return [*found, Contender(f"{platform.library_name}.linalg.pinv", dense, error)]
+
+
+_TASKS = {
+    "pinv": _pinv,
+    "lstsq": _lstsq,
+    "backward": _backward,
+    "low-rank": _low_rank,
+    "resistance": _resistance,
+}
 
 
 def contenders(case: Case, platform: Platform) -> list[Contender]:
-    """Ours first. Raises Unavailable if the platform cannot do the task."""
-    return TASKS[case.task](case, platform)
+    """Ours first. Raises Unavailable if the platform cannot do the task, or MemoryError."""
+    if platform.name == "torch-mps" and case.dtype in ("float64", "complex128"):
+        raise Unavailable("Apple GPUs have no double precision")
+    # The system would end a process that takes too much, and with it the whole run.
+    entries = case.batch * case.rows * case.columns
+    if case.task == "backward":  # torch's gradient forms a square of the long side
+        entries += case.batch * max(case.rows, case.columns) ** 2 // 4
+    if case.task != "resistance" or case.data is None:
+        size = entries * (
+            1000 if case.task == "resistance" else 32 + 4 * np.dtype(case.dtype).itemsize
+        )
+        require_memory(size, "this case", "choose a smaller shape or batch")
+    return _TASKS[case.task](case, platform)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from torchsketch.backends import Array
+from torchsketch.bench import _memory
 
 NAMES = ("numpy", "torch-cpu", "torch-cuda", "torch-mps", "cupy")
 
@@ -29,6 +30,9 @@ class Platform:
     #: Moves a NumPy array here.
     array: Callable[[Any], Array]
     synchronize: Callable[[], None] = lambda: None
+    peak_memory: Callable[[_memory.Run], int | None] = _memory.host_peak
+    #: The device's name, unless it is the processor.
+    hardware: str | None = None
 
     @property
     def library_name(self) -> str:
@@ -53,11 +57,20 @@ def _torch_platform(name: str, index: int | None) -> Platform:
         )
     if device == "mps" and not torch.backends.mps.is_available():
         raise Unavailable("torch finds no Apple GPU")
+    if device == "cuda" and (index or 0) >= torch.cuda.device_count():
+        raise Unavailable(f"torch finds only {torch.cuda.device_count()} CUDA devices")
     place = torch.device(device, index)
-    synchronize = {"cuda": partial(torch.cuda.synchronize, place), "mps": torch.mps.synchronize}
-    return Platform(
-        name, torch, partial(torch.as_tensor, device=place), synchronize.get(device, lambda: None)
-    )
+    array = partial(torch.as_tensor, device=place)
+    if device == "cuda":
+        wait, peak = (
+            partial(torch.cuda.synchronize, place),
+            partial(_memory.torch_cuda_peak, torch, place),
+        )
+        return Platform(name, torch, array, wait, peak, torch.cuda.get_device_name(place))
+    if device == "mps":
+        peak = partial(_memory.pool_peak, torch.mps.empty_cache, torch.mps.driver_allocated_memory)
+        return Platform(name, torch, array, torch.mps.synchronize, peak, "Apple GPU")
+    return Platform(name, torch, array)
 
 
 def _cupy_platform(index: int | None) -> Platform:
@@ -66,7 +79,10 @@ def _cupy_platform(index: int | None) -> Platform:
         cupy.cuda.Device(index).use()
     except RuntimeError as error:
         raise Unavailable(f"CuPy finds no CUDA device ({error})") from error
-    return Platform("cupy", cupy, cupy.asarray, cupy.cuda.Device(index).synchronize)
+    device, pool = cupy.cuda.Device(index), cupy.get_default_memory_pool()
+    peak = partial(_memory.pool_peak, pool.free_all_blocks, pool.total_bytes)
+    hardware = cupy.cuda.runtime.getDeviceProperties(device.id)["name"].decode()
+    return Platform("cupy", cupy, cupy.asarray, device.synchronize, peak, hardware)
 
 
 def platform_named(name: str, index: int | None = None) -> Platform:

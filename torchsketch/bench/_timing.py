@@ -53,7 +53,7 @@ def race(
     """
     samples: dict[str, list[float]] = {name: [] for name in contenders}
     start, done = time.perf_counter(), 0
-    while done < rounds or time.perf_counter() - start < seconds:
+    while contenders and (done < rounds or time.perf_counter() - start < seconds):
         for name, run in contenders.items():
             time.sleep(pause)
             turn: list[float] = []

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import os
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, TimeoutError
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 Result = TypeVar("Result")
 
@@ -26,3 +28,10 @@ def interruptibly(work: Callable[[], Result]) -> Result:
         with contextlib.suppress(TimeoutError):
             outcome.exception(0.1)
     return outcome.result()
+
+
+def leave_at_once(message: str) -> NoReturn:
+    """After Ctrl-C. A normal exit would tear down memory that a kernel is still using."""
+    sys.stdout.flush()
+    print(f"\n{message}", file=sys.stderr, flush=True)
+    os._exit(130)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import csv
 import io
-import os
 import re
 import sys
 import warnings
@@ -15,12 +14,12 @@ from typing import Any, TextIO
 
 from torchsketch.backends import backend_of
 from torchsketch.bench._platforms import Unavailable, platform_named
-from torchsketch.cli._interruptible import interruptibly
+from torchsketch.cli._interruptible import interruptibly, leave_at_once
+from torchsketch.cli._output import as_text, whole_file
 from torchsketch.graph import Graph, effective_resistance, read_graph
 from torchsketch.graph._formats import table_of_pairs
 from torchsketch.graph._read import FORMATS
 from torchsketch.graph._text import LineError, read_lines
-from torchsketch.linalg import ConvergenceError
 
 
 def add_command(commands: Any) -> None:
@@ -64,11 +63,6 @@ def _read_pairs(path: Path, g: Graph, encoding: str | None) -> list[list[int]]:
     return [[number[name] for name in row[:2]] for _, row in table]
 
 
-def _as_text(label: Any) -> Any:
-    """A leading apostrophe keeps a spreadsheet from running a label as a formula."""
-    return f"'{label}" if isinstance(label, str) and label.startswith(tuple("=+-@\t\r")) else label
-
-
 def _rows(options: argparse.Namespace) -> Iterator[tuple[Any, Any, float]]:
     from tqdm import tqdm
 
@@ -93,7 +87,7 @@ def _rows(options: argparse.Namespace) -> Iterator[tuple[Any, Any, float]]:
             seed=options.seed,
             progress=lambda share: bar.update(share - bar.n),
         )
-    labels, values = list(map(_as_text, g.labels)), backend_of(R).to_host(R).tolist()
+    labels, values = list(map(as_text, g.labels)), backend_of(R).to_host(R).tolist()
     return ((labels[a], labels[b], value) for (a, b), value in zip(pairs, values, strict=True))
 
 
@@ -106,7 +100,6 @@ def _write(stream: TextIO, options: argparse.Namespace) -> None:
 
 
 def _write_file(options: argparse.Namespace) -> None:
-    """The file appears whole or not at all."""
     target = options.output.resolve()
     if target in (options.file.resolve(), options.pairs and options.pairs.resolve()):
         raise ValueError(
@@ -117,13 +110,8 @@ def _write_file(options: argparse.Namespace) -> None:
             return _write(stream, options)
     if not target.parent.is_dir():
         raise ValueError(f"--output is in the folder {target.parent}, which does not exist")
-    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
-    try:
-        with open(partial, "x", encoding="utf-8", newline="") as stream:
-            _write(stream, options)
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+    with whole_file(target) as file:
+        _write(file, options)
 
 
 def _run(options: argparse.Namespace) -> int:
@@ -132,11 +120,5 @@ def _run(options: argparse.Namespace) -> int:
     try:
         _write(sys.stdout, options) if options.output is None else _write_file(options)
     except KeyboardInterrupt:
-        print("\ninterrupted", file=sys.stderr, flush=True)
-        os._exit(130)  # A normal exit would tear down memory that a kernel is still using.
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (ValueError, OSError, MemoryError, ConvergenceError) as error:
-        print(f"torchsketch resistance: {error}", file=sys.stderr)
-        return 1
+        leave_at_once("interrupted")
     return 0
