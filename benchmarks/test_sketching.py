@@ -9,15 +9,16 @@ import torch
 from sklearn.utils.extmath import randomized_svd
 
 import torchsketch
+from torchsketch.bench._cases import LOW_RANK
+from torchsketch.bench._inputs import matrices
 from torchsketch.sensors import SensorPlacement, place_sensors
 
 
 def test_sketched_pinv(compare, record):
     algorithms = pytest.importorskip("skerch.algorithms")
-    torch.manual_seed(0)
-    A = torch.randn(4000, 50, dtype=torch.float64) @ torch.randn(50, 2000, dtype=torch.float64)
+    A = torch.from_numpy(matrices(LOW_RANK))
     results = compare(
-        "sketched_pinv 4000x2000 rank 50 float64",
+        LOW_RANK.label,
         lambda: torchsketch.sketched_pinv(A, 50, seed=0),
         {
             "torch.linalg.pinv": lambda: torch.linalg.pinv(A),

@@ -19,7 +19,13 @@ class VectorBatch {
       : job_(job), shape_{job.rows, int(job.columns), int(job.sides), chunk_for(job.rows)} {
     team_.threads = threads;
     // LAPACK would have to repeat the QR, which is most of the work on a tall matrix.
-    team_.declines_svd = job.columns > kMostJacobiColumns && job.rows < 6 * job.columns;
+    team_.declines_svd =
+        operation != kGradient && job.columns > kMostJacobiColumns && job.rows < 24 * job.columns;
+    // Pivoting is slow outside the cache, and slowest where it drops few rows.
+    if (team_.declines_svd && job.columns > 2 * kMostJacobiColumns) {
+      const bool large = job.columns > 4 * kMostJacobiColumns && job.rows < 4 * job.columns;
+      team_.least_to_pivot = large ? kUnbounded : int(job.columns / 8);
+    }
   }
 
   Index entries_needed() { return workspace_size<operation>(team_, shape_); }
@@ -56,7 +62,7 @@ bool run_batch(const Job& job, int threads) {
   WorkQueue queue{job.batch, grains * Batch::grain};
   const Index pieces = (job.batch + queue.piece - 1) / queue.piece;
   // With too few large items to go round, all threads work on each in turn.
-  const bool together = cost > 2e7 && 4 * job.batch <= 3 * threads;
+  const bool together = cost > 2e6 && 4 * job.batch <= 3 * threads;
   bool complete = true;
   in_parallel(together || pieces == 1 ? 1 : threads, [&] {
     Index begin, end;

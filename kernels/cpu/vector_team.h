@@ -18,21 +18,17 @@ struct VectorTeam : SerialLoops<Real, Vector<Real>> {
   static constexpr int tile = kVectorBytes == 64 ? 8 : 4, panel = tile, block = 32;
 
   int threads = 1;
-  bool declines_svd = false;
+  // With fewer tiny entries on its diagonal, a pending triangle is declined at once.
+  int least_to_pivot = 0;
 
   TS_INLINE void prefetch(const Real& entry) const { __builtin_prefetch(&entry, 1); }
-  bool postpones(bool) const { return declines_svd; }
 
   template <class F>
   TS_INLINE void shared_groups(int count, Index work, F f) const {
     if (threads < 2 || count < 2 || count * work < kWorkToShare) return this->spread(count, f);
     // Neighbouring steps may write to one cache line, so they go to one thread.
-    WorkQueue queue{count, larger(Index(64 / (tile * sizeof(Real))), kWorkToShare / 4 / work)};
-    in_parallel(threads, [&] {
-      for (Index index, end; queue.take(index, end);) {
-        for (; index < end; ++index) f(int(index));
-      }
-    });
+    const Index piece = larger(Index(64 / (tile * sizeof(Real))), kWorkToShare / 4 / work);
+    in_ranges(threads, count, piece, [&](Index index) { f(int(index)); });
   }
 
   template <class F>
@@ -92,7 +88,7 @@ struct VectorTeam : SerialLoops<Real, Vector<Real>> {
   }
 
  private:
-  static constexpr Index kWorkToShare = 1 << 20;
+  static constexpr Index kWorkToShare = 1 << 17;
 
   void write(View<Real> to, Workspace from, int count, int length) const {
     const int whole = length / lanes * lanes;

@@ -12,7 +12,7 @@ struct BlockTeam {
   using Value = Real;
   using Pack = Real;
   static constexpr int width = 1, ways = 1, tile = 1, panel = kUnbounded, block = kUnbounded;
-  static constexpr bool streams = true;
+  static constexpr bool streams = true, has_room = false;
   static constexpr int kMostWarps = 8;
 
   int thread, threads, group_size;

@@ -10,6 +10,7 @@ namespace {
 template <class Real>
 struct ThreadTeam : SoloTeam<Real> {
   static constexpr int ways = 1, tile = 1, panel = kUnbounded;
+  static constexpr bool has_room = false;
 
   template <class F>
   TS_INLINE void interleaved(int rows, int length, F f) const {

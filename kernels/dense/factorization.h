@@ -1,9 +1,11 @@
 // What every dense operation starts with: T = QR, and a decision on how R is to be inverted.
 //
 // Where a bound shows that the cutoff would drop nothing, R is solved with as a triangle. The
-// other lanes are `pending`, and take the singular value decomposition of R.
+// other lanes are `pending`. Pivoting rids them of rounding noise. Where a bound shows that nothing
+// else would be dropped they become `reduced`, and the rest take the singular value decomposition.
 #pragma once
 
+#include "gram_schmidt.h"
 #include "householder.h"
 #include "jacobi.h"
 #include "rows.h"
@@ -26,11 +28,13 @@ struct Factorization : Rows<Team> {
   const Matrix<Team> inverse;  // unit() R'^-1
   const Reflectors<Team> reflectors;
   Jacobi<Team> svd;
+  const GramSchmidt<Team> basis;
   const Matrix<Team> gain;       // sigma / (sigma^2 + ridge) where sigma is kept, else 0
   const Head<Team> coordinates;  // Q' times the long side
   Cutoff<T> cutoff{};
   T ridge_root{}, frobenius{}, kept{};
-  Mask pending{};
+  T norm_bound{};  // on R
+  Mask pending{}, reduced{};
 
   TS_INLINE Factorization(Team& members, const Item<T>& source, Shape sizes, bool reads_sides,
                           Arena<Team>& arena)
@@ -39,7 +43,9 @@ struct Factorization : Rows<Team> {
         triangle{arena.take(size, size), arena.take(1, size), size},
         inverse(arena.take(size, size)),
         reflectors{Base::panel, arena.take(1, size), arena.take(1, size)},
-        svd{triangle.R, arena.take(size, size), arena.take(1, size), arena.take(1, size), size, 0},
+        svd{{triangle.R, arena.take(size, size), arena.take(1, size), size, 0, T{}},
+            arena.take(1, size)},
+        basis{arena.take(Team::has_room * size, size), arena.take(Team::has_room * size, size)},
         gain(arena.take(1, size)),
         coordinates{arena.take(size, Base::side_count), arena.take(size, Base::side_count)} {}
 
@@ -49,6 +55,7 @@ struct Factorization : Rows<Team> {
 
   TS_INLINE T rank() const { return failed ? splat<T>(-1) : kept; }
   TS_INLINE bool any_pending() const { return any<T>(pending); }
+  TS_INLINE bool any_reduced() const { return Team::has_room && any<T>(reduced); }
   TS_INLINE bool any_triangular() const { return any<T>(!pending); }
 
   // Reads the options at the working scale. Returns the lanes that have a ridge and no cutoff.
@@ -65,20 +72,30 @@ struct Factorization : Rows<Team> {
   }
 
   // The Frobenius norms overstate the condition number by up to `size`. When they decide against
-  // a large triangle, sharper bounds are much cheaper than an SVD.
-  TS_INLINE Mask passes_sharper_test(T inverse_norm) const {
+  // a large triangle, sharper bounds are much cheaper than an SVD. Lowers `norm_bound`.
+  TS_INLINE bool passes_sharper_test(bool hopeful, T inverse_norm) {
     constexpr int probes = PowerBound<Team>::kProbes;
-    Mask passes = !everywhere<T>();
-    if (size < 3 * probes || !any<T>(is_finite(inverse_norm))) return passes;
+    if (size < 3 * probes) return false;
     const auto part = [&](int k) { return Matrix<Team>{svd.J.data + k * probes, svd.J.stride}; };
-    PowerBound<Team> direct{triangle.R, part(0), part(2), size};
-    PowerBound<Team> reciprocal{inverse, part(1), part(2), size};
+    const auto times = [&](Matrix<Team> out, Matrix<Team> in, bool transposed) {
+      const View<T> R = transposed ? triangle.R.transposed() : triangle.R.view();
+      multiply<kAssign>(team, out, R, in, size, size, probes);
+    };
+    const auto divide = [&](Matrix<Team> out, Matrix<Team> in, bool transposed) {
+      map(team, out, in, size, probes, [](PackOf<Team> x) { return x * unit(); });
+      transposed ? triangle.template solve<true>(team, out, probes)
+                 : triangle.solve(team, out, probes);
+    };
+    PowerBound<Team> direct{part(0), part(2), size}, reciprocal{part(1), part(2), size};
     direct.start(team);
     reciprocal.start(team);
-    while (direct.steps < 16 && !any<T>(passes)) {
-      passes = clears_cutoff(direct.tighten(team), smaller(reciprocal.tighten(team), inverse_norm));
+    while (direct.steps < (hopeful ? 16 : 2)) {
+      if (hopeful) inverse_norm = smaller(reciprocal.tighten(team, divide), inverse_norm);
+      if (hopeful && clears_cutoff(norm_bound, inverse_norm)) return true;
+      norm_bound = smaller(direct.tighten(team, times), norm_bound);
+      if (hopeful && clears_cutoff(norm_bound, inverse_norm)) return true;
     }
-    return passes;
+    return false;
   }
 
   // The margin covers the rounding errors in the inverse.
@@ -86,11 +103,11 @@ struct Factorization : Rows<Team> {
     return cutoff.level(largest) * inverse_norm < unit() * RealOf<T>(0.9);
   }
 
-  // With `keep_reflectors`, those of all chunks but the last are set aside in matrix_out.
-  // Returns false if the driver has taken the item back.
-  TS_FUNCTION bool factor(bool keep_reflectors, bool one_side_scale = false) {
+  TS_FUNCTION void factor(Operation operation) {
+    // Those of all chunks but the last are set aside in matrix_out.
+    const bool keep_reflectors = operation == kPinv || operation == kSolveWide;
     if (item.has(kRidge)) ridge_root = square_root(item.option(kRidge));
-    Base::measure(ridge_root, one_side_scale);
+    Base::measure(ridge_root, operation == kGradient);
     const Mask smooth = read_options();
     const int sides = Base::side_count;
     const Head<Team> head{triangle.R, svd.J};
@@ -111,10 +128,10 @@ struct Factorization : Rows<Team> {
       }
     });
 
-    return decide(smooth);
+    decide(smooth, operation == kPinv);
   }
 
-  TS_INLINE bool decide(Mask smooth) {
+  TS_INLINE void decide(Mask smooth, bool needs_inverse) {
     // A cutoff applies to the singular values before the ridge, so the two together need the SVD.
     Mask hopeful = !(ridge_root > splat<T>(LimitsOf<T>::floor));
     if constexpr (Team::streams) {
@@ -122,26 +139,48 @@ struct Factorization : Rows<Team> {
       triangle.diagonal_range(least, most);
       hopeful = hopeful & (least > cutoff.level(most));
     }
-    frobenius = square_root(inner(team, triangle.R, triangle.R, size, size));
+    norm_bound = frobenius = square_root(inner(team, triangle.R, triangle.R, size, size));
     triangle.prepare(team);
     pending = !(failed | smooth);
-    if (!Team::streams || any<T>(hopeful | !pending)) {
+    // Probes tell as much as the inverse of a large triangle, at a fraction of its cost.
+    T inverse_norm = splat<T>(LimitsOf<T>::largest);
+    if (!Team::streams || (any<T>(hopeful | !pending) && (needs_inverse || size < 192))) {
       triangle.invert(team, inverse, unit());
-      const T inverse_norm = square_root(inner(team, inverse, inverse, size, size));
+      inverse_norm = square_root(inner(team, inverse, inverse, size, size));
       pending = pending & !(hopeful & clears_cutoff(frobenius, inverse_norm));
-      if constexpr (Team::streams) {
-        if (any<T>(pending)) pending = !passes_sharper_test(inverse_norm);
-      }
+    }
+    if constexpr (Team::streams) {
+      if (pending) pending = !passes_sharper_test(hopeful, inverse_norm);
     }
     kept = splat<T>(size);
-    if (!any_pending() || !team.postpones(pending)) return true;
-    pending = !everywhere<T>();
-    return !Team::streams;  // other lanes go on
+    if (any_pending() && team.postpones(pending)) pending = !everywhere<T>();
   }
 
-  // Replaces the triangle by its SVD, and sets the gains and the rank of the pending lanes.
-  TS_FUNCTION void decompose() {
-    failed = failed | svd.decompose(team, pending, cutoff, frobenius);
+  // Destroys the triangle. Returns false if the driver takes the item back, rather than an SVD.
+  TS_FUNCTION bool resolve_pending() {
+    if (!any_pending()) return true;
+    if constexpr (Team::has_room && Team::streams) {
+      int tiny = 0;
+      for (int k = 0; k < size; ++k) tiny += triangle.R(k, k) <= cutoff.level(frobenius);
+      if (tiny < team.least_to_pivot) return false;
+    }
+    svd.factor(team, pending, cutoff, frobenius);
+    if constexpr (Team::has_room) {
+      const Mask undamped = pending & !(ridge_root > splat<T>(LimitsOf<T>::floor));
+      const T inverse_norm = basis.run(team, svd, undamped, cutoff.level(norm_bound));
+      reduced = undamped & clears_cutoff(norm_bound, inverse_norm * unit());
+      kept = reduced ? svd.count : kept;
+      pending = pending & !reduced;
+      if (!any_pending()) return true;
+      if (team.declines_svd) return false;
+    }
+    decompose();
+    return true;
+  }
+
+  // Sets the SVD, the gains and the rank of the pending lanes.
+  TS_INLINE void decompose() {
+    failed = failed | svd.decompose(team, pending);
     T largest{}, count{};
     TS_FOR (int i = 0; i < size; ++i) largest = larger(svd.sigma[i], largest);
     const T level = cutoff.level(largest);
@@ -153,13 +192,18 @@ struct Factorization : Rows<Team> {
     });
   }
 
-  // In the pending lanes, out = left' diag(gain) right in. Overwrites `between`.
-  TS_INLINE void apply_svd(Matrix<Team> out, Matrix<Team> left, Matrix<Team> right, Matrix<Team> in,
-                           Matrix<Team> between, int length) const {
+  // In the pending and reduced lanes, out = R^+ in, or with `transposed` R^+' in.
+  TS_INLINE void apply_inverse(Matrix<Team> out, Matrix<Team> in, bool transposed,
+                               Matrix<Team> between, int length) const {
     const int rows = svd.rows();
-    multiply<kAssign>(team, between, right.view(), in, rows, size, length);
-    scale_rows(team, between, rows, length, [&](int i) { return gain[i]; });
-    multiply<kAssign>(team, out, left.transposed(), between, size, rows, length, pending);
+    const auto apply = [&](Matrix<Team> V, Matrix<Team> J, Mask where, bool with_gains) {
+      multiply<kAssign>(team, between, (transposed ? V : J).view(), in, rows, size, length);
+      if (with_gains) scale_rows(team, between, rows, length, [&](int i) { return gain[i]; });
+      const View<T> left = (transposed ? J : V).transposed();
+      multiply<kAssign>(team, out, left, between, size, rows, length, where);
+    };
+    if (any_reduced()) apply(basis.W, basis.K, reduced, false);
+    if (any_pending()) apply(svd.V, svd.J, pending, true);
   }
 
   // Computes Q times `head` in `sides`, and calls f(start, length) as each chunk is ready.

@@ -22,6 +22,7 @@ struct Gradient {
   using Pack = PackOf<Team>;
   Factorization<Team> qr;
   const Matrix<Team> s, x, z, p, result, weight_result;
+  const Matrix<Team> Sx, dropped;  // in the reduced lanes
 
   TS_INLINE Gradient(Team& team, const Item<T>& item, Shape shape, Arena<Team>& arena)
       : qr(team, item, shape, true, arena),
@@ -30,7 +31,9 @@ struct Gradient {
         z(arena.take(shape.columns, shape.sides)),
         p(arena.take(shape.sides, shape.chunk)),
         result(arena.take(shape.columns, shape.chunk)),
-        weight_result(arena.take(1, shape.chunk)) {}
+        weight_result(arena.take(1, shape.chunk)),
+        Sx(arena.take(Team::has_room * shape.columns, shape.sides)),
+        dropped(arena.take(Team::has_room * shape.columns, shape.sides)) {}
 
   // Returns the exponent by which s was scaled.
   TS_INLINE T load_short_side() {
@@ -63,7 +66,6 @@ struct Gradient {
   // Sets x and z in the pending lanes, and leaves Psi in `qr.inverse`.
   TS_FUNCTION void solve_by_svd() {
     Team& team = qr.team;
-    qr.decompose();
     const int size = qr.size, sides = qr.shape.sides, rows = qr.svd.rows();
     const Matrix<Team> V = qr.svd.V, J = qr.svd.J, Psi = qr.inverse;
     const Matrix<Team> left = qr.coordinates.carry, right = qr.coordinates.sum;
@@ -90,6 +92,36 @@ struct Gradient {
     multiply<kAssign>(team, right, V.transposed(), left, size, rows, sides);
     add_row_products(team, Psi, 1, right, s, size, size, sides);
     add_row_products(team, Psi, 1, s, right, size, size, sides);
+  }
+
+  // Sets x and z in the reduced lanes, where S = W'K K'W, and the factors of their Psi.
+  TS_FUNCTION void solve_reduced() {
+    Team& team = qr.team;
+    const int size = qr.size, sides = qr.shape.sides, rows = qr.svd.rows();
+    const Matrix<Team> W = qr.basis.W, K = qr.basis.K, small = qr.coordinates.carry;
+    const auto down = [&](Matrix<Team> A, Matrix<Team> in) {
+      multiply<kAssign>(team, small, A.view(), in, rows, size, sides);
+    };
+    const auto up = [&](Matrix<Team> out, Matrix<Team> A) {
+      multiply<kAssign>(team, out, A.transposed(), small, size, rows, sides, qr.reduced);
+    };
+    clear(team, Sx, size, sides);
+    clear(team, dropped, size, sides);
+    down(K, qr.coordinates.sum), up(x, W), up(Sx, K);
+    down(K, Sx), up(Sx, W);
+    down(W, s), up(dropped, W), up(z, K);
+    down(K, z), up(z, W);
+    team.entries(size, sides, [&](int i, int j) {
+      dropped.pack(i, j) = qr.reduced ? s.pack(i, j) - dropped.pack(i, j) : Pack{};
+    });
+  }
+
+  TS_FUNCTION void couple_reduced() const {
+    const Matrix<Team> Psi = qr.inverse;
+    const int size = qr.size, sides = qr.shape.sides;
+    map(qr.team, Psi, Psi, size, size, [&](Pack entry) { return qr.reduced ? Pack{} : entry; });
+    add_row_products(qr.team, Psi, 1, Sx, dropped, size, size, sides);
+    add_row_products(qr.team, Psi, 1, dropped, Sx, size, size, sides);
   }
 
   // Rows are read without their weights here. A masked row may hold anything: it reads as zero
@@ -126,17 +158,24 @@ struct Gradient {
   TS_FUNCTION T run() {
     Team& team = qr.team;
     const int size = qr.size, sides = qr.shape.sides;
-    if (!qr.factor(false, true)) return splat<T>(kDeclined);
+    qr.factor(kGradient);
     const T long_exponent = qr.side_exponents[0], short_exponent = load_short_side();
     copy(team, x, qr.coordinates.sum, size, sides);
     copy(team, z, s, size, sides);
     if (qr.any_triangular()) {
       qr.triangle.solve(team, x, sides);
-      qr.triangle.solve_transposed(team, z, sides);
+      qr.triangle.template solve<true>(team, z, sides);
       qr.triangle.solve(team, z, sides);
     }
+    qr.resolve_pending();
+    if constexpr (Team::has_room) {
+      if (qr.any_reduced()) solve_reduced();
+    }
     if (qr.any_pending()) solve_by_svd();
-    const MaskOf<T> coupled = qr.pending & (qr.kept < splat<T>(size));
+    if constexpr (Team::has_room) {
+      if (qr.any_reduced()) couple_reduced();
+    }
+    const MaskOf<T> coupled = qr.kept < splat<T>(size);
     // Under the default cutoff T Psi T' is rounding noise, which is better left out.
     const bool chosen_cutoff = qr.item.has(kRtol) || qr.item.has(kAtol);
 

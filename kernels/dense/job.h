@@ -33,7 +33,7 @@ enum Slot {
 
 // On the CPU, an item with more columns than this that needs an SVD may be left to LAPACK, whose
 // SVD is faster at such sizes. It then gets the rank kDeclined and no other output.
-constexpr int kMostJacobiColumns = 256, kDeclined = -2;
+constexpr int kMostJacobiColumns = 96, kDeclined = -2;
 
 // In entries.
 struct Strides {

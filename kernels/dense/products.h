@@ -99,6 +99,37 @@ TS_INLINE ValueOf<Team> peak_of(Team& team, Matrix<Team> A, int rows, int length
   return team.team_max(peaks[0].value());
 }
 
+// Subtracts (row i . row k) row k from each row i of A after k and before `end`. With `paired`,
+// the same multiples are subtracted in B.
+template <bool paired = false, class Team>
+TS_FUNCTION void deflate_rows(Team& team, Matrix<Team> A, int k, int end, int length,
+                              Matrix<Team> B = {}) {
+  const auto deflate = [&](int first, auto height) {
+    constexpr int N = decltype(height)::value;
+    PackOf<Team> parts[N] = {};
+    ValueOf<Team> factors[N];
+    team.along(length, [&](int j) {
+      TS_UNROLL
+      for (int c = 0; c < N; ++c) parts[c] += A.pack(first + c, j) * A.pack(k, j);
+    });
+    team.group_sums(parts, factors);
+    const auto subtract = [&](Matrix<Team> M) {
+      team.along(length, [&](int j) {
+        const PackOf<Team> pivot = M.pack(k, j);
+        TS_UNROLL
+        for (int c = 0; c < N; ++c) M.pack(first + c, j) -= factors[c] * pivot;
+      });
+    };
+    subtract(A);
+    if constexpr (paired) subtract(B);
+  };
+  constexpr int N = Team::tile;
+  const int tiles = (end - k - 1) / N, rest = k + 1 + tiles * N;
+  team.shared_groups(tiles, Index(length) * N * 6,
+                     [&](int t) { deflate(k + 1 + t * N, Count<N>{}); });
+  if constexpr (N > 1) team.groups(end - rest, [&](int t) { deflate(rest + t, Count<1>{}); });
+}
+
 enum Update { kAssign, kAdd, kSubtract };
 
 // C = A B, C += A B or C -= A B, in the lanes of `where`. A is rows x depth; B is depth x length.

@@ -18,14 +18,16 @@ struct Pinv {
   TS_FUNCTION T run() {
     Team& team = qr.team;
     const int size = qr.size;
-    if (!qr.factor(true)) return splat<T>(kDeclined);
-    if (qr.any_pending()) {
-      qr.decompose();
+    qr.factor(kPinv);
+    if (!qr.resolve_pending()) return splat<T>(kDeclined);
+    const auto assemble = [&](Matrix<Team> V, Matrix<Team> J, MaskOf<T> where, bool with_gains) {
       const int rows = qr.svd.rows();
-      scale_rows(team, qr.svd.V, rows, size, [&](int i) { return qr.gain[i] * qr.unit(); });
-      multiply<kAssign>(team, qr.inverse, qr.svd.J.transposed(), qr.svd.V, size, rows, size,
-                        qr.pending);
-    }
+      scale_rows(team, V, rows, size,
+                 [&](int i) { return with_gains ? qr.gain[i] * qr.unit() : qr.unit(); });
+      multiply<kAssign>(team, qr.inverse, J.transposed(), V, size, rows, size, where);
+    };
+    if (qr.any_reduced()) assemble(qr.basis.W, qr.basis.K, qr.reduced, false);
+    if (qr.any_pending()) assemble(qr.svd.V, qr.svd.J, qr.pending, true);
     const Rescale<T> restore(qr.exponent - qr.unit_exponent(), qr.failed);
     qr.expand({qr.inverse, qr.svd.J}, [&](Index start, int length) {
       team.store(qr.item[kMatrixOut].from_row(start), qr.sides, size, length, restore);
@@ -57,13 +59,11 @@ struct SolveTall {
   TS_FUNCTION T run() {
     Team& team = qr.team;
     const int size = qr.size, sides = qr.shape.sides;
-    if (!qr.factor(false)) return splat<T>(kDeclined);
+    qr.factor(kSolveTall);
     copy(team, x, qr.coordinates.sum, size, sides);
     if (qr.any_triangular()) qr.triangle.solve(team, x, sides);
-    if (qr.any_pending()) {
-      qr.decompose();
-      qr.apply_svd(x, qr.svd.V, qr.svd.J, qr.coordinates.sum, qr.coordinates.carry, sides);
-    }
+    if (!qr.resolve_pending()) return splat<T>(kDeclined);
+    qr.apply_inverse(x, qr.coordinates.sum, false, qr.coordinates.carry, sides);
 
     clear(team, squares, 1, sides);
     qr.chunks([&](Index start, int length) {
@@ -113,14 +113,12 @@ struct SolveWide {
   TS_FUNCTION T run() {
     Team& team = qr.team;
     const int size = qr.size, sides = qr.shape.sides;
-    if (!qr.factor(true)) return splat<T>(kDeclined);
+    qr.factor(kSolveWide);
     load_right_sides();
     copy(team, y, b, size, sides);
-    if (qr.any_triangular()) qr.triangle.solve_transposed(team, y, sides);
-    if (qr.any_pending()) {
-      qr.decompose();
-      qr.apply_svd(y, qr.svd.J, qr.svd.V, b, spare, sides);
-    }
+    if (qr.any_triangular()) qr.triangle.template solve<true>(team, y, sides);
+    if (!qr.resolve_pending()) return splat<T>(kDeclined);
+    qr.apply_inverse(y, b, true, spare, sides);
 
     qr.expand({y, spare}, [&](Index start, int length) {
       qr.load(start, length);

@@ -58,6 +58,10 @@ struct SerialLoops {
   using Value = ValueType;
   using Pack = PackType;
   static constexpr int width = sizeof(Pack) / sizeof(Value);
+  // Whether there is memory for the short cut of gram_schmidt.h.
+  static constexpr bool has_room = true;
+  // Whether the driver takes back an item that needs an SVD.
+  bool declines_svd = false;
 
   // f(i) for each i < count, by one thread each.
   template <class F>

@@ -17,33 +17,46 @@ struct Triangle {
     team.spread(size, [&](int k) { reciprocals[k] = splat<T>(1) / R(k, k); });
   }
 
-  // B = R^-1 B.
-  TS_FUNCTION void solve(Team& team, Matrix<Team> B, int length) const {
-    team.shared_strips(length, Index(size) * size * Team::width / 2, [&](int j) {
-      TS_FOR (int k = size - 1; k >= 0; --k) {
-        const Pack x = B.pack(k, j) * reciprocals[k];
-        B.pack(k, j) = x;
-        TS_FOR (int i = k - 1; i >= 0; --i) B.pack(i, j) -= R(i, k) * x;
-      }
-    });
+  // Finishes N rows of a strip of B, from step `first` on. Steps count from the row that is solved
+  // first, and those before `begin` hold zeros.
+  template <bool transposed, int N>
+  TS_INLINE void substitute(Matrix<Team> B, int j, int begin, int first) const {
+    const auto row = [&](int step) { return transposed ? step : size - 1 - step; };
+    const auto entry = [&](int step, int earlier) {
+      return transposed ? R(earlier, step) : R(row(step), row(earlier));
+    };
+    Pack sums[N];
+    TS_UNROLL
+    for (int c = 0; c < N; ++c) sums[c] = B.pack(row(first + c), j);
+    TS_FOR (int i = begin; i < first; ++i) {
+      const Pack x = B.pack(row(i), j);
+      TS_UNROLL
+      for (int c = 0; c < N; ++c) sums[c] -= entry(first + c, i) * x;
+    }
+    TS_UNROLL
+    for (int c = 0; c < N; ++c) {
+      const Pack x = B.pack(row(first + c), j) = sums[c] * reciprocals[row(first + c)];
+      TS_UNROLL
+      for (int later = c + 1; later < N; ++later)
+        sums[later] -= entry(first + later, first + c) * x;
+    }
   }
 
-  // B = R'^-1 B. A lower triangular B stays so, and costs a third.
-  template <bool lower = false>
-  TS_FUNCTION void solve_transposed(Team& team, Matrix<Team> B, int length) const {
+  // B = R^-1 B, or R'^-1 B. In the latter, a `lower` triangular B stays so, and costs a third.
+  template <bool transposed = false, bool lower = false>
+  TS_FUNCTION void solve(Team& team, Matrix<Team> B, int length) const {
+    constexpr int N = Team::width > 1 ? 8 : Team::tile;
     team.shared_strips(length, Index(size) * size * Team::width / 2, [&](int j) {
-      TS_FOR (int k = lower ? j : 0; k < size; ++k) {
-        const Pack x = B.pack(k, j) * reciprocals[k];
-        B.pack(k, j) = x;
-        TS_FOR (int i = k + 1; i < size; ++i) B.pack(i, j) -= R(k, i) * x;
-      }
+      const int begin = lower ? j : 0, whole = begin + (size - begin) % N;
+      TS_FOR (int k = begin; k < whole; ++k) substitute<transposed, 1>(B, j, begin, k);
+      TS_FOR (int k = whole; k < size; k += N) substitute<transposed, N>(B, j, begin, k);
     });
   }
 
   // Y = scale R'^-1.
   TS_INLINE void invert(Team& team, Matrix<Team> Y, T scale) const {
     set_diagonal(team, Y, size, scale);
-    solve_transposed<true>(team, Y, size);
+    solve<true, true>(team, Y, size);
   }
 
   // The extremes of the diagonal, which lie between the extreme singular values.
@@ -65,7 +78,7 @@ template <class Team>
 struct PowerBound {
   using T = ValueOf<Team>;
   static constexpr int kProbes = 16;
-  Matrix<Team> A, probes, images;
+  Matrix<Team> probes, images;
   int size;
   T mean{};  // geometric, of the growth in each step
   int steps = 0;
@@ -79,8 +92,10 @@ struct PowerBound {
     });
   }
 
-  // Doubles the number of steps, and returns the bound that they give.
-  TS_FUNCTION T tighten(Team& team) {
+  // Doubles the number of steps, and returns the bound that they give. apply(out, in, transposed)
+  // multiplies by A or A'.
+  template <class F>
+  TS_FUNCTION T tighten(Team& team, F apply) {
     const int goal = steps ? 2 * steps : 2;
     T product = steps ? square_root(mean) : splat<T>(1);
     const auto root = [&](T x) {
@@ -88,8 +103,7 @@ struct PowerBound {
       return x;
     };
     TS_FOR (; steps < goal; ++steps) {
-      const View<T> factor = steps % 2 ? A.transposed() : A.view();
-      multiply<kAssign>(team, images, factor, probes, size, size, kProbes);
+      apply(images, probes, steps % 2 == 1);
       const T norm = square_root(inner(team, images, images, size, kProbes));
       const T scale = splat<T>(1) / norm;
       map(team, probes, images, size, kProbes, [&](PackOf<Team> x) { return x * scale; });

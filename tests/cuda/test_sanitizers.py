@@ -44,7 +44,7 @@ def test_the_kernels_are_clean(emulated, sanitizer, file):
     ("sanitizer", "file", "right", "wrong"),
     [
         ("thread", "cuda/block_team.h", "    __syncwarp(group_mask);\n", ""),
-        ("thread", "dense/jacobi.h", "+ norm;\n    team.wait();", "+ norm;"),
+        ("thread", "dense/pivoted_qr.h", "= J(k, k);\n      team.wait();", "= J(k, k);"),
         ("address", "cuda/dense_block.cu", "team.kMostWarps;", "team.kMostWarps + 4;"),
     ],
 )

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from support.matrices import (
     FLOATING,
@@ -15,7 +16,7 @@ from support.matrices import (
     worst_error,
 )
 
-from torchsketch import pinv
+from torchsketch import lstsq, pinv
 
 # Both sides of every boundary between kernels, with sizes that do not fill a vector.
 SHAPES = [(1, 1), (2, 2), (5, 1), (3, 4), (7, 7), (16, 9), (13, 31), (33, 33), (131, 5), (40, 1100)]
@@ -195,3 +196,38 @@ def test_rounded_outer_products_have_rank_one(library, rng, size, dtype):
 def test_infinity_does_not_hang(library):
     A = np.array([[np.inf, 2, 1], [2, 5, 1], [1, 1, 7]])
     assert np.isnan(library.call(pinv, A)).all()
+
+
+LARGE_SPECTRA = {
+    "half rank": lambda n: (np.geomspace(1, 0.1, n // 2), None),
+    "one short": lambda n: (np.geomspace(1, 0.1, n - 1), None),
+    "noise and a cut": lambda n: (np.r_[np.linspace(1, 0.1, n - 30), 2e-3, 1e-4], 1e-2),
+    "a few cut": lambda n: (np.r_[np.linspace(1, 0.1, n - 4), 1.2e-2, 0.8e-2, 1e-3, 1e-6], 1e-2),
+    "none cut, just": lambda n: (np.r_[np.linspace(1, 0.1, n - 1), 1.05e-2], 1e-2),
+    "many cut": lambda n: (np.r_[np.linspace(1, 0.1, n - 60), np.full(60, 5e-3)], 1e-2),
+}
+
+
+@pytest.mark.parametrize("spectrum", LARGE_SPECTRA)
+@pytest.mark.parametrize(
+    ("m", "n", "dtype"), [(130, 101, np.float32), (290, 300, np.float64), (301, 300, np.complex64)]
+)
+def test_large_matrices_that_lose_singular_values(kernels, rng, m, n, dtype, spectrum):
+    sigma, rtol = LARGE_SPECTRA[spectrum](min(m, n))
+    A, rank = with_spectrum(rng, (2,), m, n, sigma, dtype), np.sum(sigma > (rtol or 0))
+    expected, allowed = truncated_pinv(A, rank), tolerance(dtype, 1 / sigma[rank - 1])
+    for array in (np.array, torch.tensor):
+        X, found = pinv(array(A), rtol=rtol, return_rank=True)
+        assert found.tolist() == [rank] * 2
+        assert worst_error(np.asarray(X), expected) < allowed
+        x = lstsq(array(A), array(A[..., :3]), rtol=rtol).solution
+        assert worst_error(np.asarray(x), expected @ A[..., :3]) < allowed
+
+
+@pytest.mark.parametrize("size", [110, 260])
+def test_large_matrices_with_repeated_and_zero_columns(library, rng, size):
+    A = rng.standard_normal((size + 40, size))
+    A[:, 5], A[:, 50], A[:, 70:73] = A[:, 2], 0, A[:, :3]
+    X, rank = library.call(pinv, A, return_rank=True)
+    assert rank == size - 5
+    assert worst_error(X, truncated_pinv(A, rank)) < tolerance(np.float64, 40)

@@ -60,6 +60,10 @@ class Backend:
         """A quick test that these are plain arrays of one device, in one dtype to compute in."""
         return False
 
+    def are_bare(self, arrays: Sequence[Any]) -> bool:
+        """Whether they are ready, and neither autograd nor a tracer follows them."""
+        return self.are_ready(arrays)
+
     def from_host(self, values: Any, like: Array, dtype: Any = None) -> Array:
         return self.xp.asarray(values, dtype=dtype, device=self.device(like))
 
@@ -125,6 +129,9 @@ class Backend:
 
     def transpose(self, A: Array) -> Array:
         return A.mT
+
+    def side_by_side(self, matrices: Sequence[Array]) -> Array:
+        return self.xp.concat(list(matrices), axis=-1)
 
     def matmul(self, A: Array, B: Array) -> Array:
         """A @ B at the full precision of the dtype."""

@@ -8,14 +8,15 @@ from typing import NamedTuple, Protocol
 
 from torchsketch.backends import _cpu
 from torchsketch.backends._base import Array, Backend
-from torchsketch.backends._dense_job import GRADIENT, MOST_JACOBI_COLUMNS, Sizes
+from torchsketch.backends._dense_job import GRADIENT, Sizes
 from torchsketch.backends._selection import choice
 from torchsketch.backends.cuda._dense_tiers import Tier, tier_for
 from torchsketch.backends.cuda._driver import Launch
 from torchsketch.backends.cuda._program import Program, device_of, program
 
 # Beyond these, LAPACK's factorizations are faster.
-_MOST_COLUMNS = 1024
+_MOST_COLUMNS, _MOST_SQUARE_COLUMNS = 1024, 640
+_MOST_GRADIENT_COLUMNS = 256
 _MOST_SIDES = 1024
 
 
@@ -83,7 +84,9 @@ def context(backend: Backend, like: Array) -> Hashable:
 
 def _cpu_kernel(operation: int, sizes: Sizes, single: bool) -> DenseKernel | None:
     # The gradient kernel reports no ranks, so it cannot hand items back.
-    most_columns = MOST_JACOBI_COLUMNS if operation == GRADIENT else _MOST_COLUMNS
+    most_columns = _MOST_GRADIENT_COLUMNS if operation == GRADIENT else _MOST_COLUMNS
+    if sizes.rows < 4 * sizes.columns:
+        most_columns = min(most_columns, _MOST_SQUARE_COLUMNS)
     name = _cpu.instruction_set()
     if name is None or sizes.columns > most_columns or sizes.sides > _MOST_SIDES:
         return None

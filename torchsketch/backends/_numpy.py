@@ -81,7 +81,7 @@ class NumpyBackend(Backend):
         return x if x.dtype.isnative else x.astype(x.dtype.newbyteorder("="))
 
     def are_ready(self, arrays: Sequence[Any]) -> bool:
-        dtype = arrays[0].dtype
+        dtype = getattr(arrays[0], "dtype", None)
         for x in arrays:
             if type(x) is not np.ndarray or x.dtype is not dtype:
                 return False

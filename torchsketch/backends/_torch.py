@@ -51,6 +51,11 @@ class TorchBackend(Backend):
                 return False
         return bool(self.working_dtypes.get(dtype) == dtype)
 
+    def are_bare(self, arrays: Sequence[Any]) -> bool:
+        if torch.compiler.is_compiling() or not self.are_ready(arrays):
+            return False
+        return autograd.is_eager(arrays) and not autograd.is_recorded(arrays)
+
     def from_host(self, values: Any, like: Array, dtype: Any = None) -> Array:
         return torch.tensor(values, dtype=dtype, device=like.device)
 
@@ -95,6 +100,9 @@ class TorchBackend(Backend):
 
     def quietly(self) -> AbstractContextManager[Any]:
         return nullcontext()
+
+    def side_by_side(self, matrices: Sequence[Array]) -> Array:
+        return torch.cat(list(matrices), -1)  # Batched gradients have no rule for its alias concat.
 
     def matmul(self, A: Array, B: Array) -> Array:
         kind, dtype = A.device.type, A.dtype

@@ -42,6 +42,13 @@ def is_eager(tensors: Sequence[Array]) -> bool:
     return True
 
 
+def is_recorded(tensors: Sequence[Array]) -> bool:
+    for x in tensors:
+        if x is not None and x.requires_grad:
+            return torch.is_grad_enabled()
+    return False
+
+
 def _gradients(
     name: str, tensors: Sequence[Array], settings: Sequence[int], needs: Sequence[bool]
 ) -> Sequence[Array]:
@@ -178,10 +185,7 @@ def apply(
     if torch.compiler.is_compiling():
         import torchsketch.backends._torch_compile  # noqa: F401
     elif is_eager(operands):
-        for x in operands:
-            if x is not None and x.requires_grad and torch.is_grad_enabled():
-                record = _Eager.apply
-                break
-        else:
+        if not is_recorded(operands):
             return primitive.forward(Call(_backend, operands, settings))
+        record = _Eager.apply
     return record(primitive.name, tuple(settings), *operands)

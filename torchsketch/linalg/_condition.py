@@ -1,13 +1,14 @@
-"""Shows, in O(n^2) work, that a cutoff would keep every singular value of a triangle."""
+"""Bounds, in O(n^2) work, on the extreme singular values of a triangle."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from torchsketch.backends import Array, adjoint_times, backend_of, matmul
+from torchsketch.backends import Array, adjoint, adjoint_times, backend_of, matmul
 from torchsketch.linalg._cutoff import Filter
 
 # |B| <= _MARGIN * max |B w| over Gaussian probes w, except with probability 10^-_PROBES
@@ -19,8 +20,14 @@ _MOST_STEPS = 8
 
 
 @functools.lru_cache(maxsize=16)
-def _probes(size: int) -> Array:
-    return np.random.Generator(np.random.Philox(0)).standard_normal((size, _PROBES))
+def _probes(size: int, count: int) -> Array:
+    return np.random.Generator(np.random.Philox(0)).standard_normal((size, count))
+
+
+def probes_for(R: Array, count: int = _PROBES) -> Array:
+    backend = backend_of(R)
+    probes = backend.from_host(_probes(R.shape[-1], count), R, R.dtype)
+    return backend.xp.broadcast_to(probes, (*R.shape[:-1], count))
 
 
 class _NormBound:
@@ -35,6 +42,8 @@ class _NormBound:
         vectors = self._apply(self._vectors, self._steps % 2 == 1)
         growth = xp.max(xp.linalg.vector_norm(vectors, axis=-2), axis=-1)
         self._vectors = vectors / growth[..., None, None]
+        #: After the first step, a lower bound.
+        self.growth = growth
         self._steps += 1
         self._logarithm = self._logarithm + xp.log(growth)
         return xp.exp((self._logarithm + float(np.log(_MARGIN))) / self._steps)
@@ -47,8 +56,7 @@ def keeps_everything(R: Array, options: Filter, hopeful: Array) -> Array:
     """
     backend = backend_of(R)
     xp = backend.xp
-    probes = backend.from_host(_probes(R.shape[-1]), R, R.dtype)
-    probes = xp.broadcast_to(probes, (*R.shape[:-1], _PROBES))
+    probes = probes_for(R)
     inverse = _NormBound(lambda V, flip: backend.solve_upper(R, V, adjoint=flip), probes)
     direct = _NormBound(lambda V, flip: adjoint_times(R, V) if flip else matmul(R, V), probes)
     largest = xp.linalg.vector_norm(R, axis=(-2, -1))
@@ -59,4 +67,27 @@ def keeps_everything(R: Array, options: Filter, hopeful: Array) -> Array:
         if step:
             largest = xp.minimum(largest, direct.step())
         cleared = cleared | (hopeful & (options.level(largest) * inverse.step() < 1))
+        if step > 1:
+            hopeful = hopeful & (options.level(direct.growth) * inverse.growth < 0.7)
     return cleared
+
+
+def norm_brackets(R: Array) -> Iterator[tuple[Array, Array]]:
+    """Ever closer bounds on the norm of one matrix, from a block Krylov space.
+
+    After q steps, one start vector leaves the squared norm short by a share e with probability at
+    most 1.65 sqrt(n) exp(-sqrt(e) (2q - 1)) (Kuczynski and Wozniakowski, 1992). That is set to 0.1.
+    """
+    backend, size = backend_of(R), R.shape[-1]
+    xp, basis = backend.xp, backend.qr(probes_for(R))[0]
+    images = matmul(R, basis)
+    for steps in range(2, min(size // (2 * _PROBES), 32) + 1):
+        fresh = adjoint(adjoint_times(images[:, -_PROBES:], R))
+        for _ in range(2):
+            fresh = backend.qr(fresh - matmul(basis, adjoint_times(basis, fresh)))[0]
+        basis = xp.concat([basis, fresh], axis=-1)
+        images = xp.concat([images, matmul(R, fresh)], axis=-1)
+        if steps % 6 == 0:
+            lower = xp.sqrt(xp.linalg.eigvalsh(adjoint_times(images, images))[-1])
+            share = (math.log(16.5 * math.sqrt(size)) / (2 * steps - 1)) ** 2
+            yield lower, lower / math.sqrt(1 - min(share, 0.99))

@@ -64,15 +64,16 @@ def _outputs(A: Array, B: Array, needs: Sequence[bool], rows_at_once: int) -> li
         return [x for x, needed in zip(gradients, needs, strict=True) if needed]
     if B is None:
         return [Operand(job.MATRIX_OUT, (*batch, n, m), transposed=not wide), rank]
-    solution = Operand(job.LONG_OUT if wide else job.SHORT_OUT, (*batch, n, B.shape[-1]))
-    residuals = Operand(job.RESIDUALS, (*batch, B.shape[-1]), transposed=True)
+    sides = B.shape[len(batch) + 1 :]
+    solution = Operand(job.LONG_OUT if wide else job.SHORT_OUT, (*batch, n, *sides))
+    residuals = Operand(job.RESIDUALS, (*batch, *sides), transposed=True)
     scratch = [like_A] if wide and n > rows_at_once else []
     return [solution, residuals, rank, *scratch]
 
 
 def _plan(backend: Backend, arrays: Sequence[Array], needs: Sequence[bool]) -> _Plan | None:
     A, B = arrays[:2]
-    wide, sides = A.shape[-2] < A.shape[-1], None if B is None else B.shape[-1]
+    wide, sides = A.shape[-2] < A.shape[-1], None if B is None else math.prod(B.shape[A.ndim - 1 :])
     kernel = select(backend, A, sides, bool(needs))
     if kernel is None:
         return None
@@ -134,6 +135,17 @@ def pinv(backend: Backend, A: Array, options: Filter) -> Any:
 
 def lstsq(backend: Backend, A: Array, B: Array, weights: Array, options: Filter) -> Any:
     results = _run(backend, (A, B, weights, *options))
+    return results and results[:3]
+
+
+def lstsq_at_once(backend: Backend, A: Array, B: Array) -> Any:
+    """For plain arrays that are not yet checked. None also unless a kernel can finish the call."""
+    shape, given = A.shape, B.shape
+    if len(shape) < 2 or shape[:-1] not in (given, given[:-1]):
+        return None
+    if min(shape[-1], shape[-2]) > job.MOST_JACOBI_COLUMNS:
+        return None
+    results = _run(backend, (A, B))
     return results and results[:3]
 
 

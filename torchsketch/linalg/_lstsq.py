@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from torchsketch.backends import Array, floating_arrays, operand_of
+from torchsketch.backends import Array, backend_of, floating_arrays, operand_of
 from torchsketch.backends._operands import is_dense
-from torchsketch.linalg import _arguments, _dense_lstsq, _operator_lstsq, _sketched
+from torchsketch.linalg import _arguments, _dense_lstsq, _kernels, _operator_lstsq, _sketched
 from torchsketch.linalg._cutoff import NO_FILTER
 from torchsketch.linalg._lstsq_rules import AUTO, DIRECT, SKETCH
 from torchsketch.linalg._tall import Tall
@@ -85,6 +85,13 @@ def lstsq(
     (array([2., 1.]), 2)
     """
     _arguments.require_choice("method", method, _METHODS)
+    key = (0, 0) if type(seed) is int and not seed else _arguments.stream_for(seed)[:2]
+    plain = ridge is None and rtol is None and atol is None and weights is None
+    if plain and not (equilibrate or check_finite or method == "sketch"):
+        # On one small system, the layers below would take longer than LAPACK's whole call.
+        backend = backend_of(A)
+        if backend.are_bare((A, B)) and (found := _kernels.lstsq_at_once(backend, A, B)):
+            return LstsqResult(*found)
     if not is_dense(A):
         return _solve_operator(
             A,
@@ -102,10 +109,8 @@ def lstsq(
     _arguments.require_matrix("A", A)
     B, vector = _arguments.right_sides(B, A)
     options = NO_FILTER
-    plain = ridge is None and rtol is None and atol is None and weights is None
     if not plain or A.shape[:-2] != B.shape[:-2]:
         A, B, weights, options = _arguments.broadcast_system(A, B, weights, ridge, rtol, atol)
-    key = (0, 0) if type(seed) is int and not seed else _arguments.stream_for(seed)[:2]
     solve = _dense_lstsq.solve_equilibrated if equilibrate else _dense_lstsq.solve
     X, residuals, rank = solve(A, B, weights, options, (int(check_finite), _METHODS[method], *key))
     if vector:

@@ -211,8 +211,8 @@ def _solution_gradients(
         weights_bar = weights_bar + real_inner(T, long[-1], -1) / 2 if needs[2] else None
     A_bar = None
     if needs[0]:
-        left = system.scaled(times_weights(xp.concat(long, axis=-1), weights))
-        right = xp.concat(short, axis=-1)
+        left = system.scaled(times_weights(call.backend.side_by_side(long), weights))
+        right = call.backend.side_by_side(short)
         A_bar = matmul(right, adjoint(left)) if system.wide else matmul(left, adjoint(right))
     return (
         A_bar,

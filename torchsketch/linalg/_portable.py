@@ -1,7 +1,7 @@
 """pinv and lstsq in array-API terms, for any library, device, dtype and size.
 
 The route is that of the kernels: scale, take a QR factorization, solve with the triangle where a
-bound shows that nothing would be cut, and take the SVD of the triangle for the other items.
+bound shows that nothing would be cut, and truncate the triangle for the other items.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ from torchsketch.backends import (
 )
 from torchsketch.linalg._condition import keeps_everything
 from torchsketch.linalg._cutoff import Filter
+from torchsketch.linalg._truncation import truncated_inverse
 
 
 def replace(x: Array, mask: Array, value: Array) -> Array:
@@ -68,7 +69,12 @@ class Problem:
         self.failed = xp.isnan(self.scale) | ~options.completed(T).is_valid()
         if failed is not None:
             self.failed = self.failed | failed
-        self.T = replace(T * self.scale[..., None, None], self.failed, 0)
+        # A moderate scale does no harm, and is not worth a copy.
+        if bool(xp.all((self.scale < 2**10) & (self.scale > 2**-10))):
+            self.scale = xp.ones_like(self.scale)
+        else:
+            T = T * self.scale[..., None, None]
+        self.T = replace(T, self.failed, 0)
         scaled = options.scaled(self.scale).completed(T)
         self.options = Filter(*(replace(x, self.failed, 0) for x in scaled))
 
@@ -81,27 +87,6 @@ class Problem:
 
     def flag(self, x: Array) -> Array:
         return replace(x, self.failed, math.nan)
-
-
-def _svd_above_noise(R: Array, options: Filter) -> tuple[Array, Array, Array]:
-    """The SVD of triangles, without trailing rows that are below both the cutoff and rounding.
-
-    Those are most rows past the rank, unless the leading columns happen to be dependent.
-    """
-    backend, size = backend_of(R), R.shape[-1]
-    xp, rows = backend.xp, size
-    if size >= 64:
-        squares = xp.sum(squared_magnitude(R), axis=-1)
-        tails = xp.sqrt(xp.cumulative_sum(xp.flip(squares, axis=-1), axis=-1))
-        noise = 4 * backend.eps(R.dtype) * tails[:, -1]
-        negligible = xp.minimum(options.level(xp.sqrt(xp.max(squares, axis=-1))), noise)
-        rows = max(int(xp.count_nonzero(xp.any(tails >= negligible[:, None], axis=0))), 1)
-    if rows > 0.85 * size:
-        return backend.svd(R)
-    Q, small = backend.qr(adjoint(R[:, :rows, :]))
-    V, sigma, Uh = backend.svd(small)
-    U = xp.concat([adjoint(Uh), xp.zeros_like(R[:, rows:, :rows])], axis=-2)
-    return U, sigma, adjoint(matmul(Q, V))
 
 
 class _Core:
@@ -120,10 +105,8 @@ class _Core:
         self._count = int(xp.sum(xp.astype(self._pending, xp.int64)))
         rank = backend.full(R.shape[:-2], size, R, xp.int64)
         if self._count:
-            options = Filter(*map(self._select, options))
-            self._U, sigma, self._Vh = _svd_above_noise(self._select(R), options)
-            self._gains = options.gains(sigma)[..., None]
-            rank = self._merge(rank, xp.sum(xp.astype(options.keeps(sigma), xp.int64), axis=-1))
+            self._cut = truncated_inverse(self._select(R), Filter(*map(self._select, options)))
+            rank = self._merge(rank, self._cut.rank)
         self.rank = replace(rank, problem.failed, -1)
 
     def _select(self, x: Array) -> Array:
@@ -147,9 +130,7 @@ class _Core:
             X = backend_of(B).solve_upper(self._R, B, adjoint=transposed)
         if not self._count:
             return X
-        U, V = self._U, adjoint(self._Vh)
-        left, right = (U, V) if transposed else (V, U)
-        return self._merge(X, matmul(left, self._gains * adjoint_times(right, self._select(B))))
+        return self._merge(X, self._cut.apply(self._select(B), transposed))
 
 
 def _factor(problem: Problem, has_ridge: bool) -> tuple[Array, _Core]:

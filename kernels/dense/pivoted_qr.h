@@ -1,0 +1,147 @@
+// R = J'V up to rounding noise, where V has as few rows as that allows and J has orthonormal rows.
+//
+// This is Householder QR with column pivoting, with the columns left in their places.
+#pragma once
+
+#include "products.h"
+
+namespace ts {
+namespace {
+
+template <class T>
+struct Cutoff {
+  T rtol, atol;
+
+  // Singular values at or below this are dropped.
+  TS_INLINE T level(T largest) const {
+    return larger(larger(rtol * largest, atol), splat<T>(LimitsOf<T>::floor));
+  }
+};
+
+template <class Team>
+struct PivotedQr {
+  using T = ValueOf<Team>;
+  using Pack = PackOf<Team>;
+  using Mask = MaskOf<T>;
+
+  Matrix<Team> V, J;     // V holds R on entry; row k of J holds reflector k until the end
+  Matrix<Team> squares;  // of each column, from the present row down
+  int size;
+  int active;  // rows of V from here on are zero in every lane
+  T count;     // the rows that each lane keeps
+
+  // How many rows later products must cover.
+  TS_INLINE int rows() const {
+#ifdef TS_FIXED_SHAPE
+    return size;
+#else
+    return active;
+#endif
+  }
+
+  // Applies I - u u' to N packs of rows k and below, and sums the squares below row k.
+  template <int N>
+  TS_INLINE void reflect_strip(int k, int j) const {
+    Pack factors[N] = {}, sums[N] = {};
+    TS_FOR (int i = k; i < size; ++i) {
+      TS_UNROLL
+      for (int c = 0; c < N; ++c) factors[c] += J(k, i) * V.pack(i, j + c * Team::width);
+    }
+    TS_UNROLL
+    for (int c = 0; c < N; ++c) V.pack(k, j + c * Team::width) -= J(k, k) * factors[c];
+    TS_FOR (int i = k + 1; i < size; ++i) {
+      const T u = J(k, i);
+      TS_UNROLL
+      for (int c = 0; c < N; ++c) {
+        const Pack entry = V.pack(i, j + c * Team::width) -= u * factors[c];
+        sums[c] += entry * entry;
+      }
+    }
+    TS_UNROLL
+    for (int c = 0; c < N; ++c) squares.pack(0, j + c * Team::width) = sums[c];
+  }
+
+  TS_INLINE void reflect(Team& team, int k) const {
+    constexpr int N = Team::tile > 1 ? 4 : 1;
+    team.shared_strips((size + N - 1) / N, Index(size - k) * 6 * N * Team::width, [&](int first) {
+      if ((first + Team::width) * N - Team::width < size) return reflect_strip<N>(k, first * N);
+      if constexpr (N > 1) {
+        for (int j = first * N; j < size; j += Team::width) reflect_strip<1>(k, j);
+      }
+    });
+  }
+
+  // One step, in the lanes whose rows k and below are above `negligible`.
+  TS_INLINE Mask eliminate(Team& team, int k, Mask live, T negligible) const {
+    T best{}, position{}, remainder{};
+    TS_FOR (int j = 0; j < size; ++j) {
+      remainder += squares[j];
+      position = squares[j] > best ? splat<T>(j) : position;
+      best = larger(squares[j], best);
+    }
+    live = live & (remainder > negligible * negligible);
+    team.wait();
+    if (k + 1 == size || !any<T>(live)) return live;
+
+    team.spread(size - k, [&](int i) {
+      T entry{};
+      Lane<T>::exchange(&V(k + i, 0), size, position, live, entry);
+      J(k, k + i) = entry;
+    });
+    const T norm = J(k, k) < T{} ? -square_root(best) : square_root(best);
+    const T leading = J(k, k) + norm,
+            scale = live ? splat<T>(1) / square_root(norm * leading) : T{};
+    team.wait();
+    team.spread(size - k,
+                [&](int i) { J(k, k + i) = live ? (i ? J(k, k + i) : leading) * scale : T{}; });
+    reflect(team, k);
+    team.spread(1, [&](int) {
+      T entry = -norm;
+      Lane<T>::exchange(&V(k, 0), size, position, live, entry);
+    });
+    return live;
+  }
+
+  // Multiplies the reflectors out, from the last, as far as the rows that are kept.
+  TS_INLINE void accumulate(Team& team) const {
+    TS_FOR (int k = size - 1; k >= 0; --k) {
+      if (k >= active) continue;
+      const int skipped = k / Team::width * Team::width;
+      const Matrix<Team> tail{J.data + skipped, J.stride};
+      deflate_rows(team, tail, k, rows(), size - skipped);
+      const T head = J(k, k);
+      team.wait();
+      team.spread(size - k, [&](int i) { J(k, k + i) = splat<T>(i == 0) - head * J(k, k + i); });
+    }
+  }
+
+  // Stops at the rows that are both below the cutoff and no larger than rounding errors.
+  TS_FUNCTION void factor(Team& team, Mask live, Cutoff<T> cutoff, T frobenius) {
+    // The remainder of an exactly deficient matrix measures up to sqrt(size) / 3 eps, and then 7.
+    const RealOf<T> rounding = LimitsOf<T>::eps * smaller(larger(size / 12, 4), 12);
+    const T noise = larger(frobenius * rounding, splat<T>(LimitsOf<T>::floor));
+    T negligible = splat<T>(LimitsOf<T>::floor);
+    clear(team, J, size, size);
+    team.strips(size, [&](int j) {
+      Pack sum{};
+      TS_FOR (int i = 0; i < size; ++i) sum += V.pack(i, j) * V.pack(i, j);
+      squares.pack(0, j) = sum;
+    });
+    TS_FOR (int k = 0; k < size; ++k) {
+      if (active < k) continue;
+      live = eliminate(team, k, live, negligible);
+      count += live ? splat<T>(1) : T{};
+      if (any<T>(live)) active = k + 1;
+      // The first row is close to the largest singular value, and never above it.
+      if (k == 0) {
+        negligible = smaller(cutoff.level(square_root(inner(team, V, V, 1, size))), noise);
+      }
+    }
+    team.entries(size, size,
+                 [&](int i, int j) { V.pack(i, j) = splat<T>(i) < count ? V.pack(i, j) : Pack{}; });
+    accumulate(team);
+  }
+};
+
+}  // namespace
+}  // namespace ts

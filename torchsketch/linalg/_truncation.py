@@ -1,0 +1,134 @@
+"""The filtered inverse F of a triangle whose singular values a cutoff may drop.
+
+The SVD always serves. A large triangle mostly has a cheaper way: it may lose only rounding noise,
+which further QR steps expose, or only a few values, which inverse iteration finds.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torchsketch.backends import Array, adjoint, adjoint_times, backend_of, identity, matmul
+from torchsketch.linalg._condition import keeps_everything, norm_brackets, probes_for
+from torchsketch.linalg._cutoff import Filter
+
+# Below these sizes the SVD is faster than the steps that might avoid it.
+_LEAST_TO_REDUCE, _LEAST_TO_DEFLATE = 96, 224
+_BLOCK, _MOST_STEPS = 24, 10
+
+
+class Inverse(NamedTuple):
+    #: F B, or with its second argument F'B.
+    apply: Callable[[Array, bool], Array]
+    rank: Array
+
+
+def _by_svd(R: Array, options: Filter) -> Inverse:
+    xp, (U, sigma, Vh) = backend_of(R).xp, backend_of(R).svd(R)
+    gains = options.gains(sigma)[..., None]
+
+    def apply(B: Array, transposed: bool) -> Array:
+        left, right = (U, adjoint(Vh)) if transposed else (adjoint(Vh), U)
+        return matmul(left, gains * adjoint_times(right, B))
+
+    return Inverse(apply, xp.sum(xp.astype(options.keeps(sigma), xp.int64), axis=-1))
+
+
+def _without(Q: Array, B: Array) -> Array:
+    return B - matmul(Q, adjoint_times(Q, B))
+
+
+def _deflated(R: Array, U: Array, V: Array) -> Inverse:
+    """For the left and right singular vectors that are dropped."""
+    backend = backend_of(R)
+
+    def apply(B: Array, transposed: bool) -> Array:
+        first, last = (V, U) if transposed else (U, V)
+        return _without(last, backend.solve_upper(R, _without(first, B), adjoint=transposed))
+
+    return Inverse(apply, backend.full((), R.shape[-1] - U.shape[-1], R, backend.xp.int64))
+
+
+def _by_deflation(R: Array, options: Filter) -> Inverse | None:
+    """None unless the few values to drop are found, and the result passes a check on probes."""
+    backend, brackets = backend_of(R), norm_brackets(R)
+    xp, length, (lower, upper) = backend.xp, backend.xp.linalg.vector_norm, next(brackets)
+    rounding, diagonal = backend.eps(R.dtype) * lower, xp.linalg.diagonal(R)
+    if bool(xp.any(xp.abs(diagonal) < rounding)):
+        R = R + identity(R.shape[-1], R) * xp.where(xp.abs(diagonal) < rounding, 2 * rounding, 0)
+    U = probes = probes_for(R, _BLOCK)
+    for step in range(_MOST_STEPS):
+        V = backend.qr(backend.solve_upper(R, U))[0]
+        U = backend.qr(backend.solve_upper(R, V, adjoint=True))[0]
+        if not bool(xp.all(xp.isfinite(U))):
+            return None
+        if step < 2:
+            continue
+        RV, RU = matmul(R, V), adjoint(adjoint_times(U, R))
+        (_, sigma, right), (_, _, left) = backend.svd(RV), backend.svd(RU)
+        while bool(xp.any((sigma > options.level(lower)) & (sigma <= options.level(upper)))):
+            if (closer := next(brackets, None)) is None:
+                return None
+            lower, upper = closer
+        kept = int(xp.count_nonzero(sigma > options.level(lower)))
+        # Only well inside the block have the values converged, with none missed.
+        if kept < _BLOCK // 2 or not bool(sigma[0] > 4 * options.level(upper)):
+            return None
+        right, left = adjoint(right[kept:, :]), adjoint(left[kept:, :])
+        dropped = matmul(U, left), matmul(V, right)
+        leaks = _without(dropped[0], matmul(RV, right)), _without(dropped[1], matmul(RU, left))
+        if all(bool(length(x) <= 2 * rounding * math.sqrt(_BLOCK - kept)) for x in leaks):
+            found = _deflated(R, *dropped)
+            X = found.apply(probes, False)
+            misfit = length(matmul(R, X) - _without(dropped[0], probes))
+            return found if bool(misfit <= 8 * rounding * length(X)) else None
+    return None
+
+
+def _rows_above_noise(R: Array, options: Filter) -> int:
+    """The others are below both the cutoff and rounding errors, all together."""
+    backend = backend_of(R)
+    xp, lengths = backend.xp, backend.xp.linalg.vector_norm(R, axis=-1)
+    tails = xp.sqrt(xp.cumulative_sum(xp.flip(lengths * lengths)))
+    negligible = xp.minimum(options.level(xp.max(lengths)), 4 * backend.eps(R.dtype) * tails[-1])
+    return max(int(xp.count_nonzero(tails >= negligible)), 1)
+
+
+def _of_large(R: Array, options: Filter, steps_left: int = 3) -> Inverse:
+    """A QR of R's leading rows gives a smaller triangle, whose own noise lies in fewer rows."""
+    backend, size = backend_of(R), R.shape[-1]
+    xp, rows, undamped = backend.xp, _rows_above_noise(R, options), options.ridge == 0
+    if rows > size - (_BLOCK // 4 if size >= _LEAST_TO_DEFLATE else 1) or not steps_left:
+        few = size >= _LEAST_TO_DEFLATE and bool(undamped)
+        return (_by_deflation(R, options) if few else None) or _by_svd(R, options)
+    Q, small = backend.qr(adjoint(R[:rows, :]))
+    diagonal = xp.abs(xp.linalg.diagonal(small))
+    hopeful = undamped & (xp.min(diagonal) > options.level(xp.max(diagonal)))
+    if bool(hopeful) and bool(keeps_everything(small, options, hopeful)):
+        inner = _deflated(small, small[:, :0], small[:, :0])
+    else:
+        inner = _of_large(small, options, steps_left - 1)
+
+    def apply(B: Array, transposed: bool) -> Array:
+        if not transposed:
+            return matmul(Q, inner.apply(B[:rows, :], True))
+        X = inner.apply(adjoint_times(Q, B), False)
+        return xp.concat([X, xp.zeros_like(B[rows:, :])], axis=0)
+
+    return Inverse(apply, inner.rank)
+
+
+def truncated_inverse(R: Array, options: Filter) -> Inverse:
+    """For triangles (count, n, n) at unit scale, and a completed filter."""
+    if R.shape[-1] < _LEAST_TO_REDUCE:
+        return _by_svd(R, options)
+    xp, count = backend_of(R).xp, R.shape[0]
+    found = [_of_large(R[i, ...], Filter(*(x[i] for x in options))) for i in range(count)]
+
+    def apply(B: Array, transposed: bool) -> Array:
+        parts = [x.apply(B[i, ...], transposed) for i, x in enumerate(found)]
+        return parts[0][None, ...] if count == 1 else xp.stack(parts)
+
+    return Inverse(apply, xp.stack([x.rank for x in found]))
