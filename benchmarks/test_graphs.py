@@ -42,7 +42,7 @@ def test_sketch(compare, record, request, name):
         else grid(30, 30, 30)
     )
     centrality, G, ids = by_networkit(edges)
-    probes = math.ceil(math.log2(G.numberOfNodes()) / 0.09)
+    probes = int(math.ceil(math.log2(G.numberOfNodes())) / 0.09)  # NetworKit's own count
 
     def approximate():
         algorithm = centrality.SpanningEdgeCentrality(G, tol=0.3)

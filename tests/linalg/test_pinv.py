@@ -231,3 +231,10 @@ def test_large_matrices_with_repeated_and_zero_columns(library, rng, size):
     X, rank = library.call(pinv, A, return_rank=True)
     assert rank == size - 5
     assert worst_error(X, truncated_pinv(A, rank)) < tolerance(np.float64, 40)
+
+
+def test_a_complex_singular_value_at_the_cutoff_is_kept_or_dropped_whole(library, rng):
+    A = with_spectrum(rng, (300,), 4, 3, [1, 0.8, 0.05], np.complex128)
+    X, rank = library.call(pinv, A, atol=0.05, return_rank=True)
+    assert set(rank.tolist()) == {2, 3}
+    assert worst_error(X, truncated_pinv(A, rank)) < tolerance(np.float64, 20)

@@ -152,7 +152,17 @@ class Backend:
 
     def solve_upper(self, R: Array, B: Array, *, adjoint: bool = False) -> Array:
         """R^-1 B or R'^-1 B, for upper triangular R with no zero on its diagonal."""
-        xp = self.xp
+        xp, half = self.xp, R.shape[-1] // 2
+        if half >= 24:  # The standard has only an LU, whose cost is cubic.
+            first, last = slice(None, half), slice(half, None)
+            corner = R[..., first, last]
+            if adjoint:
+                corner = self.transpose(xp.conj(corner) if self.is_complex(R) else corner)
+            early, late = (first, last) if adjoint else (last, first)
+            X = self.solve_upper(R[..., early, early], B[..., early, :], adjoint=adjoint)
+            rest = B[..., late, :] - self.matmul(corner, X)
+            Y = self.solve_upper(R[..., late, late], rest, adjoint=adjoint)
+            return xp.concat([X, Y] if adjoint else [Y, X], axis=-2)
         if not adjoint:
             return xp.linalg.solve(R, B)
         # Reversed, R' is upper triangular again, so the LU factorization never pivots.

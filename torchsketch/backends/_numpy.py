@@ -1,4 +1,4 @@
-"""NumPy. Its own factorizations work in float64, so large ones go to LAPACK through SciPy."""
+"""NumPy."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ import numpy as np
 
 from torchsketch.backends._base import Array, Backend
 
-# From this many entries up, a matrix outweighs the cost of looping over the batch in Python.
-_LARGE = 4096
 
-
-def _is_large(A: Array) -> bool:
-    return bool(A.size and A.shape[-2] * A.shape[-1] >= _LARGE)
+def _is_huge(A: Array) -> bool:
+    """Whether SciPy's QR pays. It is up to three times faster, but SciPy has its own BLAS threads,
+    and they and NumPy's spin on each other's cores for a tenth of a second after each call."""
+    short, long = sorted(A.shape[-2:])
+    return bool(A.size and long * short * (short + 150) > 2e9)
 
 
 def _for_each(function: Callable[..., Sequence[Array]], *arrays: Array) -> list[Array]:
@@ -103,22 +103,18 @@ class NumpyBackend(Backend):
         return A.swapaxes(-1, -2)
 
     def qr(self, A: Array) -> tuple[Array, Array]:
-        Q, R = _for_each(_qr, A) if _is_large(A) else np.linalg.qr(A)
+        Q, R = _for_each(_qr, A) if _is_huge(A) else np.linalg.qr(A)
         return Q, R
 
     def reflect(self, A: Array, B: Array) -> tuple[Array, Array]:
-        R, C = _for_each(_reflect, A, B) if _is_large(A) and B.size else super().reflect(A, B)
-        return R, C
-
-    def solve_upper(self, R: Array, B: Array, *, adjoint: bool = False) -> Array:
-        if not (_is_large(R) and B.size):
-            return super().solve_upper(R, B, adjoint=adjoint)
-        from scipy.linalg import solve_triangular
-
-        def solve(triangle: Array, sides: Array) -> list[Array]:
-            return [solve_triangular(triangle, sides, trans=2 * adjoint, check_finite=False)]
-
-        return _for_each(solve, R, np.broadcast_to(B, R.shape[:-2] + B.shape[-2:]))[0]
+        n = A.shape[-1]
+        if _is_huge(A) and B.size:
+            R, C = _for_each(_reflect, A, B)
+            return R, C
+        if B.shape[-1] > n or not A.size:
+            return super().reflect(A, B)
+        both: Array = np.linalg.qr(np.concatenate([A, B], axis=-1), mode="r")
+        return both[..., :n, :n], both[..., :n, n:]
 
 
 BACKEND = NumpyBackend()

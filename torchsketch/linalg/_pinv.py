@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from torchsketch.backends import Array, adjoint, backend_of, floating_arrays
-from torchsketch.linalg import _arguments, _kernels
+from torchsketch.linalg import _arguments, _complex, _kernels
 from torchsketch.linalg._pinv_rules import PINV
 
 
@@ -80,11 +80,14 @@ def kernel_for(A: Any, B: Any = None, /) -> str:
 
     It is "portable" or names a kernel, such as "avx512". The names are for people to read.
 
-    >>> kernel_for([[1j]])
+    >>> import numpy as np
+    >>> kernel_for(np.zeros((2000, 2000)))
     'portable'
     """
     backend, (A, *sides), _ = floating_arrays(A=A) if B is None else floating_arrays(A=A, B=B)
     _arguments.require_matrix("A", A)
     count = None if not sides else 1 if _arguments.is_vector(sides[0], A) else sides[0].shape[-1]
-    kernel = _kernels.select(backend, A, count)
+    kernel = _kernels.select(
+        backend, backend.xp.real(A) if _complex.serves(backend, A) else A, count
+    )
     return "portable" if kernel is None else kernel.name

@@ -75,7 +75,7 @@ def _sketch_rows(T: Tall, eps: float) -> int:
         return rows * n * n + _PASS_WORK * entries * 2 * math.log(eps) / math.log(n / rows)
 
     # With the copies that its QR makes, the sketch stays under a quarter of a dense T.
-    larger = [rows for k in (6, 8, 12, 16, 24, 32, 48, 64) if (rows := k * n + 64) <= T.rows / 12]
+    larger = [rows for k in (6, 8, 12, 16, 24, 32, 48, 64) if (rows := k * n + 64) <= T.rows / 17]
     return min([least_rows(n), *larger], key=work)
 
 

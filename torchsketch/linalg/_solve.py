@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 from torchsketch.backends import Array, Backend, backend_of
 from torchsketch.backends._dense_job import DECLINED, MOST_JACOBI_COLUMNS
-from torchsketch.linalg import _kernels, _portable
+from torchsketch.linalg import _complex, _kernels, _portable
 from torchsketch.linalg._cutoff import Filter
 
 
@@ -18,7 +18,15 @@ def _completed(
     options: Filter,
 ) -> Sequence[Array]:
     """A kernel's outputs, with the portable path's for whatever it did not compute."""
-    if outputs is not None and min(arrays[0].shape[-2:]) <= MOST_JACOBI_COLUMNS:
+    A = arrays[0]
+    if (
+        outputs is not None
+        and min(A.shape[-2:]) <= MOST_JACOBI_COLUMNS
+        and not backend.is_complex(A)
+    ):
+        return outputs
+    # A GPU's kernels never decline, and asking would wait for them.
+    if outputs is not None and backend.place(A) != "cpu":
         return outputs
     declined = None if outputs is None else outputs[-1] == DECLINED
     with backend.quietly():
@@ -34,11 +42,13 @@ def _completed(
 def invert(A: Array, options: Filter) -> Sequence[Array]:
     """The pseudoinverse and the rank."""
     backend = backend_of(A)
-    return _completed(backend, _kernels.pinv(backend, A, options), _portable.pinv, [A], options)
+    kernel = _complex.pinv if _complex.serves(backend, A) else _kernels.pinv
+    return _completed(backend, kernel(backend, A, options), _portable.pinv, [A], options)
 
 
 def solve(A: Array, B: Array, weights: Array, options: Filter) -> Sequence[Array]:
     """The solution, the squared residual norms and the rank."""
     backend = backend_of(A)
-    outputs = _kernels.lstsq(backend, A, B, weights, options)
+    kernel = _complex.lstsq if _complex.serves(backend, A) else _kernels.lstsq
+    outputs = kernel(backend, A, B, weights, options)
     return _completed(backend, outputs, _portable.lstsq, [A, B, weights], options)
