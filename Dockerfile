@@ -11,8 +11,7 @@ COPY . /source
 WORKDIR /source
 # torch brings the CUDA libraries that CuPy needs too.
 RUN python3 -m venv /opt/torchsketch \
-    && /opt/torchsketch/bin/pip install --no-cache-dir torch==2.13.0 ".[cupy13]" \
-        pytest==9.2.0 pytest-benchmark==5.3.1 threadpoolctl==3.6.0
+    && /opt/torchsketch/bin/pip install --no-cache-dir torch==2.13.0 ".[cupy13]"
 
 FROM nvidia/cuda:13.0.1-base-ubuntu24.04
 
@@ -22,8 +21,7 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --create-home --uid 10001 torchsketch
 COPY --from=build /opt/torchsketch /opt/torchsketch
-COPY --chown=torchsketch benchmarks /home/torchsketch/benchmarks
 ENV PATH=/opt/torchsketch/bin:$PATH
 USER 10001
 WORKDIR /home/torchsketch
-CMD ["sh", "-c", "torchsketch doctor && pytest -q benchmarks/test_gpu.py benchmarks/test_exact.py"]
+CMD ["sh", "-c", "torchsketch doctor && torchsketch bench --out results"]

@@ -13,6 +13,6 @@ def test_exact_on_a_gpu(compare, case, name):
         ours, *peers = contenders(case, platform)
     except Unavailable as reason:
         pytest.skip(str(reason))
-    runs = {peer.name: peer.run for peer in peers}
+    runs = {peer.name: peer.run for peer in peers if peer.kernel is None}
     results = compare(f"{name}: {case.label}", ours.run, runs, synchronize=platform.synchronize)
     assert ours.error(results["ours"]) < 1e-2

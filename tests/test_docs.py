@@ -1,6 +1,7 @@
 """The Python code of each page runs, as one program."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -24,3 +25,8 @@ def test_code_runs(page, rng, monkeypatch, tmp_path):
 def test_links_resolve(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists()
+
+
+def test_the_api_reference_is_current():
+    written = runpy.run_path(ROOT / "docs" / "make_api.py")["page"]()
+    assert (ROOT / "docs" / "api.md").read_text() == written

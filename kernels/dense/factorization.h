@@ -142,9 +142,11 @@ struct Factorization : Rows<Team> {
     norm_bound = frobenius = square_root(inner(team, triangle.R, triangle.R, size, size));
     triangle.prepare(team);
     pending = !(failed | smooth);
-    // Probes tell as much as the inverse of a large triangle, at a fraction of its cost.
+    // Probes tell as much as the inverse of a large triangle, at a fraction of its cost. In
+    // float32 the cutoff is nearer, and they take more steps.
+    const bool small = size < (sizeof(RealOf<T>) == 4 ? 160 : 80);
     T inverse_norm = splat<T>(LimitsOf<T>::largest);
-    if (!Team::streams || (any<T>(hopeful | !pending) && (needs_inverse || size < 192))) {
+    if (!Team::streams || (any<T>(hopeful | !pending) && (needs_inverse || small))) {
       triangle.invert(team, inverse, unit());
       inverse_norm = square_root(inner(team, inverse, inverse, size, size));
       pending = pending & !(hopeful & clears_cutoff(frobenius, inverse_norm));

@@ -227,6 +227,8 @@ def test_errors_name_the_cause(rng):
         lstsq(Products(A), b, ridge=np.ones(2))
     with pytest.raises(ValueError, match="has 300 rows"):
         lstsq(Products(A), b[1:])
+    with pytest.raises(MemoryError, match="too nearly square"):
+        lstsq(scipy.sparse.eye_array(10**6), np.ones(10**6))
     with pytest.raises(ValueError, match="seed must be at least 0"):
         lstsq(A, b, seed=-1)
 
@@ -239,3 +241,10 @@ def test_memory_stays_under_a_quarter_of_the_matrix(only_sketches, rng):
     tracemalloc.stop()
     assert peak < A.nbytes / 4
     assert np.abs(A.T @ (b - A @ x)).max() < 1e-11
+
+
+@pytest.mark.parametrize("array", [np.array, torch.tensor])
+def test_a_sparse_matrix_is_promoted(rng, array):
+    A, x = gaussian(rng, (300, 4), np.float32), gaussian(rng, 4, np.complex128)
+    found = lstsq(sparse(array(A)), array(A @ x)).solution
+    np.testing.assert_allclose(found.tolist(), x, rtol=1e-13)

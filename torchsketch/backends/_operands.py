@@ -34,6 +34,11 @@ class Operand:
         """The row starts, column indices and values of a sparse matrix that needs no gradient."""
         return None
 
+    def promoted(self, dtype: Any) -> Operand:
+        raise TypeError(
+            f"A has dtype {self.dtype}, but the other arguments need {dtype}; convert A"
+        )
+
     def constant(self) -> Operand:
         """The same matrix, whose products have no derivatives in it."""
         return _Constant(self)
@@ -82,6 +87,9 @@ class _ScipySparse(Operand):
             return self.backend.xp.conj(self.matrix.T @ self.backend.xp.conj(Y))
         return self.matrix.T @ Y
 
+    def promoted(self, dtype: Any) -> Operand:
+        return _ScipySparse(self.matrix.astype(dtype))
+
     def constant(self) -> Operand:
         return self
 
@@ -119,6 +127,9 @@ class _TorchSparse(Operand):
     @cached_property
     def _transposed(self) -> Any:
         return self.matrix.t().coalesce()
+
+    def promoted(self, dtype: Any) -> Operand:
+        return _TorchSparse(self.matrix.to(dtype))
 
     def constant(self) -> Operand:
         return _TorchSparse(self.matrix.detach())

@@ -126,7 +126,7 @@ class TorchBackend(Backend):
         columns = A.shape[-1]
         reflectors, tau = torch.geqrf(A)
         C = torch.ormqr(reflectors, tau, B, transpose=True)
-        return reflectors[..., :columns, :].mT.tril().mT, C[..., :columns, :]
+        return reflectors[..., :columns, :].mT.tril_().mT, C[..., :columns, :]
 
     def solve_upper(self, R: Array, B: Array, *, adjoint: bool = False) -> Array:
         return torch.linalg.solve_triangular(R.mH if adjoint else R, B, upper=not adjoint)

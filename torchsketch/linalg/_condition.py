@@ -30,6 +30,11 @@ def probes_for(R: Array, count: int = _PROBES) -> Array:
     return backend.xp.broadcast_to(probes, (*R.shape[:-1], count))
 
 
+def times(R: Array, V: Array, transposed: bool = False) -> Array:
+    """R V or R'V for a few columns V. BLAS is several times faster with them on the left."""
+    return adjoint(adjoint_times(V, R if transposed else adjoint(R)))
+
+
 class _NormBound:
     """An upper bound on the norm of an operator, which each power step tightens."""
 
@@ -58,7 +63,7 @@ def keeps_everything(R: Array, options: Filter, hopeful: Array) -> Array:
     xp = backend.xp
     probes = probes_for(R)
     inverse = _NormBound(lambda V, flip: backend.solve_upper(R, V, adjoint=flip), probes)
-    direct = _NormBound(lambda V, flip: adjoint_times(R, V) if flip else matmul(R, V), probes)
+    direct = _NormBound(functools.partial(times, R), probes)
     largest = xp.linalg.vector_norm(R, axis=(-2, -1))
     cleared = xp.zeros_like(hopeful)
     for step in range(_MOST_STEPS):
@@ -80,13 +85,13 @@ def norm_brackets(R: Array) -> Iterator[tuple[Array, Array]]:
     """
     backend, size = backend_of(R), R.shape[-1]
     xp, basis = backend.xp, backend.qr(probes_for(R))[0]
-    images = matmul(R, basis)
+    images = times(R, basis)
     for steps in range(2, min(size // (2 * _PROBES), 32) + 1):
-        fresh = adjoint(adjoint_times(images[:, -_PROBES:], R))
+        fresh = times(R, images[:, -_PROBES:], True)
         for _ in range(2):
             fresh = backend.qr(fresh - matmul(basis, adjoint_times(basis, fresh)))[0]
         basis = xp.concat([basis, fresh], axis=-1)
-        images = xp.concat([images, matmul(R, fresh)], axis=-1)
+        images = xp.concat([images, times(R, fresh)], axis=-1)
         if steps % 6 == 0:
             lower = xp.sqrt(xp.linalg.eigvalsh(adjoint_times(images, images))[-1])
             share = (math.log(16.5 * math.sqrt(size)) / (2 * steps - 1)) ** 2

@@ -17,7 +17,8 @@ from torchsketch.backends import (
 from torchsketch.linalg._arguments import raise_for_failed_item
 from torchsketch.linalg._cutoff import Filter
 from torchsketch.linalg._gram import times_weights
-from torchsketch.linalg._lstsq_rules import LSTSQ, without_junk
+from torchsketch.linalg._lstsq_gradients import without_junk
+from torchsketch.linalg._lstsq_rules import LSTSQ
 from torchsketch.linalg._pinv_rules import PINV
 from torchsketch.linalg._portable import weigh_rows, weighted
 

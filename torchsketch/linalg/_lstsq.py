@@ -36,7 +36,7 @@ def _solve_operator(A: Any, B: Any, weights: Any, method: str, **options: Any) -
         raise ValueError(f"A must be one matrix unless it is dense, but has shape {A.shape}")
     backend, (like, B), dtype = floating_arrays(A=A.backend.cast(A.like, A.dtype), B=B)
     if like.dtype != A.like.dtype:
-        raise TypeError(f"A has dtype {A.dtype}, but B needs {dtype}; convert one of them")
+        A = A.promoted(like.dtype)
     if _sketched.can_shrink(A.shape) and 0 not in B.shape:
         return LstsqResult(*_operator_lstsq.solve_batch(A, B, weights, dtype, **options))
     dense = Tall(A).to_dense()  # no larger than a sketch of it would be

@@ -100,7 +100,8 @@ class _Core:
         smooth = options.is_smooth() & (least > 0)
         # A cutoff applies to the singular values before the ridge, so the two need the SVD.
         hopeful = (least > options.level(most)) & (options.ridge == 0)
-        self._R = replace(R, ~(hopeful | smooth), identity(size, R))
+        solvable = hopeful | smooth
+        self._R = R if bool(xp.all(solvable)) else replace(R, ~solvable, identity(size, R))
         self._pending = ~(smooth | keeps_everything(self._R, options, hopeful))
         self._count = int(xp.sum(xp.astype(self._pending, xp.int64)))
         rank = backend.full(R.shape[:-2], size, R, xp.int64)

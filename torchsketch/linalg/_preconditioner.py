@@ -112,7 +112,7 @@ def precondition(
     xp, eps = backend.xp, backend.eps(T.like.dtype)
     signs = Signs(stream, T.rows, _sketch_rows(T, eps), 8)
     size = 3 * signs.size * n * xp.finfo(T.like.dtype).bits / 8
-    require_memory(size, f"a sketch with {n:,} columns", "use a solver that needs no factor")
+    require_memory(size, f"a sketch with {n:,} columns", "use a sparse solver such as LSMR")
     options = options.completed(xp.broadcast_to(backend.full((), 0, T.like), (T.rows, n)))
     problem = Problem(T.sketched(signs), options)
     if bool(problem.failed):

@@ -14,6 +14,7 @@ from torchsketch.backends import (
     by_parts,
     identity,
 )
+from torchsketch.backends._host import require_memory
 from torchsketch.backends._signs import Signs
 
 _ENTRIES_AT_ONCE = 2**23
@@ -73,6 +74,8 @@ class Tall:
 
     def to_dense(self) -> Array:
         """M, with the derivatives of A's products."""
+        what = f"a dense copy of A, which at {self.A.shape} is too nearly square to sketch,"
+        require_memory(32 * self.rows * self.columns, what, "use a sparse solver such as LSMR")
         T = self.times(identity(self.columns, self.like))
         return adjoint(T) if self.flipped else T
 

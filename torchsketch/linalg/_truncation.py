@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from torchsketch.backends import Array, adjoint, adjoint_times, backend_of, identity, matmul
-from torchsketch.linalg._condition import keeps_everything, norm_brackets, probes_for
+from torchsketch.linalg._condition import keeps_everything, norm_brackets, probes_for, times
 from torchsketch.linalg._cutoff import Filter
 
 # Below these sizes the SVD is faster than the steps that might avoid it.
@@ -66,7 +66,7 @@ def _by_deflation(R: Array, options: Filter) -> Inverse | None:
             return None
         if step < 2:
             continue
-        RV, RU = matmul(R, V), adjoint(adjoint_times(U, R))
+        RV, RU = times(R, V), times(R, U, True)
         (_, sigma, right), (_, _, left) = backend.svd(RV), backend.svd(RU)
         while bool(xp.any((sigma > options.level(lower)) & (sigma <= options.level(upper)))):
             if (closer := next(brackets, None)) is None:
@@ -82,7 +82,7 @@ def _by_deflation(R: Array, options: Filter) -> Inverse | None:
         if all(bool(length(x) <= 2 * rounding * math.sqrt(_BLOCK - kept)) for x in leaks):
             found = _deflated(R, *dropped)
             X = found.apply(probes, False)
-            misfit = length(matmul(R, X) - _without(dropped[0], probes))
+            misfit = length(times(R, X) - _without(dropped[0], probes))
             return found if bool(misfit <= 8 * rounding * length(X)) else None
     return None
 
