@@ -24,6 +24,8 @@ add_library(options INTERFACE)
 target_compile_options(options INTERFACE -Wall -Wextra -O2 -fno-math-errno -ffp-contract=fast)
 # Short loops would otherwise become calls to memset and memcpy, which are slower.
 target_compile_options(options INTERFACE $<$<CXX_COMPILER_ID:GNU>:-fno-tree-loop-distribute-patterns>)
+# Masks are combined with | and &, also where they are bools.
+target_compile_options(options INTERFACE $<$<CXX_COMPILER_ID:Clang,AppleClang>:-Wno-bitwise-instead-of-logical>)
 if(TORCHSKETCH_WERROR)
   target_compile_options(options INTERFACE -Werror)
 endif()

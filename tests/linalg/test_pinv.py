@@ -208,6 +208,7 @@ LARGE_SPECTRA = {
 }
 
 
+@pytest.mark.sanitize
 @pytest.mark.parametrize("spectrum", LARGE_SPECTRA)
 @pytest.mark.parametrize(
     ("m", "n", "dtype"), [(130, 101, np.float32), (290, 300, np.float64), (301, 300, np.complex64)]

@@ -97,3 +97,16 @@ def test_forked_processes_and_data_loader_workers(used_before_the_fork):
         print(*loader)
     """
     assert run_python(program).split() == ["True"] * 3
+
+
+@pytest.mark.sanitize
+def test_threads_that_share_a_deficient_matrix_change_no_bit(rng):
+    A = torch.tensor(rng.standard_normal((410, 120)) @ rng.standard_normal((120, 250)))
+    before, results = torch.get_num_threads(), []
+    try:
+        for threads in (1, 2, 5):
+            torch.set_num_threads(threads)
+            results.append(pinv(A, return_rank=True))
+    finally:
+        torch.set_num_threads(before)
+    assert all(torch.equal(X, results[0][0]) and rank == 120 for X, rank in results)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from support.derivatives import CUT, SMOOTH, as_scalar, central_difference, problem
-from support.matrices import gaussian, of_rank, tolerance, worst_error
+from support.matrices import gaussian, of_rank, tolerance, with_spectrum, worst_error
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -138,3 +138,18 @@ def test_memory_is_linear_in_the_input(kernels, rng, shape, options, create_grap
             create_graph=create_graph,
         )
     assert A.numel() <= largest.entries <= 2 * A.numel()
+
+
+@pytest.mark.parametrize(("m", "n"), [(9, 7), (70, 50), (50, 70)])
+def test_a_batch_that_mixes_every_route(tensors, rng, m, n):
+    """Its items have full rank, lose only noise, lose real singular values, and are zero."""
+    size = min(m, n)
+    sigma = np.tile(np.linspace(2, 1, size), (4, 1))
+    sigma[1:3, size // 2 :] *= np.array([[0], [0.01]])
+    sigma[3] = 0
+    A = tensors.array(with_spectrum(rng, (4,), m, n, sigma)).requires_grad_()
+    B, direction = (tensors.array(rng.standard_normal((4, m, k))) for k in (3, n))
+    loss = as_scalar(lambda A: (pinv(A, atol=0.1), lstsq(A, B, atol=0.1).solution))
+    (gradient,) = torch.autograd.grad(loss(A), A)
+    expected = central_difference(loss, [A], [direction], 1e-5)
+    assert (gradient * direction).sum().item() == pytest.approx(expected.item(), rel=1e-7)
