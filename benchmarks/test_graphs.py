@@ -3,7 +3,6 @@
 import math
 import subprocess
 import sys
-import tracemalloc
 
 import networkx
 import numpy as np
@@ -12,6 +11,7 @@ import torch
 from support.graphs import connected
 
 from torchsketch.bench._inputs import grid
+from torchsketch.bench._memory import host_peak
 from torchsketch.bench._timing import timed
 from torchsketch.graph import Graph, effective_resistance, read_graph
 
@@ -96,18 +96,14 @@ def test_exact_memory_on_the_northeast(benchmark, record, data):
 def test_scaling_of_the_sketch(benchmark, record):
     def measure(side):
         edges = grid(side, side)
-        tracemalloc.start()
-        seconds, _ = timed(
-            lambda: effective_resistance(Graph.from_edges(edges), probes=128, seed=0)
-        )
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return np.array([seconds, peak])
 
-    growth = benchmark.pedantic(
-        lambda: measure(1000) / np.median([measure(316) for _ in range(3)], axis=0)
-    )
-    record("grid of 100,000 to 1,000,000 nodes", f"time {growth[0]:.1f}x, arrays {growth[1]:.1f}x")
+        def run():
+            effective_resistance(Graph.from_edges(edges), probes=128, seed=0)
+
+        return np.array([np.median([timed(run)[0] for _ in range(3)]), host_peak(run)])
+
+    growth = benchmark.pedantic(lambda: measure(1000) / measure(316))
+    record("grid of 100,000 to 1,000,000 nodes", f"time {growth[0]:.1f}x, memory {growth[1]:.1f}x")
 
 
 def test_many_small_graphs(compare):

@@ -120,12 +120,42 @@ nb::tuple peel(int size, In<int> ends, int limit) {
   return nb::make_tuple(as_bytes(order), as_bytes(core));
 }
 
+// An order in which each node comes after the nodes that feed it, and soon after: depth first.
+std::vector<int> postorder(int size, const std::vector<int>& feeders, const std::vector<int>& fed) {
+  std::vector<Index> next(size + 1), ends;
+  for (const int v : fed) ++next[v + 1];
+  for (int v = 0; v < size; ++v) next[v + 1] += next[v];
+  ends = next;
+  std::vector<int> lists(fed.size()), order, path;
+  for (size_t e = 0; e < fed.size(); ++e) lists[ends[fed[e]]++] = feeders[e];
+  std::vector<char> seen(size);
+  for (const int v : feeders) seen[v] = 1;
+  std::vector<int> roots;
+  for (int v = 0; v < size; ++v) {
+    if (!seen[v]) roots.push_back(v);
+    seen[v] = 0;
+  }
+  for (const int root : roots) {
+    for (path.push_back(root); !path.empty();) {
+      const int v = path.back();
+      if (next[v] == ends[v]) {
+        order.push_back(v);
+        path.pop_back();
+      } else if (const int u = lists[next[v]++]; !seen[u]) {
+        seen[u] = 1;
+        path.push_back(u);
+      }
+    }
+  }
+  return order;
+}
+
 // Approximate Cholesky (Kyng and Sachdeva, 2016; Gao, Kyng and Spielman, 2023): the clique among
 // a node's neighbours is replaced by a random tree with the same expectation. Returns the
 // factor's entries as (column, row, share) and, for each node, 1 / d and the first level at which
-// all nodes that feed it are done.
+// all nodes that feed it are done; and their postorder.
 nb::tuple approximate_cholesky(int size, In<int> ends, In<double> weights) {
-  std::vector<int> columns, rows, levels(size);
+  std::vector<int> columns, rows, levels(size), order;
   std::vector<double> shares, inverses(size), above;
   {
     nb::gil_scoped_release released;
@@ -158,9 +188,10 @@ nb::tuple approximate_cholesky(int size, In<int> ends, In<double> weights) {
         graph.enqueue(a);
       }
     }
+    order = postorder(size, columns, rows);
   }
   return nb::make_tuple(as_bytes(columns), as_bytes(rows), as_bytes(shares), as_bytes(inverses),
-                        as_bytes(levels));
+                        as_bytes(levels), as_bytes(order));
 }
 
 }  // namespace

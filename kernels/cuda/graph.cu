@@ -9,6 +9,7 @@ namespace {
 using Real = TS_REAL;
 
 struct BlockCrew {
+  using Number = Real;
   using Pack = Real;
   static constexpr int lanes = 32;
 
@@ -65,7 +66,12 @@ struct BlockCrew {
     return x;
   }
 
-  TS_INLINE bool any_lane(bool mask) const { return warp_sum(mask) > 0; }
+  TS_INLINE bool reached(Real energy, Real goal) const { return warp_sum(!(energy <= goal)) == 0; }
+
+  TS_INLINE Real ratio_until(Real energy, Real goal, Real a, Real b) const {
+    return energy <= goal ? 0 : a / b;
+  }
+
   TS_INLINE Real signs(unsigned bits) const { return bits >> lane & 1 ? -1 : 1; }
   TS_INLINE Real first_lanes(Index used) const { return lane < used; }
   TS_INLINE Real load(const Real* from, Index used) const { return lane < used ? from[lane] : 0; }

@@ -13,7 +13,7 @@ namespace {
 template <class Crew>
 struct Panel {
   using T = typename Crew::Pack;
-  using Real = RealOf<T>;
+  using Real = typename Crew::Number;
   using Vector = typename Crew::Vectors;
 
   const GraphJob& job;
@@ -82,14 +82,13 @@ struct Panel {
     if (direct) return true;
     const T goal = energy * Real(job.tolerance * job.tolerance);
     for (Index iteration = 0; iteration < job.most_iterations; ++iteration) {
-      const MaskOf<T> open = !(energy <= goal);
-      const T curvature = multiply(), step = open ? energy / curvature : T{};
+      const T step = crew.ratio_until(energy, goal, energy, multiply());
       const T next = sweep_up([&](Index v) { return r[v] -= step * z[v]; });
-      if (!crew.any_lane(!(next <= goal))) {
+      if (crew.reached(next, goal)) {
         crew.each(job.nodes, [&](Index v) { x[v] += step * p[v]; });
         return true;
       }
-      const T turn = open ? next / energy : T{};
+      const T turn = crew.ratio_until(energy, goal, next, energy);
       sweep_down([&](Index v) { x[v] += step * p[v], p[v] = z[v] + turn * p[v]; });
       energy = next;
     }
@@ -140,7 +139,7 @@ struct Panel {
 // Runs the panels that fall to one worker.
 template <class Crew>
 TS_INLINE void run_worker(const GraphJob& job, int operation, Index worker) {
-  using Real = RealOf<typename Crew::Pack>;
+  using Real = typename Crew::Number;
   constexpr Index lanes = Crew::lanes;
   Real* memory = static_cast<Real*>(job.workspace) + worker * (4 * job.nodes + 32) * lanes;
   const Crew crew(memory + 4 * job.nodes * lanes);

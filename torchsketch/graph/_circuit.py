@@ -62,7 +62,7 @@ class Circuit:
                 )
                 factor = Factor(pattern.place, upper, inverses, np.arange(topology.size + 1))
             else:
-                factor = approximate_factor(topology, self.weights)
+                factor = approximate_factor(topology, self.weights, self.weights)
             self._solvers[direct] = Solver(topology, self.weights, factor, np.zeros(1))
         finite = np.isfinite(currents).all(axis=0)
         balanced = topology.centred(np.where(finite, currents, 0))

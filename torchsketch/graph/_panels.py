@@ -20,7 +20,6 @@ from torchsketch.linalg import ConvergenceError
 
 SUBSTITUTE, SOLVE, EMBED, DISTANCES = range(4)
 _JOB = struct.Struct("2I8qd17Q")
-_VECTOR_BYTES = {"baseline": 16, "avx2": 32, "avx512": 64}
 _CUDA_WORKERS, _CUDA_THREADS = 64, 512
 _MOST_ITERATIONS = 2000
 
@@ -36,19 +35,21 @@ class Factor(NamedTuple):
     levels: Array
 
 
-def approximate_factor(topology: Topology, weights: Array) -> Factor:
+def approximate_factor(topology: Topology, weights: Array, like: Array) -> Factor:
+    """A GPU needs the nodes by levels, and a CPU in the order that suits its caches."""
     import scipy.sparse
 
     size, live = topology.size, weights > 0
     found = host_code().approximate_cholesky(size, topology.links[live].ravel(), weights[live])
-    types = np.int32, np.int32, np.float64, np.float64, np.int32
-    columns, rows, shares, inverses, levels = map(np.frombuffer, found, types)
-    order, place = np.argsort(levels, kind="stable"), np.empty(size, np.int32)
+    types = np.int32, np.int32, np.float64, np.float64, np.int32, np.int32
+    columns, rows, shares, inverses, levels, order = map(np.frombuffer, found, types)
+    starts, place = np.arange(size + 1), np.empty(size, np.int32)
+    if backend_of(like).place(like) == "cuda":
+        order = np.argsort(levels, kind="stable")
+        starts = np.concatenate([[0], np.cumsum(np.bincount(levels))])
     place[order] = np.arange(size)
     upper = scipy.sparse.csr_array((shares, (place[columns], place[rows])), shape=(size, size))
-    return Factor(
-        place, upper, inverses[order], np.concatenate([[0], np.cumsum(np.bincount(levels))])
-    )
+    return Factor(place, upper, inverses[order], starts)
 
 
 class Solver:
@@ -92,7 +93,7 @@ class Solver:
         """The lanes of a panel, and how many panels are solved side by side."""
         width = np.dtype(self._dtype).itemsize
         if self._backend.place(self._like) != "cuda":
-            return _VECTOR_BYTES[_cpu.instruction_set() or "avx512"] // width, _cpu.thread_count()
+            return 64 // width, _cpu.thread_count()
         room = min(memory_budget(), 2**31) // (128 * width * self._size + 4 * self._edges)
         return 32, min(max(room, 1), _CUDA_WORKERS)
 
@@ -202,7 +203,7 @@ def compare(like: Array) -> None:
         rng.uniform(1, 2, len(topology.links)),
         topology.centred(rng.random((12, 3))),
     )
-    factor, eps = approximate_factor(topology, weights), backend_of(like).eps(like.dtype)
+    factor, eps = approximate_factor(topology, weights, like), backend_of(like).eps(like.dtype)
 
     def results(like: Array) -> list[Array]:
         solver = Solver(topology, weights, factor, like)

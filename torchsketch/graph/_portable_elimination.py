@@ -97,4 +97,5 @@ def approximate_cholesky(size: int, ends: Array, weights: Array) -> tuple[bytes,
     """Only the diagonal."""
     degrees = np.bincount(ends, np.repeat(weights, 2), size)
     inverses = np.divide(1, degrees, out=np.zeros(size), where=degrees > 0)
-    return b"", b"", b"", inverses.tobytes(), np.zeros(size, np.int32).tobytes()
+    levels, order = np.zeros(size, np.int32), np.arange(size, dtype=np.int32)
+    return b"", b"", b"", inverses.tobytes(), levels.tobytes(), order.tobytes()

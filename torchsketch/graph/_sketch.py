@@ -59,7 +59,7 @@ class Probes:
         xp = backend_of(like).xp
         like = backend_of(like).empty((1,), like, xp.float32 if single else xp.float64)
         solver = Solver(
-            topology, weights / scale, approximate_factor(topology, weights / scale), like
+            topology, weights / scale, approximate_factor(topology, weights / scale, like), like
         )
         many = min(_WORK_PER_ROUND / (topology.size + len(weights) + 1), longest, 4096)
         step = solver.stride * max(int(many // solver.stride), 1)
