@@ -71,6 +71,11 @@ struct ThreadCrew {
     each(job.nodes, [&](Index i) { f(upwards ? i : job.nodes - 1 - i); });
   }
 
+  // Fetches what a later entry than e will gather from x.
+  TS_INLINE void prefetch(Vectors x, const SparseRows& rows, Index e, Index entries) const {
+    __builtin_prefetch(x + rows.columns[smaller(e + 64, entries - 1)]);
+  }
+
   TS_INLINE Pack lane_sums(Pack part) const { return part; }
 
   TS_INLINE bool reached(Pack energy, Pack goal) const {

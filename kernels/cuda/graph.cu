@@ -66,6 +66,7 @@ struct BlockCrew {
     return x;
   }
 
+  TS_INLINE void prefetch(Vectors, const SparseRows&, Index, Index) const {}
   TS_INLINE bool reached(Real energy, Real goal) const { return warp_sum(!(energy <= goal)) == 0; }
 
   TS_INLINE Real ratio_until(Real energy, Real goal, Real a, Real b) const {

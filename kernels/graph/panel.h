@@ -31,18 +31,18 @@ struct Panel {
     return sum;
   }
 
-  TS_INLINE T shares_of_z(const SparseRows& rows, Index v) const {
-    return row_sum(rows, v, [&](Real share, int a, Index) { return share * z[a]; });
-  }
-
   // The two sweeps that make z the factor's inverse times residual(v). The first returns r'z.
   // Panels rarely fit in cache, so the other vector updates ride along with them.
   template <class F>
   TS_INLINE T sweep_up(F residual) const {
     const Real* inverses = static_cast<const Real*>(job.inverses);
+    const Index entries = job.lower.starts[job.nodes];
     T energy{};
     crew.by_levels(job, true, [&](Index v) {
-      const T y = residual(v) + shares_of_z(job.lower, v);
+      const T y = residual(v) + row_sum(job.lower, v, [&](Real share, int a, Index e) {
+                    crew.prefetch(z, job.lower, e, entries);
+                    return share * z[a];
+                  });
       z[v] = y;
       energy += y * inverses[v] * y;
     });
@@ -53,7 +53,8 @@ struct Panel {
   TS_INLINE void sweep_down(F finished) const {
     const Real* inverses = static_cast<const Real*>(job.inverses);
     crew.by_levels(job, false, [&](Index v) {
-      z[v] = z[v] * inverses[v] + shares_of_z(job.upper, v);
+      z[v] = z[v] * inverses[v] +
+             row_sum(job.upper, v, [&](Real share, int a, Index) { return share * z[a]; });
       finished(v);
     });
   }
@@ -64,7 +65,8 @@ struct Panel {
     crew.each(job.nodes, [&](Index v) {
       const T own = p[v];
       T part{};
-      z[v] = row_sum(job.adjacency, v, [&](Real weight, int a, Index) {
+      z[v] = row_sum(job.adjacency, v, [&](Real weight, int a, Index e) {
+        crew.prefetch(p, job.adjacency, e, 2 * job.edges);
         const T drop = own - p[a], flow = weight * drop;
         part += flow * drop;
         return flow;
