@@ -161,6 +161,9 @@ nb::tuple approximate_cholesky(int size, In<int> ends, In<double> weights) {
     nb::gil_scoped_release released;
     const int most_degree = std::min(size, 1 << 16);
     ShrinkingGraph graph(size, ends, weights.data(), most_degree);
+    // Room that is never used costs nothing, and growing would copy everything.
+    columns.reserve(2 * ends.size()), rows.reserve(2 * ends.size()),
+        shares.reserve(2 * ends.size());
     std::mt19937_64 random(0);
     std::vector<ShrinkingGraph::Edge> around;
     for (int v; (v = graph.pop(most_degree)) >= 0;) {

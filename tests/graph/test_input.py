@@ -8,6 +8,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torchsketch.graph import Graph, GraphWarning, effective_resistance
+from torchsketch.graph._topology import sorting_order
 
 W = np.array([[0, 4, 0, 0], [4, 7, 0.5, 0], [0, 0.5, 0, 0], [0, 0, 0, 0]])
 L = np.diag(W.sum(1)) - W
@@ -80,3 +81,9 @@ def test_what_was_done_with_odd_matrices_is_said():
 def test_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("bound", [5, 2**62])
+def test_sorting_is_stable_for_small_and_large_keys(rng, bound):
+    keys = rng.integers(0, bound, 100).repeat(2)
+    assert sorting_order(keys).tolist() == np.argsort(keys, kind="stable").tolist()

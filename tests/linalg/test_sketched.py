@@ -248,3 +248,11 @@ def test_a_sparse_matrix_is_promoted(rng, array):
     A, x = gaussian(rng, (300, 4), np.float32), gaussian(rng, 4, np.complex128)
     found = lstsq(sparse(array(A)), array(A @ x)).solution
     np.testing.assert_allclose(found.tolist(), x, rtol=1e-13)
+
+
+@pytest.mark.parametrize(("rows", "expected"), [(32_000, "sketch"), (4000, "direct")])
+def test_auto_sketches_only_large_tall_systems(rng, rows, expected):
+    A, b = rng.standard_normal((rows, 384), np.float32), rng.standard_normal(rows, np.float32)
+    found = lstsq(A, b).solution
+    same = [m for m in ("sketch", "direct") if (lstsq(A, b, method=m).solution == found).all()]
+    assert same == [expected]

@@ -10,7 +10,7 @@ import numpy as np
 from torchsketch.backends import Array
 from torchsketch.backends._host import compiled_graph_code, memory_budget
 from torchsketch.graph import _portable_elimination
-from torchsketch.graph._topology import Topology
+from torchsketch.graph._topology import Topology, sorting_order
 
 # Nodes of at most this degree are eliminated greedily, which is far quicker than dissecting them.
 _PEELED_DEGREE = 10
@@ -31,7 +31,7 @@ def elimination_order(topology: Topology) -> Array:
     if topology.component_sizes.max(initial=0) <= 64:
         # Even complete fill is cheap here, so a careful order would cost more than it saves.
         degrees = np.bincount(topology.links.ravel(), minlength=topology.size)
-        return np.argsort(topology.components * np.int64(64) + degrees, kind="stable")
+        return sorting_order(topology.components * np.int64(64) + degrees)
     found = host_code().peel(topology.size, topology.links.ravel(), _PEELED_DEGREE)
     order, core = (np.frombuffer(x, np.int32) for x in found)
     remains = np.ones(topology.size, bool)

@@ -30,6 +30,23 @@ def pair_keys(size: int, pairs: Array) -> Array:
     return np.minimum(a, b) * size + np.maximum(a, b)
 
 
+def sorting_order(keys: Array) -> Array:
+    """A stable argsort of keys >= 0. Sorting values is faster, if the indices fit beside them."""
+    bits = len(keys).bit_length()
+    if int(keys.max(initial=0)).bit_length() + bits > 63:
+        return np.argsort(keys, kind="stable")
+    return np.sort(keys << bits | np.arange(len(keys))) & (1 << bits) - 1
+
+
+def _distinct(keys: Array) -> tuple[Array, Array]:
+    """The distinct keys in order, and the place of each given one among them."""
+    order, places = sorting_order(keys), np.empty(len(keys), np.int64)
+    ordered = keys.take(order)
+    first = np.diff(ordered, prepend=-1) > 0
+    places[order] = np.cumsum(first) - 1
+    return ordered.compress(first), places
+
+
 def positions_in(keys: Array, wanted: Array) -> Array:
     """The index of each wanted key among sorted ones, or -1."""
     if not len(keys):
@@ -45,9 +62,7 @@ class Topology:
         self.size, self.edges = size, edges
         self._proper = edges[:, 0] != edges[:, 1]
         self.proper_edges = edges if self._proper.all() else edges.compress(self._proper, axis=0)
-        self.keys, self._link_of = np.unique(
-            pair_keys(size, self.proper_edges), return_inverse=True
-        )
+        self.keys, self._link_of = _distinct(pair_keys(size, self.proper_edges))
         self.links = np.stack(np.divmod(self.keys, max(size, 1)), axis=1).astype(np.int32)
         #: What is computed once for all weightings.
         self.cache: dict[Any, Any] = {}

@@ -36,7 +36,7 @@ def can_shrink(shape: Sequence[int]) -> bool:
 def pays(A: Array, sides: int) -> bool:
     """Whether sketching measures faster than QR. docs/performance.md has the crossover."""
     m, n = A.shape[-2:]
-    is_large = n >= 128 * (sides + 1) and m >= 10 * n and m * n >= 4e6 * (sides + 1)
+    is_large = n >= 192 * (sides + 1) and m >= 16 * n and m * n >= 6e6 * (sides + 1)
     return bool(is_large) and _residual.serves(A, sides)
 
 
