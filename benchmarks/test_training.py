@@ -5,9 +5,9 @@ from functools import partial
 
 import pytest
 import torch
-from torchsketch.bench._memory import host_peak, resident_bytes
 
 import torchsketch
+from torchsketch.bench._memory import host_peak, resident_bytes
 
 
 def training_step(solve, count=2000, collapse=lambda features: features):
