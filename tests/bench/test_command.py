@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import partial
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -115,7 +116,9 @@ def test_an_interrupted_run_keeps_its_rows(tmp_path, interruption, code):
         "--out",
         tmp_path,
     ]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+    # A shell's background jobs, and so their children, start with Ctrl-C ignored.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, preexec_fn=heed) as process:
         next(line for line in process.stdout if "numpy.linalg.pinv" in line)
         process.send_signal(interruption)
         assert process.wait(60) == code
