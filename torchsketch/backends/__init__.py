@@ -8,6 +8,7 @@ from torchsketch.backends._arrays import (
     matmul,
     namespace,
     norm,
+    outside_of,
     squared_magnitude,
     unit_scale,
 )
@@ -35,6 +36,7 @@ __all__ = [
     "norm",
     "on_device_of",
     "operand_of",
+    "outside_of",
     "squared_magnitude",
     "unit_scale",
 ]

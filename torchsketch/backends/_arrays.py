@@ -33,6 +33,11 @@ def adjoint_times(A: Array, B: Array) -> Array:
     return matmul(adjoint(A), B)
 
 
+def outside_of(Q: Array, B: Array) -> Array:
+    """B less its part in the span of the orthonormal columns Q."""
+    return B - matmul(Q, adjoint_times(Q, B))
+
+
 def identity(size: int, like: Array) -> Array:
     backend = backend_of(like)
     return backend.xp.eye(size, dtype=like.dtype, device=backend.device(like))

@@ -14,6 +14,7 @@ from torchsketch.backends import (
     identity,
     matmul,
     namespace,
+    outside_of,
     unit_scale,
 )
 from torchsketch.linalg._cutoff import NOISE_EPS
@@ -56,7 +57,7 @@ def orthonormal_basis(Y: Array) -> Array:
     Q = backend.qr(finite_constant(Y))[0]
     if not backend.is_differentiated(Y) or Q.shape[-1] == Q.shape[-2]:
         return Q
-    outside = variation(Y) - matmul(Q, adjoint_times(Q, variation(Y)))
+    outside = outside_of(Q, variation(Y))
     return perturbed(Q, matmul(outside, pinv(adjoint_times(Q, Y), rtol=noise_level(Y))))
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from torchsketch.backends import Array, adjoint, adjoint_times, backend_of, matmul
+from torchsketch.backends import Array, adjoint, adjoint_times, backend_of, outside_of
 from torchsketch.linalg._cutoff import Filter
 
 # |B| <= _MARGIN * max |B w| over Gaussian probes w, except with probability 10^-_PROBES
@@ -89,7 +89,7 @@ def norm_brackets(R: Array) -> Iterator[tuple[Array, Array]]:
     for steps in range(2, min(size // (2 * _PROBES), 32) + 1):
         fresh = times(R, images[:, -_PROBES:], True)
         for _ in range(2):
-            fresh = backend.qr(fresh - matmul(basis, adjoint_times(basis, fresh)))[0]
+            fresh = backend.qr(outside_of(basis, fresh))[0]
         basis = xp.concat([basis, fresh], axis=-1)
         images = xp.concat([images, times(R, fresh)], axis=-1)
         if steps % 6 == 0:

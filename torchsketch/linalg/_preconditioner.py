@@ -18,6 +18,7 @@ from torchsketch.backends import (
     identity,
     matmul,
     norm,
+    outside_of,
 )
 from torchsketch.backends._host import require_memory
 from torchsketch.backends._philox import Stream
@@ -58,7 +59,7 @@ class Preconditioner(NamedTuple):
     is_cut: bool = False
 
     def dropped_part(self, Y: Array) -> Array:
-        return 0 * Y if self.kept is None else Y - matmul(self.kept, adjoint_times(self.kept, Y))
+        return 0 * Y if self.kept is None else outside_of(self.kept, Y)
 
 
 def least_rows(columns: int) -> int:

@@ -16,12 +16,9 @@ from torchsketch.backends import (
 )
 from torchsketch.backends._host import require_memory
 from torchsketch.backends._signs import Signs
+from torchsketch.linalg._gram import times_weights
 
 _ENTRIES_AT_ONCE = 2**23
-
-
-def _scaled(factors: Array, Y: Array) -> Array:
-    return Y if factors is None else factors[:, None] * Y
 
 
 def sketch_rows(Y: Array, signs: Signs) -> Array:
@@ -40,11 +37,11 @@ class Tall:
 
     def times(self, Y: Array) -> Array:
         product = self.A.adjoint_times if self.flipped else self.A.times
-        return _scaled(self._long, product(_scaled(self._short, Y)))
+        return times_weights(product(times_weights(Y, self._short)), self._long)
 
     def adjoint_times(self, Y: Array) -> Array:
         product = self.A.times if self.flipped else self.A.adjoint_times
-        return _scaled(self._short, product(_scaled(self._long, Y)))
+        return times_weights(product(times_weights(Y, self._long)), self._short)
 
     def _dense(self) -> Array:
         if self.A.dense is None or self._long is not None or self._short is not None:
@@ -90,7 +87,7 @@ class Tall:
         if self._long is not None:
             values = values * backend.xp.take(self._long, indices)
         found = _signs.sparse_times(starts, indices, values, signs)
-        return found if found is None else backend.transpose(_scaled(self._short, found))
+        return found if found is None else backend.transpose(times_weights(found, self._short))
 
     def sketched(self, signs: Signs) -> Array:
         """S'T."""

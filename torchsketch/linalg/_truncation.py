@@ -10,7 +10,15 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from torchsketch.backends import Array, adjoint, adjoint_times, backend_of, identity, matmul
+from torchsketch.backends import (
+    Array,
+    adjoint,
+    adjoint_times,
+    backend_of,
+    identity,
+    matmul,
+    outside_of,
+)
 from torchsketch.linalg._condition import keeps_everything, norm_brackets, probes_for, times
 from torchsketch.linalg._cutoff import Filter
 
@@ -36,17 +44,13 @@ def _by_svd(R: Array, options: Filter) -> Inverse:
     return Inverse(apply, xp.sum(xp.astype(options.keeps(sigma), xp.int64), axis=-1))
 
 
-def _without(Q: Array, B: Array) -> Array:
-    return B - matmul(Q, adjoint_times(Q, B))
-
-
 def _deflated(R: Array, U: Array, V: Array) -> Inverse:
     """For the left and right singular vectors that are dropped."""
     backend = backend_of(R)
 
     def apply(B: Array, transposed: bool) -> Array:
         first, last = (V, U) if transposed else (U, V)
-        return _without(last, backend.solve_upper(R, _without(first, B), adjoint=transposed))
+        return outside_of(last, backend.solve_upper(R, outside_of(first, B), adjoint=transposed))
 
     return Inverse(apply, backend.full((), R.shape[-1] - U.shape[-1], R, backend.xp.int64))
 
@@ -78,11 +82,11 @@ def _by_deflation(R: Array, options: Filter) -> Inverse | None:
             return None
         right, left = adjoint(right[kept:, :]), adjoint(left[kept:, :])
         dropped = matmul(U, left), matmul(V, right)
-        leaks = _without(dropped[0], matmul(RV, right)), _without(dropped[1], matmul(RU, left))
+        leaks = outside_of(dropped[0], matmul(RV, right)), outside_of(dropped[1], matmul(RU, left))
         if all(bool(length(x) <= 2 * rounding * math.sqrt(_BLOCK - kept)) for x in leaks):
             found = _deflated(R, *dropped)
             X = found.apply(probes, False)
-            misfit = length(times(R, X) - _without(dropped[0], probes))
+            misfit = length(times(R, X) - outside_of(dropped[0], probes))
             return found if bool(misfit <= 8 * rounding * length(X)) else None
     return None
 
