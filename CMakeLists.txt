@@ -63,4 +63,4 @@ foreach(family dense residual sketch graph)
   endforeach()
 endforeach()
 
-install(TARGETS _native LIBRARY DESTINATION torchsketch/backends)
+install(TARGETS _native LIBRARY DESTINATION torchsketch/backends/native)

@@ -8,8 +8,8 @@ import pytest
 import torch
 from support import emulator, libraries
 
-from torchsketch.backends import _cpu
-from torchsketch.backends._selection import INSTRUCTION_SETS
+from torchsketch.backends.native import _cpu
+from torchsketch.backends.native.jobs._selection import INSTRUCTION_SETS
 from torchsketch.bench._platforms import Unavailable
 
 
@@ -19,7 +19,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     if path := config.getoption("--extension"):
-        name = "torchsketch.backends._native"
+        name = "torchsketch.backends.native._native"
         spec = importlib.util.spec_from_file_location(name, path)
         sys.modules[name] = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(sys.modules[name])

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import torchsketch
-from torchsketch.backends.cuda import _nvrtc
+from torchsketch.backends.native.cuda import _nvrtc
 from torchsketch.cli import main
 
 A = np.random.default_rng(0).standard_normal((100, 5, 3))

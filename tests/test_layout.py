@@ -1,35 +1,77 @@
-"""Imports point only down the layout, and few packages know an array library by name."""
+"""Imports point only down the layout, and take only what a package offers."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
 
-PACKAGE = Path(__file__).parents[1] / "torchsketch"
+ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "cli bench",
+    "cli",
+    "bench",
     "nn distributed",
     "graph sensors",
     "sketch",
     "formulas",
     "linalg",
     "backends",
+    "_core",
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in sorted((ROOT / "torchsketch").rglob("*.py"))
+}
 
 
-def imported_by(folder):
-    for file in (PACKAGE / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.Import):
-                yield from (alias.name.split(".") for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from ([*node.module.split("."), alias.name] for alias in node.names)
+def is_package(module):
+    return FILES[module].name == "__init__.py"
 
 
-@pytest.mark.parametrize("folder", [path.parent.name for path in PACKAGE.glob("*/__init__.py")])
-def test_imports(folder):
-    for top, *rest in imported_by(folder):
-        if top == "torchsketch":
-            assert DEPTH[rest[0] if rest else "cli"] >= DEPTH[folder], rest
-        assert top not in ("torch", "cupy") or folder in ("backends", "nn")
+def package_of(module):
+    return module if is_package(module) else module.rpartition(".")[0]
+
+
+def imports_of(module):
+    """Each module that it imports, anywhere in its code."""
+    for node in ast.walk(ast.parse(FILES[module].read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in FILES else node.module for name in names)
+
+
+IMPORTS = {module: set(imports_of(module)) for module in FILES}
+OURS = {module: {x for x in found if x in FILES} for module, found in IMPORTS.items()}
+
+
+def depth(module):
+    """The top-level files stand above all layers, but the command may read the version."""
+    return DEPTH.get([*module.split("."), ""][1], 0)
+
+
+@pytest.mark.parametrize("module", FILES)
+def test_imports_point_down(module):
+    for other in OURS[module]:
+        assert depth(other) >= depth(module) or (other, depth(module)) == ("torchsketch", 1), other
+        is_parent = package_of(module).startswith(f"{other}.")
+        assert not is_parent or other == "torchsketch", other
+
+
+@pytest.mark.parametrize("module", FILES)
+def test_no_private_module_of_another_package(module):
+    for other in OURS[module]:
+        assert is_package(other) or package_of(other) == package_of(module), other
+
+
+def test_no_files_import_each_other():
+    assert len(list(graphlib.TopologicalSorter(OURS).static_order())) == len(FILES)
+
+
+@pytest.mark.parametrize("module", FILES)
+def test_few_packages_know_an_array_library(module):
+    libraries = {name.partition(".")[0] for name in IMPORTS[module]} & {"torch", "cupy", "jax"}
+    assert not libraries or module.startswith(("torchsketch.backends", "torchsketch.nn"))

@@ -2,8 +2,9 @@
 
 from importlib import import_module as _import_module
 
-from torchsketch import graph, sensors, sketch
-from torchsketch.backends import KernelWarning
+from torchsketch import _moved, backends, graph, sensors, sketch
+from torchsketch._core import Array, ConvergenceError
+from torchsketch.backends.native import KernelWarning
 from torchsketch.formulas import (
     LowRank,
     cr_factorize,
@@ -15,7 +16,7 @@ from torchsketch.formulas import (
     reverse_order_law_holds,
     solve_two_sided,
 )
-from torchsketch.linalg import ConvergenceError, LstsqResult, kernel_for, lstsq, pinv
+from torchsketch.linalg import LstsqResult, kernel_for, lstsq, pinv
 from torchsketch.sketch import (
     Sketch,
     SketchedInverse,
@@ -29,6 +30,7 @@ from torchsketch.sketch import (
 __version__ = "0.1.0"
 
 __all__ = [
+    "Array",
     "ConvergenceError",
     "KernelWarning",
     "LowRank",
@@ -55,6 +57,10 @@ __all__ = [
     "sketched_pinv",
     "solve_two_sided",
 ]
+
+_moved.keep_old_names()
+# A stored program may call our operators before any of our functions has seen a tensor.
+backends.on_import("torch", lambda: _import_module("torchsketch.nn"))
 
 
 def __getattr__(name: str) -> object:

@@ -16,7 +16,7 @@ class VectorBatch {
   static constexpr int grain = 1;
 
   VectorBatch(const Job& job, int threads)
-      : job_(job), shape_{job.rows, int(job.columns), int(job.sides), chunk_for(job.rows)} {
+      : job_(job), shape_{job.rows, int(job.columns), int(job.nrhs), chunk_for(job.rows)} {
     team_.threads = threads;
     // LAPACK would have to repeat the QR, which is most of the work on a tall matrix.
     team_.declines_svd =
@@ -35,8 +35,8 @@ class VectorBatch {
   void run(Index begin, Index end) {
     for (Index index = begin; index < end; ++index) {
       const Item<Real> item = item_in_place<Real>(job_, index);
-      const Real rank = solve_item<operation>(team_, item, shape_, workspace_);
-      if (job_.rank) job_.rank[index] = Index(rank);
+      const Index rank = solve_fully<operation>(team_, item, shape_, workspace_);
+      if (job_.rank) job_.rank[index] = rank;
     }
   }
 
@@ -57,7 +57,7 @@ class VectorBatch {
 template <class Batch>
 bool run_batch(const Job& job, int threads) {
   // In multiply-adds, with a term for what every item costs. A piece takes some microseconds.
-  const double cost = double(job.rows) * (job.columns + 2) * (job.columns + job.sides + 4) + 100;
+  const double cost = double(job.rows) * (job.columns + 2) * (job.columns + job.nrhs + 4) + 100;
   const Index grains = Index(1e5 / (cost * Batch::grain)) + 1;
   WorkQueue queue{job.batch, grains * Batch::grain};
   const Index pieces = (job.batch + queue.piece - 1) / queue.piece;
@@ -81,7 +81,7 @@ bool run_batch(const Job& job, int threads) {
 
 // The choice depends on the shape alone, so an item gives the same bits in any batch.
 bool fits_lanes(const Job& job) {
-  return job.rows <= 128 && job.columns <= 24 && job.rows * (job.columns + job.sides) <= 1200;
+  return job.rows <= 128 && job.columns <= 24 && job.rows * (job.columns + job.nrhs) <= 1200;
 }
 
 template <int operation, class Real>

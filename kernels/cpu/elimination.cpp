@@ -1,7 +1,7 @@
 // Gaussian elimination on graphs, which runs on the host and has no use for SIMD.
 //
 // Nodes are numbered in their order of elimination. Column v of a factor lists the later
-// neighbours a that v has when its turn comes, with shares p_a = w_a / d of its degree d.
+// neighbours a that v has when its turn comes, with multipliers p_a = w_a / d of its degree d.
 // torchsketch/graph/_portable_elimination.py has the same functions in Python.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
@@ -72,12 +72,13 @@ Dual reciprocal(Dual x) {
   return {inverse, -x.slope * inverse * inverse};
 }
 
-// Turns the weights on the filled graph into shares, and sets 1 / d. Nothing is subtracted, so
+// Turns the weights on the filled graph into multipliers, and sets 1 / d. Nothing is subtracted, so
 // every number keeps its relative accuracy. Nodes from `stop` on are not eliminated.
 template <class T, class Stored>
 void eliminate(In<Index> starts, In<int> rows, int stop, Out<Stored> entries, Out<Stored> pivots) {
   const int size = int(starts.size()) - 1;
-  T *shares = reinterpret_cast<T*>(entries.data()), *inverses = reinterpret_cast<T*>(pivots.data());
+  T *multipliers = reinterpret_cast<T*>(entries.data()),
+    *inverses = reinterpret_cast<T*>(pivots.data());
   const int* row = rows.data();
   std::vector<T> weights(size), degrees(size);
   // Each finished column waits in the list of the next node that it touches.
@@ -90,18 +91,19 @@ void eliminate(In<Index> starts, In<int> rows, int stop, Out<Stored> entries, Ou
     first[row[position]] = u;
   };
   for (int v = 0; v < size; ++v) {
-    for (Index e = starts(v); e < starts(v + 1); ++e) weights[row[e]] = shares[e];
+    for (Index e = starts(v); e < starts(v + 1); ++e) weights[row[e]] = multipliers[e];
     for (int u = first[v], next; u >= 0; u = next) {
       next = following[u];
-      const T weight = shares[cursor[u]] * degrees[u];
+      const T weight = multipliers[cursor[u]] * degrees[u];
       for (Index e = cursor[u] + 1, end = starts(u + 1); e < end; ++e) {
-        weights[row[e]] += weight * shares[e];
+        weights[row[e]] += weight * multipliers[e];
       }
       enlist(u, cursor[u] + 1);
     }
     for (Index e = starts(v); e < starts(v + 1); ++e) degrees[v] += weights[row[e]];
     inverses[v] = reciprocal(degrees[v]);
-    for (Index e = starts(v); e < starts(v + 1); ++e) shares[e] = weights[row[e]] * inverses[v];
+    for (Index e = starts(v); e < starts(v + 1); ++e)
+      multipliers[e] = weights[row[e]] * inverses[v];
     if (v < stop) enlist(v, starts(v));
   }
 }
@@ -112,39 +114,39 @@ template <class T, class Stored>
 void substitute(In<Index> starts, In<int> rows, In<Stored> entries, In<Stored> pivots,
                 Out<Stored> out) {
   const int size = int(starts.size()) - 1;
-  const T* shares = reinterpret_cast<const T*>(entries.data());
+  const T* multipliers = reinterpret_cast<const T*>(entries.data());
   const T* inverses = reinterpret_cast<const T*>(pivots.data());
   T* R = reinterpret_cast<T*>(out.data());
   const int* row = rows.data();
   struct Node {
-    T share, mean;
+    T multiplier, mean;
   };
   std::vector<Node> nodes(size);
   for (int v = size - 1; v >= 0; --v) {
     const Index begin = starts(v), end = starts(v + 1);
-    for (Index e = begin; e < end; ++e) nodes[row[e]] = {shares[e], T{}};
+    for (Index e = begin; e < end; ++e) nodes[row[e]] = {multipliers[e], T{}};
     for (Index e = begin; e + 1 < end; ++e) {
       const int a = row[e], last = row[end - 1];
-      const T share = shares[e];
+      const T multiplier = multipliers[e];
       T sum{};
       for (Index f = starts(a), stop = starts(a + 1); f < stop && row[f] <= last; ++f) {
-        nodes[row[f]].mean += share * R[f];
-        sum += nodes[row[f]].share * R[f];
+        nodes[row[f]].mean += multiplier * R[f];
+        sum += nodes[row[f]].multiplier * R[f];
       }
       nodes[a].mean += sum;
     }
     T spread{};
-    for (Index e = begin; e < end; ++e) spread += shares[e] * nodes[row[e]].mean;
+    for (Index e = begin; e < end; ++e) spread += multipliers[e] * nodes[row[e]].mean;
     for (Index e = begin; e < end; ++e) {
       R[e] = inverses[v] + (nodes[row[e]].mean + spread * -0.5);
-      nodes[row[e]].share = T{};
+      nodes[row[e]].multiplier = T{};
     }
   }
 }
 
 // The energy of a unit current between each pair of one component. Elimination carries the
 // current only along the paths from its two ends to the root of the elimination tree.
-void pair_energies(In<Index> starts, In<int> rows, In<double> shares, In<double> inverses,
+void pair_energies(In<Index> starts, In<int> rows, In<double> multipliers, In<double> inverses,
                    In<int> pairs, Out<double> out) {
   const int size = int(inverses.size());
   std::vector<double> current(size);
@@ -157,7 +159,7 @@ void pair_energies(In<Index> starts, In<int> rows, In<double> shares, In<double>
       const double flow = current[v];
       current[v] = 0;
       out(k) += flow * flow * inverses(v);
-      for (Index e = starts(v); e < starts(v + 1); ++e) current[rows(e)] += flow * shares(e);
+      for (Index e = starts(v); e < starts(v + 1); ++e) current[rows(e)] += flow * multipliers(e);
       const int parent = starts(v) < starts(v + 1) ? rows(starts(v)) : size;
       if (a == v) a = parent;
       if (b == v) b = parent;

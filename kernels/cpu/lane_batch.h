@@ -34,7 +34,7 @@ class LaneBatch {
   static constexpr int grain = lanes;
 
   LaneBatch(const Job& job, int)
-      : job_(job), shape_{job.rows, int(job.columns), int(job.sides), int(job.rows)} {}
+      : job_(job), shape_{job.rows, int(job.columns), int(job.nrhs), int(job.rows)} {}
 
   Index entries_needed() {
     Index total = workspace_size<operation>(team_, shape_);
@@ -45,6 +45,7 @@ class LaneBatch {
   // Operands are staged in the order in which they lie in memory.
   void use(T* memory) {
     item_.default_rtol = Real(job_.default_rtol);
+    item_.entry_eps = Real(job_.entry_eps);
     for (int slot = 0; slot < kSlots; ++slot) {
       if (!job_.data[slot]) continue;
       item_.views[slot] = by_rows(slot) ? View<T>{memory, shape_.columns_of(slot), 1}
@@ -64,25 +65,35 @@ class LaneBatch {
       prefetch(kMatrix, first + lanes);
       prefetch(kLongSide, first + lanes);
       prefetch(kMatrixOut, first);
-      solve(items, first + lanes <= end, job_.batch > lanes);
-      if (!any<T>(team_.postponed)) continue;
-      const auto postponed = team_.postponed;
-      for (int lane = 0; lane < lanes && first + lane < end; ++lane) {
-        if (postponed[lane]) waiting_[waiting_count_++] = first + lane;
-        if (waiting_count_ == lanes) finish();
-      }
+      solve(items, int(smaller(end - first, Index(lanes))), kFirst, true);
     }
   }
 
-  // Runs the items that were postponed.
+  // Runs the items that are waiting. An attempt only ever asks for a later one.
   void finish() {
-    if (waiting_count_ == 0) return;
-    for (int lane = waiting_count_; lane < lanes; ++lane) waiting_[lane] = waiting_[0];
-    solve(waiting_, false, false);
-    waiting_count_ = 0;
+    for (int attempt = kFirst; attempt < kAttempts; ++attempt) run_waiting(Attempt(attempt));
   }
 
  private:
+  struct Waiting {
+    Index items[lanes];
+    int count = 0;
+  };
+
+  void run_waiting(Attempt attempt) {
+    Waiting taken = waiting_[attempt];
+    if (taken.count == 0) return;
+    waiting_[attempt].count = 0;
+    for (int lane = taken.count; lane < lanes; ++lane) taken.items[lane] = taken.items[0];
+    solve(taken.items, taken.count, attempt, false);
+  }
+
+  void wait_for(Attempt attempt, Index item) {
+    Waiting& waiting = waiting_[attempt];
+    waiting.items[waiting.count++] = item;
+    if (waiting.count == lanes) run_waiting(attempt);
+  }
+
   Index staged_size(int slot) const {
     return job_.data[slot] ? shape_.rows_of(slot) * shape_.columns_of(slot) : 0;
   }
@@ -158,21 +169,34 @@ class LaneBatch {
     return solve_item<operation>(team_, item_, shape, workspace_);
   }
 
-  T solve_staged() {
+  T solve_staged(Attempt attempt) {
     if constexpr (operation == kPinv || operation == kGradient) {
-      if (shape_.columns == 1 && shape_.sides == 1) return solve_narrow<1>();
-      if (shape_.columns == 2 && shape_.sides == 2) return solve_narrow<2>();
+      if (attempt == kFirst && shape_.columns == 1 && shape_.nrhs == 1) return solve_narrow<1>();
+      if (attempt == kFirst && shape_.columns == 2 && shape_.nrhs == 2) return solve_narrow<2>();
     }
-    return solve_item<operation>(team_, item_, shape_, workspace_);
+    Shape shape = shape_;
+    shape.attempt = attempt;
+    return solve_item<operation>(team_, item_, shape, workspace_);
   }
 
-  void solve(const Index (&items)[lanes], bool consecutive, bool may_postpone) {
+  // The first `count` items are distinct. Those that are `fresh` follow each other in the batch.
+  void solve(const Index (&items)[lanes], int count, Attempt attempt, bool fresh) {
+    const bool consecutive = fresh && count == lanes;
     for (int t = 0; t < inputs_; ++t) transfer<true>(transfers_[t], items, consecutive);
-    team_.may_postpone = may_postpone;
+    team_.may_postpone = fresh && job_.batch > lanes;
     team_.postponed = MaskOf<T>{};
-    const T rank = solve_staged();
+    const T rank = solve_staged(attempt);
     for (int t = inputs_; t < operands_; ++t) transfer<false>(transfers_[t], items, consecutive);
-    if (!job_.rank) return;
+    if (job_.rank) store_ranks(rank, items, consecutive);
+    const MaskOf<T> postponed = team_.postponed, again = rank < splat<T>(kDeclined);
+    if (!any<T>(postponed | again)) return;
+    for (int lane = 0; lane < count; ++lane) {
+      if (postponed[lane]) wait_for(kFirst, items[lane]);
+      if (again[lane]) wait_for(Attempt(kDeclined - int(rank[lane])), items[lane]);
+    }
+  }
+
+  TS_INLINE void store_ranks(T rank, const Index (&items)[lanes], bool consecutive) {
     const auto ranks = __builtin_convertvector(rank, Vector<Index, lanes * sizeof(Index)>);
     if (consecutive) {
       __builtin_memcpy(job_.rank + items[0], &ranks, sizeof ranks);
@@ -188,8 +212,7 @@ class LaneBatch {
   T* workspace_ = nullptr;
   Transfer transfers_[kSlots];
   int inputs_ = 0, operands_ = 0;
-  Index waiting_[lanes];
-  int waiting_count_ = 0;
+  Waiting waiting_[kAttempts];
 };
 
 }  // namespace

@@ -68,6 +68,8 @@ nb::dict instruction_sets() {
 }  // namespace
 
 NB_MODULE(_native, module) {
+  // torch keeps the modules of its operators alive past exit, and with them their kernels.
+  nb::set_leak_warnings(false);
   nb::class_<Entry>(module, "Kernel").def("__call__", &Entry::operator());
   ts::bind_elimination(module);
   ts::bind_sparse_orders(module);

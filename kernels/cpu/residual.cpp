@@ -53,10 +53,10 @@ template <int N>
 void take_rows(const ResidualJob& job, Index slab, Index row) {
   const Real* T = static_cast<const Real*>(job.matrix) + row * job.stride;
   const Real* ahead = row + 2 * N <= job.rows ? T + N * job.stride : T;
-  for (Index k = 0; k < job.sides; ++k) {
+  for (Index k = 0; k < job.nrhs; ++k) {
     take_rows<N>(job, T, ahead, static_cast<const Real*>(job.z) + k * job.columns,
                  static_cast<Real*>(job.r) + k * job.rows + row,
-                 static_cast<Real*>(job.shares) + (slab * job.sides + k) * job.columns);
+                 static_cast<Real*>(job.partial_sums) + (slab * job.nrhs + k) * job.columns);
   }
 }
 
@@ -64,16 +64,12 @@ void take_rows(const ResidualJob& job, Index slab, Index row) {
 
 bool TS_ISA::TS_KERNEL(int, const void* data, int threads) {
   const ResidualJob& job = *static_cast<const ResidualJob*>(data);
-  WorkQueue queue{job.slabs, 1 + job.slabs / 64};
-  in_parallel(job.rows * job.columns > 100000 ? threads : 1, [&] {
-    for (Index slab, last; queue.take(slab, last);) {
-      for (; slab < last; ++slab) {
-        Index row = slab * job.rows / job.slabs;
-        const Index end = (slab + 1) * job.rows / job.slabs;
-        for (; row + kRows <= end; row += kRows) take_rows<kRows>(job, slab, row);
-        for (; row < end; ++row) take_rows<1>(job, slab, row);
-      }
-    }
+  const int team = job.rows * job.columns > 100000 ? threads : 1;
+  in_ranges(team, job.slabs, 1 + job.slabs / 64, [&](Index slab) {
+    Index row = slab * job.rows / job.slabs;
+    const Index end = (slab + 1) * job.rows / job.slabs;
+    for (; row + kRows <= end; row += kRows) take_rows<kRows>(job, slab, row);
+    for (; row < end; ++row) take_rows<1>(job, slab, row);
   });
   return true;
 }

@@ -1,5 +1,5 @@
 // One pass over a tall row-major matrix T for r = side - T z and T'r, which is the work of an
-// iteration of least squares. torchsketch/backends/_residual.py packs the same layout.
+// iteration of least squares. torchsketch/backends/native/_residual.py packs the same layout.
 #pragma once
 
 namespace ts {
@@ -7,10 +7,10 @@ namespace ts {
 // Vectors are contiguous, and follow each other. Each slab of rows has its own share of T'r, so
 // that the sum does not depend on the threads.
 struct ResidualJob {
-  long long rows, columns, sides, stride, slabs;
+  long long rows, columns, nrhs, stride, slabs;
   const void *matrix, *z;
-  void* r;       // sides x rows; holds the sides on entry
-  void* shares;  // slabs x sides x columns; zero on entry
+  void* r;             // nrhs x rows; holds the sides on entry
+  void* partial_sums;  // slabs x nrhs x columns; zero on entry
 };
 
 }  // namespace ts

@@ -15,16 +15,6 @@ constexpr int kWidth = kLanes<Real>;
 constexpr int kPacks = 128 / kVectorBytes, kStrip = kPacks * kWidth, kRun = 32;
 constexpr int kBands = kVectorBytes == 64 ? 8 : kVectorBytes / 16;
 
-template <class F>
-void for_each(Index count, Index piece, int threads, F f) {
-  WorkQueue queue{count, piece};
-  in_parallel(count > piece ? threads : 1, [&] {
-    for (Index index, end; queue.take(index, end);) {
-      for (; index < end; ++index) f(index);
-    }
-  });
-}
-
 // staged[e] = entry `first + e` of the strip's rows. Lanes past the last row repeat it.
 void stage(const SketchJob& job, const Real* values, Index rows, Index first, int count,
            Pack (&staged)[kRun][kPacks]) {
@@ -111,10 +101,10 @@ bool TS_ISA::TS_KERNEL(int operation, const void* data, int threads) {
   const SketchJob& job = *static_cast<const SketchJob*>(data);
   if (operation == kDenseTimes && job.count > 2) return multiply_dense(job, threads);
   if (operation < kDenseTimes) {
-    for_each((job.count + 3) / 4, 2048, threads,
-             [&](Index block) { generate<Real>(job, operation, block); });
+    in_ranges(threads, (job.count + 3) / 4, 2048,
+              [&](Index block) { generate<Real>(job, operation, block); });
   } else {
-    for_each(job.batch * job.count, 256, threads, [&](Index task) {
+    in_ranges(threads, job.batch * job.count, 256, [&](Index task) {
       multiply_row<Real>(job, task / job.count, task % job.count, 0, job.nonzeros);
     });
   }

@@ -156,14 +156,14 @@ std::vector<int> postorder(int size, const std::vector<int>& feeders, const std:
 // all nodes that feed it are done; and their postorder.
 nb::tuple approximate_cholesky(int size, In<int> ends, In<double> weights) {
   std::vector<int> columns, rows, levels(size), order;
-  std::vector<double> shares, inverses(size), above;
+  std::vector<double> multipliers, inverses(size), above;
   {
     nb::gil_scoped_release released;
     const int most_degree = std::min(size, 1 << 16);
     ShrinkingGraph graph(size, ends, weights.data(), most_degree);
     // Room that is never used costs nothing, and growing would copy everything.
     columns.reserve(2 * ends.size()), rows.reserve(2 * ends.size()),
-        shares.reserve(2 * ends.size());
+        multipliers.reserve(2 * ends.size());
     std::mt19937_64 random(0);
     std::vector<ShrinkingGraph::Edge> around;
     for (int v; (v = graph.pop(most_degree)) >= 0;) {
@@ -180,21 +180,21 @@ nb::tuple approximate_cholesky(int size, In<int> ends, In<double> weights) {
         const int a = around[i].node;
         columns.push_back(v);
         rows.push_back(a);
-        shares.push_back(around[i].weight * inverses[v]);
+        multipliers.push_back(around[i].weight * inverses[v]);
         levels[a] = std::max(levels[a], levels[v] + 1);
         if (i + 1 < count) {
           const double draw = double(random() >> 11) * 0x1p-53 * above[i + 1];
           const auto past = std::partition_point(above.begin() + i + 2, above.end() - 1,
                                                  [&](double sum) { return sum > draw; });
-          graph.link(a, around[past - above.begin() - 1].node, shares.back() * above[i + 1]);
+          graph.link(a, around[past - above.begin() - 1].node, multipliers.back() * above[i + 1]);
         }
         graph.enqueue(a);
       }
     }
     order = postorder(size, columns, rows);
   }
-  return nb::make_tuple(as_bytes(columns), as_bytes(rows), as_bytes(shares), as_bytes(inverses),
-                        as_bytes(levels), as_bytes(order));
+  return nb::make_tuple(as_bytes(columns), as_bytes(rows), as_bytes(multipliers),
+                        as_bytes(inverses), as_bytes(levels), as_bytes(order));
 }
 
 }  // namespace

@@ -36,6 +36,7 @@ void in_parallel(int threads, Task task) {
 template <class F>
 void in_ranges(int threads, long long count, long long piece, F f) {
   constexpr int kMostRanges = 32;
+  if (count <= piece) threads = 1;
   struct alignas(64) Range {
     long long next;
   } ranges[kMostRanges];

@@ -21,7 +21,7 @@ extern "C" __global__ void __launch_bounds__(256, 1) dense(const ts::BlockArgume
   using namespace ts;
   using Real = TS_REAL;
   const Job& job = arguments.job;
-  const Shape shape{job.rows, int(job.columns), int(job.sides), arguments.chunk};
+  const Shape shape{job.rows, int(job.columns), int(job.nrhs), arguments.chunk};
   Real* shared = reinterpret_cast<Real*>(ts_shared);
   BlockTeam<Real> team(arguments.group_size, shared);
   if (workspace_size<TS_OPERATION>(team, shape) != arguments.entries) __trap();
@@ -31,8 +31,7 @@ extern "C" __global__ void __launch_bounds__(256, 1) dense(const ts::BlockArgume
   }
   for (Index index = blockIdx.x; index < job.batch; index += gridDim.x) {
     const Item<Real> item = item_in_place<Real>(job, index);
-    const Real rank = solve_item<TS_OPERATION>(team, item, shape, workspace);
-    if (job.rank && team.thread == 0) job.rank[index] = Index(rank);
-    team.wait();
+    const Index rank = solve_fully<TS_OPERATION>(team, item, shape, workspace);
+    if (job.rank && team.thread == 0) job.rank[index] = rank;
   }
 }

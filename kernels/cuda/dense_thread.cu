@@ -17,7 +17,7 @@ using Real = TS_REAL;
 TS_INLINE constexpr bool uses(int operation, int slot) {
   if (slot == kMatrix || slot == kRidge || slot == kRtol || slot == kAtol) return true;
   if (operation == kPinv) return slot == kMatrixOut;
-  if (operation == kGradient) return slot != kResiduals;
+  if (operation == kGradient) return slot != kResiduals && slot != kScratch;
   if (slot == kResiduals) return true;
   if (operation == kSolveWide) return slot == kShortSide || slot == kLongOut;
   return slot == kLongSide || slot == kWeights || slot == kShortOut;
@@ -86,14 +86,15 @@ extern "C" __global__ void __launch_bounds__(64, 1) dense(const ts::ThreadArgume
     if (own < count) {
       Item<Real> item;
       item.default_rtol = Real(job.default_rtol);
+      item.entry_eps = Real(job.entry_eps);
       TS_UNROLL
       for (int slot = 0; slot < kSlots; ++slot) {
         Real* data = stage.size_of(slot) ? stage.staged(own, slot) : nullptr;
         item.views[slot] = {data, shape.columns_of(slot), 1};
       }
       Real workspace[TS_WORKSPACE];
-      const Real rank = solve_item<TS_OPERATION>(team, item, shape, workspace);
-      if (job.rank) job.rank[first + own] = Index(rank);
+      const Index rank = solve_fully<TS_OPERATION>(team, item, shape, workspace);
+      if (job.rank) job.rank[first + own] = rank;
     }
     __syncthreads();
     TS_UNROLL

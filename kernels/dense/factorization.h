@@ -1,15 +1,15 @@
 // What every dense operation starts with: T = QR, and a decision on how R is to be inverted.
 //
 // Where a bound shows that the cutoff would drop nothing, R is solved with as a triangle. The
-// other lanes are `pending`. Pivoting rids them of rounding noise. Where a bound shows that nothing
-// else would be dropped they become `reduced`, and the rest take the singular value decomposition.
+// other lanes are `pending`. For them, a column-pivoted QR drops the columns that are only rounding
+// error, and the bound is tried again. Those that pass become `reduced`, and the rest take the
+// singular value decomposition. Lanes that meet one of the hazards ask for another attempt.
 #pragma once
 
 #include "gram_schmidt.h"
-#include "householder.h"
+#include "hazards.h"
 #include "jacobi.h"
-#include "rows.h"
-#include "triangle.h"
+#include "row_pivots.h"
 
 namespace ts {
 namespace {
@@ -23,6 +23,12 @@ struct Factorization : Rows<Team> {
   using Base::item;
   using Base::team;
 
+  // Leaves room for the rounding errors in the inverse that a bound is taken from.
+  static constexpr RealOf<T> kMargin = 0.9;
+  // From this size on, probes tell as much as the inverse of the triangle, at a fraction of its
+  // cost. In float32 the cutoff is nearer, and they take more steps.
+  static constexpr int kLeastToProbe = sizeof(RealOf<T>) == 4 ? 160 : 80;
+
   const int size;
   const Triangle<Team> triangle;
   const Matrix<Team> inverse;  // unit() R'^-1
@@ -34,6 +40,7 @@ struct Factorization : Rows<Team> {
   Cutoff<T> cutoff{};
   T ridge_root{}, frobenius{}, kept{};
   T norm_bound{};  // on R
+  T request{};     // where it is negative, it asks for another attempt
   Mask pending{}, reduced{};
 
   TS_INLINE Factorization(Team& members, const Item<T>& source, Shape sizes, bool reads_sides,
@@ -43,17 +50,20 @@ struct Factorization : Rows<Team> {
         triangle{arena.take(size, size), arena.take(1, size), size},
         inverse(arena.take(size, size)),
         reflectors{Base::panel, arena.take(1, size), arena.take(1, size)},
-        svd{{triangle.R, arena.take(size, size), arena.take(1, size), size, 0, T{}},
+        svd{{triangle.R, arena.take(size, size), arena.take(1, size), size, 0, T{}, T{}, T{}},
             arena.take(1, size)},
         basis{arena.take(Team::has_room * size, size), arena.take(Team::has_room * size, size)},
         gain(arena.take(1, size)),
-        coordinates{arena.take(size, Base::side_count), arena.take(size, Base::side_count)} {}
+        coordinates{arena.take(size, Base::sides_read), arena.take(size, Base::sides_read)} {}
 
   // The exponent and the value at which an identity matrix enters.
   static TS_INLINE T unit_exponent() { return splat<T>(LimitsOf<T>::target); }
   static TS_INLINE T unit() { return power_of_two(unit_exponent()); }
 
-  TS_INLINE T rank() const { return failed ? splat<T>(-1) : kept; }
+  TS_INLINE T rank() const { return request < T{} ? request : failed ? splat<T>(-1) : kept; }
+  TS_INLINE bool all_ask_again() const { return !any<T>(request == T{}); }
+  TS_INLINE bool drops_noise() const { return Base::shape.attempt == kDropNoise; }
+  TS_INLINE bool pivots_rows() const { return Base::shape.attempt == kPivotRows; }
   TS_INLINE bool any_pending() const { return any<T>(pending); }
   TS_INLINE bool any_reduced() const { return Team::has_room && any<T>(reduced); }
   TS_INLINE bool any_triangular() const { return any<T>(!pending); }
@@ -73,7 +83,7 @@ struct Factorization : Rows<Team> {
 
   // The Frobenius norms overstate the condition number by up to `size`. When they decide against
   // a large triangle, sharper bounds are much cheaper than an SVD. Lowers `norm_bound`.
-  TS_INLINE bool passes_sharper_test(bool hopeful, T inverse_norm) {
+  TS_INLINE bool passes_sharper_test(bool maybe_full_rank, T inverse_norm) {
     constexpr int probes = PowerBound<Team>::kProbes;
     if (size < 3 * probes) return false;
     const auto part = [&](int k) { return Matrix<Team>{svd.J.data + k * probes, svd.J.stride}; };
@@ -89,72 +99,112 @@ struct Factorization : Rows<Team> {
     PowerBound<Team> direct{part(0), part(2), size}, reciprocal{part(1), part(2), size};
     direct.start(team);
     reciprocal.start(team);
-    while (direct.steps < (hopeful ? 16 : 2)) {
-      if (hopeful) inverse_norm = smaller(reciprocal.tighten(team, divide), inverse_norm);
-      if (hopeful && clears_cutoff(norm_bound, inverse_norm)) return true;
+    while (direct.steps < (maybe_full_rank ? 16 : 2)) {
+      if (maybe_full_rank) inverse_norm = smaller(reciprocal.tighten(team, divide), inverse_norm);
+      if (maybe_full_rank && clears_cutoff(norm_bound, inverse_norm)) return true;
       norm_bound = smaller(direct.tighten(team, times), norm_bound);
-      if (hopeful && clears_cutoff(norm_bound, inverse_norm)) return true;
+      if (maybe_full_rank && clears_cutoff(norm_bound, inverse_norm)) return true;
     }
     return false;
   }
 
-  // The margin covers the rounding errors in the inverse.
   TS_INLINE Mask clears_cutoff(T largest, T inverse_norm) const {
-    return cutoff.level(largest) * inverse_norm < unit() * RealOf<T>(0.9);
+    return cutoff.level(largest) * inverse_norm < unit() * kMargin;
+  }
+
+  // Where the reflectors of all chunks but the last are set aside, if they are needed again.
+  TS_INLINE View<T> set_aside(Operation operation, Index start) const {
+    return item[operation == kPinv ? kMatrixOut : kScratch].from_row(start);
   }
 
   TS_FUNCTION void factor(Operation operation) {
-    // Those of all chunks but the last are set aside in matrix_out.
-    const bool keep_reflectors = operation == kPinv || operation == kSolveWide;
+    const bool is_first = Base::shape.attempt == kFirst;
+    const bool keeps_reflectors = operation == kGradient ? !is_first : operation != kSolveTall;
     if (item.has(kRidge)) ridge_root = square_root(item.option(kRidge));
     Base::measure(ridge_root, operation == kGradient);
     const Mask smooth = read_options();
-    const int sides = Base::side_count;
+    const int nrhs = Base::sides_read;
+    const bool counts_twice = item.has(kWeights) || item.has(kDualOut);
+    const int ratio = operation != kGradient ? kHeavy
+                      : counts_twice         ? kHeavyInDerivatives
+                                             : kHeavyInPlainGradients;
+    HeavyRows<Team> heavy, visible;
+    if (is_first) heavy.start(*this, RealOf<T>(1) / ratio, ridge_root);
+    if (is_first && item.has(kRidge))
+      visible.start(*this, kInvisibleEps * LimitsOf<T>::eps, ridge_root);
+
     const Head<Team> head{triangle.R, svd.J};
-    set_diagonal(team, triangle.R, size, smooth ? ridge_root : T{});
+    set_diagonal(team, triangle.R, size, smooth ? (drops_noise() ? T{} : ridge_root) : T{});
     head.start(team, size, size);
-    clear(team, coordinates.sum, size, sides);
-    coordinates.start(team, size, sides);
+    clear(team, coordinates.sum, size, nrhs);
+    coordinates.start(team, size, nrhs);
     Base::chunks([&](Index start, int length) {
       if (Base::streaming()) {
         Base::read(start, length);
         Base::weigh(length);
       }
       Base::rescale(length);
-      reflectors.factor(team, head, size, length);
-      reflectors.template apply<1>(team, 0, size, coordinates, Base::sides, 0, sides, length);
-      if (keep_reflectors && start + length < Base::shape.rows) {
-        team.store(item[kMatrixOut].from_row(start), Base::panel, size, length, Unchanged{});
+      heavy.see(*this, length);
+      visible.see(*this, length);
+      if (pivots_rows()) {
+        RowPivots<Team>{reflectors, length}.factor(team, head, size, coordinates, Base::sides,
+                                                   nrhs);
+      } else {
+        reflectors.factor(team, head, size, length);
+        reflectors.template apply<1>(team, 0, size, coordinates, Base::sides, 0, nrhs, length);
+      }
+      if (Team::streams && keeps_reflectors && start + length < Base::shape.rows) {
+        const View<T> aside = set_aside(operation, start);
+        team.store(aside, Base::panel, size, length, Unchanged{});
+        if (nrhs && pivots_rows())
+          team.store(aside.from_column(size), Base::sides, nrhs, length, Unchanged{});
       }
     });
 
-    decide(smooth, operation == kPinv);
+    if (any<T>(heavy.are_too_few(size))) {
+      T least, most;
+      triangle.diagonal_range(least, most);
+      ask_for(kPivotRows, heavy.are_too_few(size) & (most > least * RealOf<T>(ratio)));
+    }
+    decide(smooth, smooth & !visible.are_too_few(size), operation == kPinv);
   }
 
-  TS_INLINE void decide(Mask smooth, bool needs_inverse) {
+  TS_INLINE void ask_for(Attempt attempt, Mask lanes) {
+    request = lanes & (!failed) ? splat<T>(asking_for(attempt)) : request;
+  }
+
+  TS_INLINE void decide(Mask smooth, Mask may_drop_noise, bool needs_inverse) {
+    norm_bound = frobenius = square_root(inner(team, triangle.R, triangle.R, size, size));
+    kept = splat<T>(size);
+    pending = !failed;
+    if (drops_noise()) return;
     // A cutoff applies to the singular values before the ridge, so the two together need the SVD.
-    Mask hopeful = !(ridge_root > splat<T>(LimitsOf<T>::floor));
+    Mask maybe_full_rank = !(ridge_root > splat<T>(LimitsOf<T>::floor));
     if constexpr (Team::streams) {
       T least, most;
       triangle.diagonal_range(least, most);
-      hopeful = hopeful & (least > cutoff.level(most));
+      maybe_full_rank = maybe_full_rank & (least > cutoff.level(most));
     }
-    norm_bound = frobenius = square_root(inner(team, triangle.R, triangle.R, size, size));
     triangle.prepare(team);
-    pending = !(failed | smooth);
-    // Probes tell as much as the inverse of a large triangle, at a fraction of its cost. In
-    // float32 the cutoff is nearer, and they take more steps.
-    const bool small = size < (sizeof(RealOf<T>) == 4 ? 160 : 80);
+    pending = pending & !smooth;
+    may_drop_noise = may_drop_noise & is_small_ridge(ridge_root, frobenius, size);
+    const bool checks_noise = !pivots_rows() && any<T>(may_drop_noise);
     T inverse_norm = splat<T>(LimitsOf<T>::largest);
-    if (!Team::streams || (any<T>(hopeful | !pending) && (needs_inverse || small))) {
+    if (!Team::streams || checks_noise ||
+        (any<T>(maybe_full_rank | !pending) && (needs_inverse || size < kLeastToProbe))) {
       triangle.invert(team, inverse, unit());
       inverse_norm = square_root(inner(team, inverse, inverse, size, size));
-      pending = pending & !(hopeful & clears_cutoff(frobenius, inverse_norm));
+      pending = pending & !(maybe_full_rank & clears_cutoff(frobenius, inverse_norm));
     }
+    if (checks_noise) {
+      const T rounding = frobenius * (kRoundingEps * item.entry_eps) / unit();
+      ask_for(kDropNoise, exposes_noise(team, may_drop_noise, inverse, inverse_norm,
+                                        ridge_root / unit(), rounding, svd.J, size));
+    }
+    pending = pending & (request == T{});
     if constexpr (Team::streams) {
-      if (pending) pending = !passes_sharper_test(hopeful, inverse_norm);
+      if (pending) pending = !passes_sharper_test(maybe_full_rank, inverse_norm);
     }
-    kept = splat<T>(size);
     if (any_pending() && team.postpones(pending)) pending = !everywhere<T>();
   }
 
@@ -162,22 +212,37 @@ struct Factorization : Rows<Team> {
   TS_FUNCTION bool resolve_pending() {
     if (!any_pending()) return true;
     if constexpr (Team::has_room && Team::streams) {
+      const T noise = frobenius * (kRoundingEps * item.entry_eps);
+      const T level = drops_noise() ? noise : cutoff.level(frobenius);
       int tiny = 0;
-      for (int k = 0; k < size; ++k) tiny += triangle.R(k, k) <= cutoff.level(frobenius);
+      for (int k = 0; k < size; ++k) tiny += triangle.R(k, k) <= level;
       if (tiny < team.least_to_pivot) return false;
     }
-    svd.factor(team, pending, cutoff, frobenius);
+    svd.factor(team, pending, cutoff, frobenius, drops_noise() ? item.entry_eps : 0, gain);
+    if (drops_noise()) {
+      // If there was no noise after all, the ridge is better off in the triangle.
+      ask_for(kPivotRows, svd.count == splat<T>(size));
+      pending = pending & (request == T{});
+      if (!any_pending()) return true;
+    }
     if constexpr (Team::has_room) {
-      const Mask undamped = pending & !(ridge_root > splat<T>(LimitsOf<T>::floor));
-      const T inverse_norm = basis.run(team, svd, undamped, cutoff.level(norm_bound));
-      reduced = undamped & clears_cutoff(norm_bound, inverse_norm * unit());
-      kept = reduced ? svd.count : kept;
-      pending = pending & !reduced;
+      reduce();
       if (!any_pending()) return true;
       if (team.declines_svd) return false;
     }
     decompose();
     return true;
+  }
+
+  TS_INLINE void reduce() {
+    const T ridge = ridge_root * ridge_root;
+    const Mask live =
+        drops_noise() ? pending : pending & !(ridge_root > splat<T>(LimitsOf<T>::floor));
+    const T inverse_norm =
+        basis.run(team, svd, live, cutoff.level(norm_bound), drops_noise() ? &ridge : nullptr);
+    reduced = drops_noise() ? live : live & clears_cutoff(norm_bound, inverse_norm * unit());
+    if (!drops_noise()) kept = reduced ? svd.count : kept;
+    pending = pending & !reduced;
   }
 
   // Sets the SVD, the gains and the rank of the pending lanes.
@@ -187,7 +252,7 @@ struct Factorization : Rows<Team> {
     TS_FOR (int i = 0; i < size; ++i) largest = larger(svd.sigma[i], largest);
     const T level = cutoff.level(largest);
     TS_FOR (int i = 0; i < size; ++i) count += svd.sigma[i] > level ? splat<T>(1) : T{};
-    kept = pending ? count : kept;
+    if (!drops_noise()) kept = pending ? count : kept;
     team.spread(size, [&](int i) {
       const T sigma = svd.sigma[i];
       gain[i] = sigma > level ? sigma / (sigma * sigma + ridge_root * ridge_root) : T{};
@@ -208,17 +273,35 @@ struct Factorization : Rows<Team> {
     if (any_pending()) apply(svd.V, svd.J, pending, true);
   }
 
+  // Puts a chunk of Q times `head` in Z, for the chunks from the last to the first. If rows were
+  // pivoted, a `zero_head` also turns `sides` into the part of the long side that Q does not span.
+  TS_INLINE void expand_chunk(Operation operation, Head<Team> head, Matrix<Team> Z,
+                              const Head<Team>* zero_head, Index start, int length) const {
+    const int count = Base::shape.nrhs;
+    const bool was_set_aside = Team::streams && start + length < Base::shape.rows;
+    if (was_set_aside) team.load(Base::panel, set_aside(operation, start), size, length);
+    if (!pivots_rows()) {
+      if (was_set_aside) reflectors.restore(team, size, length);
+      return reflectors.template apply<-1>(team, size - 1, size, head, Z, 0, count, length);
+    }
+    if (was_set_aside && zero_head) {
+      team.load(Base::sides, set_aside(operation, start).from_column(size), count, length);
+    }
+    const RowPivots<Team> pivots{reflectors, length};
+    clear(team, Z, count, length);
+    TS_FOR (int k = size - 1; k >= 0; --k) {
+      const auto change = pivots.recall(team, k);
+      pivots.undo(team, change, k, head, Z, count);
+      if (zero_head) pivots.undo(team, change, k, *zero_head, Base::sides, count);
+    }
+  }
+
   // Computes Q times `head` in `sides`, and calls f(start, length) as each chunk is ready.
   template <class F>
-  TS_INLINE void expand(Head<Team> head, F f) const {
-    const int count = Base::shape.sides;
-    head.start(team, size, count);
+  TS_INLINE void expand(Operation operation, Head<Team> head, F f) const {
+    head.start(team, size, Base::shape.nrhs);
     Base::template chunks<true>([&](Index start, int length) {
-      if (start + length < Base::shape.rows) {
-        team.load(Base::panel, item[kMatrixOut].from_row(start), size, length);
-        reflectors.restore(team, size, length);
-      }
-      reflectors.template apply<-1>(team, size - 1, size, head, Base::sides, 0, count, length);
+      expand_chunk(operation, head, Base::sides, nullptr, start, length);
       f(start, length);
     });
   }

@@ -1,7 +1,7 @@
 // Householder QR of a triangle stacked on a chunk of rows: [R; Z] = Q [R_new; 0].
 //
 // The triangle starts as sqrt(ridge) I, so one routine serves plain QR, ridge and streaming. The
-// result does not depend on the order or the scaling of the rows, and zero rows stay exactly zero.
+// order of the rows does not matter, nor their scale up to kHeavy; zero rows stay exactly zero.
 // Reflector k is I - tau (e_k; u)(e_k; u)', followed by a sign change that keeps R(k, k) >= 0.
 // Chunks are stored by columns: row k of `Z` holds column k, and later the vector u.
 #pragma once

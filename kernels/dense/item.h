@@ -14,16 +14,24 @@ struct View {
 
   TS_INLINE T& operator()(Index i, Index j) const { return data[i * row + j * column]; }
   TS_INLINE View from_row(Index i) const { return {data + i * row, row, column}; }
+  TS_INLINE View from_column(Index j) const { return {data + j * column, row, column}; }
   TS_INLINE View transposed() const { return {data, column, row}; }
 };
 
+// Nearly every item is done at the first attempt. hazards.h says which need another, and why.
+enum Attempt { kFirst, kDropNoise, kPivotRows, kAttempts };
+
+// In place of its rank, an item that needs another attempt returns this.
+TS_INLINE constexpr int asking_for(Attempt attempt) { return kDeclined - attempt; }
+
 struct Shape {
   Index rows;
-  int columns, sides;
+  int columns, nrhs;
   int chunk;  // how many rows are held at a time
+  Attempt attempt = kFirst;
 
   TS_INLINE Index rows_of(int slot) const {
-    if (slot == kShortSide || slot == kShortOut) return columns;
+    if (slot == kShortSide || slot == kShortOut || slot == kDualOut) return columns;
     const bool single = slot == kRidge || slot == kRtol || slot == kAtol || slot >= kRidgeOut;
     return single ? 1 : rows;
   }
@@ -31,15 +39,16 @@ struct Shape {
   TS_INLINE int columns_of(int slot) const {
     if (slot == kMatrix || slot == kMatrixOut) return columns;
     const bool side = slot == kLongSide || slot == kShortSide || slot == kLongOut ||
-                      slot == kShortOut || slot == kResiduals;
-    return side ? sides : 1;
+                      slot == kShortOut || (slot >= kResidualOut && slot <= kDualOut) ||
+                      slot == kResiduals;
+    return side ? nrhs : 1;
   }
 };
 
 template <class T>
 struct Item {
   View<T> views[kSlots];
-  RealOf<T> default_rtol;
+  RealOf<T> default_rtol, entry_eps;
 
   TS_INLINE bool has(Slot slot) const { return views[slot].data != nullptr; }
   TS_INLINE const View<T>& operator[](Slot slot) const { return views[slot]; }
@@ -57,6 +66,7 @@ TS_INLINE Item<Real> item_in_place(const Job& job, Index index) {
     item.views[slot] = {data ? data + index * strides.item : nullptr, strides.row, strides.column};
   }
   item.default_rtol = Real(job.default_rtol);
+  item.entry_eps = Real(job.entry_eps);
   return item;
 }
 

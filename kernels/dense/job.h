@@ -1,4 +1,5 @@
-// What a dense kernel is asked to do. torchsketch/backends/_dense_job.py packs the same layout.
+// What a dense kernel is asked to do. torchsketch/backends/native/jobs/_dense.py has the same
+// layout.
 //
 // Kernels see every matrix in its tall orientation T (rows >= columns); a wide matrix arrives with
 // its strides swapped. Below, S is (T'WT + ridge)^+ under the cutoff, and W is diag(weights).
@@ -9,14 +10,14 @@ namespace ts {
 enum Operation {
   kPinv,       // matrix_out = T S
   kSolveTall,  // short_out = S T'W long_side, and residuals
-  kSolveWide,  // long_out = T S short_side, and residuals; matrix_out is scratch if rows > chunk
+  kSolveWide,  // long_out = T S short_side, and residuals
   kGradient,   // each *_out = the gradient of trace(long_side' W T S short_side) in that input
 };
 
 enum Slot {
   kMatrix,     // rows x columns
-  kLongSide,   // rows x sides
-  kShortSide,  // columns x sides; absent means the identity
+  kLongSide,   // rows x nrhs
+  kShortSide,  // columns x nrhs; absent means the identity
   kWeights,    // rows x 1
   kRidge,
   kRtol,
@@ -25,8 +26,12 @@ enum Slot {
   kLongOut,
   kShortOut,
   kWeightsOut,
+  kResidualOut,  // of kGradient: long_side - T S T'W long_side
+  kImageOut,     // of kGradient: T S short_side
+  kDualOut,      // of kGradient: S short_side
+  kScratch,      // if rows > chunk: rows x columns for kSolveWide, and `nrhs` more for kGradient
   kRidgeOut,
-  kResiduals,  // 1 x sides
+  kResiduals,  // 1 x nrhs
   kSlots,
   kInputs = kMatrixOut,
 };
@@ -41,8 +46,9 @@ struct Strides {
 };
 
 struct Job {
-  long long batch, rows, columns, sides;
+  long long batch, rows, columns, nrhs;
   double default_rtol;
+  double entry_eps;  // larger than the precision's own if the entries were widened
   Strides strides[kSlots];
   void* data[kSlots];  // null for an absent operand
   long long* rank;     // one per item, or null

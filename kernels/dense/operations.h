@@ -16,12 +16,24 @@ TS_INLINE auto make_solver(Team& team, const Item<ValueOf<Team>>& item, Shape sh
   if constexpr (operation == kGradient) return Gradient<Team>(team, item, shape, arena);
 }
 
-// Solves one item in `memory`, and returns its rank.
+// Solves one item in `memory`, and returns its rank or asks for another attempt.
 template <int operation, class Team>
 TS_INLINE ValueOf<Team> solve_item(Team& team, const Item<ValueOf<Team>>& item, Shape shape,
                                    ValueOf<Team>* memory) {
   Arena<Team> arena{memory, 0};
   return make_solver<operation>(team, item, shape, arena).run();
+}
+
+// The same for a team with one item, through as many attempts as that needs.
+template <int operation, class Team>
+TS_INLINE Index solve_fully(Team& team, const Item<ValueOf<Team>>& item, Shape shape,
+                            ValueOf<Team>* memory) {
+  for (;;) {
+    const int rank = int(solve_item<operation>(team, item, shape, memory));
+    team.wait();
+    if (rank >= kDeclined) return rank;
+    shape.attempt = Attempt(kDeclined - rank);
+  }
 }
 
 // How many entries of memory that takes.

@@ -27,8 +27,9 @@ struct PivotedQr {
   Matrix<Team> V, J;     // V holds R on entry; row k of J holds reflector k until the end
   Matrix<Team> squares;  // of each column, from the present row down
   int size;
-  int active;  // rows of V from here on are zero in every lane
-  T count;     // the rows that each lane keeps
+  int active;                       // rows of V from here on are zero in every lane
+  T count;                          // the rows that each lane keeps
+  T pivot_position, pivot_squares;  // of the last step
 
   // How many rows later products must cover.
   TS_INLINE int rows() const {
@@ -72,13 +73,14 @@ struct PivotedQr {
   }
 
   // One step, in the lanes whose rows k and below are above `negligible`.
-  TS_INLINE Mask eliminate(Team& team, int k, Mask live, T negligible) const {
+  TS_INLINE Mask eliminate(Team& team, int k, Mask live, T negligible) {
     T best{}, position{}, remainder{};
     TS_FOR (int j = 0; j < size; ++j) {
       remainder += squares[j];
       position = squares[j] > best ? splat<T>(j) : position;
       best = larger(squares[j], best);
     }
+    pivot_position = position, pivot_squares = best;
     live = live & (remainder > negligible * negligible);
     team.wait();
     if (k + 1 == size || !any<T>(live)) return live;
@@ -115,10 +117,30 @@ struct PivotedQr {
     }
   }
 
-  // Stops at the rows that are both below the cutoff and no larger than rounding errors.
-  TS_FUNCTION void factor(Team& team, Mask live, Cutoff<T> cutoff, T frobenius) {
+  // After step k, zeroes each column of which only its own rounding errors are left. `noise` holds
+  // their squares, to which the step adds those of the pivot column times its multiplier.
+  TS_INLINE void flush_noise(Team& team, int k, Mask live, Matrix<Team> noise) const {
+    T inherited{};
+    TS_FOR (int j = 0; j < size; ++j)
+      inherited = pivot_position == splat<T>(j) ? noise[j] : inherited;
+    inherited = live ? inherited / pivot_squares : T{};
+    team.wait();
+    team.strips(size, [&](int j) {
+      noise.pack(0, j) += V.pack(k, j) * V.pack(k, j) * inherited;
+      const auto is_signal = squares.pack(0, j) > noise.pack(0, j);
+      squares.pack(0, j) = is_signal ? squares.pack(0, j) : Pack{};
+      TS_FOR (int i = k + 1; i < size; ++i) V.pack(i, j) = is_signal ? V.pack(i, j) : Pack{};
+    });
+  }
+
+  // Stops at the rows that are both below the cutoff and no larger than rounding errors. With a
+  // `column_eps`, each column is also judged on its own scale, so that its units do not matter.
+  TS_FUNCTION void factor(Team& team, Mask live, Cutoff<T> cutoff, T frobenius,
+                          RealOf<T> column_eps, Matrix<Team> spare_row) {
     // The remainder of an exactly deficient matrix measures up to sqrt(size) / 3 eps, and then 7.
-    const RealOf<T> rounding = LimitsOf<T>::eps * smaller(larger(size / 12, 4), 12);
+    const int rounding_eps = smaller(larger(size / 12, 4), 12);
+    const RealOf<T> rounding = LimitsOf<T>::eps * rounding_eps,
+                    own = column_eps * (rounding_eps + 4);
     const T noise = larger(frobenius * rounding, splat<T>(LimitsOf<T>::floor));
     T negligible = splat<T>(LimitsOf<T>::floor);
     clear(team, J, size, size);
@@ -126,10 +148,12 @@ struct PivotedQr {
       Pack sum{};
       TS_FOR (int i = 0; i < size; ++i) sum += V.pack(i, j) * V.pack(i, j);
       squares.pack(0, j) = sum;
+      if (column_eps > 0) spare_row.pack(0, j) = sum * own * own;
     });
     TS_FOR (int k = 0; k < size; ++k) {
       if (active < k) continue;
       live = eliminate(team, k, live, negligible);
+      if (column_eps > 0 && k + 1 < size && any<T>(live)) flush_noise(team, k, live, spare_row);
       count += live ? splat<T>(1) : T{};
       if (any<T>(live)) active = k + 1;
       // The first row is close to the largest singular value, and never above it.

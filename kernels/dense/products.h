@@ -100,10 +100,10 @@ TS_INLINE ValueOf<Team> peak_of(Team& team, Matrix<Team> A, int rows, int length
 }
 
 // Subtracts (row i . row k) row k from each row i of A after k and before `end`. With `paired`,
-// the same multiples are subtracted in B.
+// the same multiples are subtracted in B, and a `ridge` times B's own products joins A's.
 template <bool paired = false, class Team>
 TS_FUNCTION void deflate_rows(Team& team, Matrix<Team> A, int k, int end, int length,
-                              Matrix<Team> B = {}) {
+                              Matrix<Team> B = {}, const ValueOf<Team>* ridge = nullptr) {
   const auto deflate = [&](int first, auto height) {
     constexpr int N = decltype(height)::value;
     PackOf<Team> parts[N] = {};
@@ -112,6 +112,13 @@ TS_FUNCTION void deflate_rows(Team& team, Matrix<Team> A, int k, int end, int le
       TS_UNROLL
       for (int c = 0; c < N; ++c) parts[c] += A.pack(first + c, j) * A.pack(k, j);
     });
+    if (paired && ridge) {
+      team.along(length, [&](int j) {
+        const PackOf<Team> pivot = B.pack(k, j) * *ridge;
+        TS_UNROLL
+        for (int c = 0; c < N; ++c) parts[c] += B.pack(first + c, j) * pivot;
+      });
+    }
     team.group_sums(parts, factors);
     const auto subtract = [&](Matrix<Team> M) {
       team.along(length, [&](int j) {

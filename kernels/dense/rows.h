@@ -14,11 +14,13 @@ struct Rows {
   Team& team;
   const Item<T>& item;
   const Shape shape;
-  const int side_count;  // columns of the long side that are read
+  const int sides_read;  // columns of the long side that are read
   const Matrix<Team> panel, sides, weights;
   const Matrix<Team> side_exponents;
   // The matrix is scaled by 2^exponent, and the roots of the weights by 2^weight_exponent.
   T exponent{}, weight_exponent{};
+  // The largest and the least nonzero peak of a weighted row, before that scaling.
+  T heaviest{}, lightest{};
   MaskOf<T> failed;
 
   TS_INLINE Rows(Team& members, const Item<T>& source, Shape sizes, bool reads_sides,
@@ -26,11 +28,11 @@ struct Rows {
       : team(members),
         item(source),
         shape(sizes),
-        side_count(reads_sides ? sizes.sides : 0),
+        sides_read(reads_sides ? sizes.nrhs : 0),
         panel(arena.take(sizes.columns, sizes.chunk)),
-        sides(arena.take(sizes.sides, sizes.chunk)),
+        sides(arena.take(sizes.nrhs, sizes.chunk)),
         weights(arena.take(1, sizes.chunk)),
-        side_exponents(arena.take(1, sizes.sides)),
+        side_exponents(arena.take(1, sizes.nrhs)),
         failed(!everywhere<T>()) {}
 
   TS_INLINE bool streaming() const { return Team::streams && shape.rows > shape.chunk; }
@@ -53,7 +55,7 @@ struct Rows {
   template <class F>
   TS_INLINE void both(F f) const {
     f(panel, shape.columns);
-    if (side_count) f(sides, side_count);
+    if (sides_read) f(sides, sides_read);
   }
 
   TS_INLINE void read_weights(Index start, int length) const {
@@ -63,7 +65,7 @@ struct Rows {
   // Reads a chunk as it is, and the scaled weights.
   TS_INLINE void read(Index start, int length) const {
     team.load(panel, item[kMatrix].from_row(start), shape.columns, length);
-    if (side_count) team.load(sides, item[kLongSide].from_row(start), side_count, length);
+    if (sides_read) team.load(sides, item[kLongSide].from_row(start), sides_read, length);
     if (!item.has(kWeights)) return;
     read_weights(start, length);
     const T scale = power_of_two(weight_exponent);
@@ -86,7 +88,7 @@ struct Rows {
   TS_INLINE void rescale(int length) const {
     const T scale = power_of_two(exponent);
     map(team, panel, panel, shape.columns, length, [&](Pack x) { return x * scale; });
-    scale_rows(team, sides, side_count, length,
+    scale_rows(team, sides, sides_read, length,
                [&](int k) { return power_of_two(side_exponents[k]); });
   }
 
@@ -107,28 +109,48 @@ struct Rows {
     weight_exponent = clamp_exponent(weight_exponent);
   }
 
+  // Of the rows in one pack of the chunk.
+  TS_INLINE Peak<Pack> row_peaks(int i) const {
+    Peak<Pack> rows;
+    TS_FOR (int j = 0; j < shape.columns; ++j) rows.see(panel.pack(j, i));
+    return rows;
+  }
+
+  TS_INLINE void measure_rows(int length) {
+    Peak<Pack> all;
+    Pack least = splat<Pack>(LimitsOf<T>::largest);
+    team.strips(length, [&](int i) {
+      const Peak<Pack> rows = row_peaks(i);
+      all = {larger(rows.largest, all.largest), all.poison + rows.poison};
+      least = rows.largest > Pack{} ? smaller(rows.largest, least) : least;
+    });
+    heaviest = larger(team.team_max(all.value()), heaviest);
+    lightest = smaller(-team.team_max(-least), lightest);
+  }
+
   // Chooses the scales and finds the lanes that are not finite. The last chunk stays, unscaled.
   TS_FUNCTION void measure(T ridge_root, bool one_side_scale) {
     if (item.has(kWeights)) measure_weights();
-    T peak = ridge_root * power_of_two(weight_exponent);
-    clear(team, side_exponents, 1, side_count);
+    lightest = splat<T>(LimitsOf<T>::largest);
+    clear(team, side_exponents, 1, sides_read);
     chunks([&](Index start, int length) {
       read(start, length);
       weigh(length);
-      peak = larger(peak_of(team, panel, shape.columns, length), peak);
-      team.groups(side_count, [&](int k) {
+      measure_rows(length);
+      team.groups(sides_read, [&](int k) {
         Peak<Pack> side;
         team.along(length, [&](int i) { side.see(sides.pack(k, i)); });
         const T largest = team.group_max(side.value());
         if (team.leads()) side_exponents[k] = larger(largest, side_exponents[k]);
       });
     });
+    const T peak = larger(heaviest, ridge_root * power_of_two(weight_exponent));
     exponent = working_exponent(peak);
     T side_peak{};
-    TS_FOR (int k = 0; k < side_count; ++k) side_peak = larger(side_exponents[k], side_peak);
+    TS_FOR (int k = 0; k < sides_read; ++k) side_peak = larger(side_exponents[k], side_peak);
     failed = (!is_finite(peak)) | (!is_finite(side_peak));
     team.wait();
-    team.spread(side_count, [&](int k) {
+    team.spread(sides_read, [&](int k) {
       side_exponents[k] = working_exponent(one_side_scale ? side_peak : side_exponents[k]);
     });
   }

@@ -19,7 +19,9 @@ struct Pinv {
     Team& team = qr.team;
     const int size = qr.size;
     qr.factor(kPinv);
+    if (qr.all_ask_again()) return qr.rank();
     if (!qr.resolve_pending()) return splat<T>(kDeclined);
+    if (qr.all_ask_again()) return qr.rank();
     const auto assemble = [&](Matrix<Team> V, Matrix<Team> J, MaskOf<T> where, bool with_gains) {
       const int rows = qr.svd.rows();
       scale_rows(team, V, rows, size,
@@ -29,7 +31,7 @@ struct Pinv {
     if (qr.any_reduced()) assemble(qr.basis.W, qr.basis.K, qr.reduced, false);
     if (qr.any_pending()) assemble(qr.svd.V, qr.svd.J, qr.pending, true);
     const Rescale<T> restore(qr.exponent - qr.unit_exponent(), qr.failed);
-    qr.expand({qr.inverse, qr.svd.J}, [&](Index start, int length) {
+    qr.expand(kPinv, {qr.inverse, qr.svd.J}, [&](Index start, int length) {
       team.store(qr.item[kMatrixOut].from_row(start), qr.sides, size, length, restore);
     });
     return qr.rank();
@@ -39,7 +41,7 @@ struct Pinv {
 // Writes squared norms that were taken at the scale 2^exponent(k).
 template <class Team, class F>
 TS_INLINE void store_residuals(const Factorization<Team>& qr, Matrix<Team> squares, F exponent) {
-  qr.team.spread(qr.shape.sides, [&](int k) {
+  qr.team.spread(qr.shape.nrhs, [&](int k) {
     const Rescale<ValueOf<Team>> restore(-exponent(k), qr.failed);
     qr.item[kResiduals](0, k) = restore(restore(squares[k]));
   });
@@ -53,29 +55,33 @@ struct SolveTall {
 
   TS_INLINE SolveTall(Team& team, const Item<T>& item, Shape shape, Arena<Team>& arena)
       : qr(team, item, shape, true, arena),
-        x(arena.take(shape.columns, shape.sides)),
-        squares(arena.take(1, shape.sides)) {}
+        x(arena.take(shape.columns, shape.nrhs)),
+        squares(arena.take(1, shape.nrhs)) {}
 
   TS_FUNCTION T run() {
     Team& team = qr.team;
-    const int size = qr.size, sides = qr.shape.sides;
+    const int size = qr.size, nrhs = qr.shape.nrhs;
     qr.factor(kSolveTall);
-    copy(team, x, qr.coordinates.sum, size, sides);
-    if (qr.any_triangular()) qr.triangle.solve(team, x, sides);
+    if (qr.all_ask_again()) return qr.rank();
+    copy(team, x, qr.coordinates.sum, size, nrhs);
+    if (qr.any_triangular()) qr.triangle.solve(team, x, nrhs);
     if (!qr.resolve_pending()) return splat<T>(kDeclined);
-    qr.apply_inverse(x, qr.coordinates.sum, false, qr.coordinates.carry, sides);
+    if (qr.all_ask_again()) return qr.rank();
+    qr.apply_inverse(x, qr.coordinates.sum, false, qr.coordinates.carry, nrhs);
 
-    clear(team, squares, 1, sides);
+    const Head<Team> total{squares, qr.coordinates.carry};
+    clear(team, squares, 1, nrhs);
+    total.start(team, 1, nrhs);
     qr.chunks([&](Index start, int length) {
       qr.load(start, length);
-      multiply<kSubtract>(team, qr.sides, x.transposed(), qr.panel, sides, size, length);
-      team.groups(sides, [&](int k) {
-        const T sum = dot(team, qr.sides, k, qr.sides, k, length);
-        if (team.leads()) squares[k] += sum;
+      multiply<kSubtract>(team, qr.sides, x.transposed(), qr.panel, nrhs, size, length);
+      team.groups(nrhs, [&](int k) {
+        const T old[1] = {squares[k]}, sum[1] = {dot(team, qr.sides, k, qr.sides, k, length)};
+        if (team.leads()) total.add(0, k, old, sum);
       });
     });
     store_residuals(qr, squares, [&](int k) { return qr.side_exponents[k] + qr.weight_exponent; });
-    team.spread(sides, [&](int k) {
+    team.spread(nrhs, [&](int k) {
       const Rescale<T> restore(qr.exponent - qr.side_exponents[k], qr.failed);
       TS_FOR (int j = 0; j < size; ++j) qr.item[kShortOut](j, k) = restore(x(j, k));
     });
@@ -91,17 +97,17 @@ struct SolveWide {
 
   TS_INLINE SolveWide(Team& team, const Item<T>& item, Shape shape, Arena<Team>& arena)
       : qr(team, item, shape, false, arena),
-        b(arena.take(shape.columns, shape.sides)),
-        y(arena.take(shape.columns, shape.sides)),
-        spare(arena.take(shape.columns, shape.sides)),
-        squares(arena.take(1, shape.sides)) {}
+        b(arena.take(shape.columns, shape.nrhs)),
+        y(arena.take(shape.columns, shape.nrhs)),
+        spare(arena.take(shape.columns, shape.nrhs)),
+        squares(arena.take(1, shape.nrhs)) {}
 
   TS_INLINE void load_right_sides() {
     Team& team = qr.team;
-    const int size = qr.size, sides = qr.shape.sides;
-    team.load(b, qr.item[kShortSide].transposed(), size, sides);
-    qr.failed = qr.failed | (!is_finite(peak_of(team, b, size, sides)));
-    team.spread(sides, [&](int k) {
+    const int size = qr.size, nrhs = qr.shape.nrhs;
+    team.load(b, qr.item[kShortSide].transposed(), size, nrhs);
+    qr.failed = qr.failed | (!is_finite(peak_of(team, b, size, nrhs)));
+    team.spread(nrhs, [&](int k) {
       T peak{};
       TS_FOR (int j = 0; j < size; ++j) peak = larger(magnitude(b(j, k)), peak);
       const T exponent = working_exponent(peak);
@@ -112,24 +118,26 @@ struct SolveWide {
 
   TS_FUNCTION T run() {
     Team& team = qr.team;
-    const int size = qr.size, sides = qr.shape.sides;
+    const int size = qr.size, nrhs = qr.shape.nrhs;
     qr.factor(kSolveWide);
+    if (qr.all_ask_again()) return qr.rank();
     load_right_sides();
-    copy(team, y, b, size, sides);
-    if (qr.any_triangular()) qr.triangle.template solve<true>(team, y, sides);
+    copy(team, y, b, size, nrhs);
+    if (qr.any_triangular()) qr.triangle.template solve<true>(team, y, nrhs);
     if (!qr.resolve_pending()) return splat<T>(kDeclined);
-    qr.apply_inverse(y, b, true, spare, sides);
+    if (qr.all_ask_again()) return qr.rank();
+    qr.apply_inverse(y, b, true, spare, nrhs);
 
-    qr.expand({y, spare}, [&](Index start, int length) {
+    qr.expand(kSolveWide, {y, spare}, [&](Index start, int length) {
       qr.load(start, length);
-      add_row_products(team, b, -1, qr.panel, qr.sides, size, sides, length);
-      team.groups(sides, [&](int k) {
+      add_row_products(team, b, -1, qr.panel, qr.sides, size, nrhs, length);
+      team.groups(nrhs, [&](int k) {
         const Rescale<T> restore(qr.exponent - qr.side_exponents[k], qr.failed);
         team.along(length, [&](int i) { qr.sides.pack(k, i) = restore(qr.sides.pack(k, i)); });
       });
-      team.store(qr.item[kLongOut].from_row(start), qr.sides, sides, length, Unchanged{});
+      team.store(qr.item[kLongOut].from_row(start), qr.sides, nrhs, length, Unchanged{});
     });
-    team.strips(sides, [&](int k) {
+    team.strips(nrhs, [&](int k) {
       PackOf<Team> sum{};
       TS_FOR (int j = 0; j < size; ++j) sum += b.pack(j, k) * b.pack(j, k);
       squares.pack(0, k) = sum;

@@ -1,4 +1,4 @@
-// What a graph kernel is asked to do. torchsketch/graph/_panels.py packs the same layout.
+// What a graph kernel is asked to do. torchsketch/graph/iterative/_panels.py packs the same layout.
 //
 // A panel is as many right-hand sides as there are lanes, and one worker solves it from start to
 // end. Nodes are numbered by levels, within which a factor's rows do not depend on each other.

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from support import emulator
 
-from torchsketch.backends.cuda import _nvrtc
+from torchsketch.backends.native.cuda import _nvrtc
 from torchsketch.cli._families import families
 
 if __name__ == "__main__":

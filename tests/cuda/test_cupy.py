@@ -13,7 +13,7 @@ from support.emulator import STREAM
 from support.matrices import gaussian
 
 import torchsketch
-from torchsketch.backends import backend_of
+from torchsketch._core import backend_of
 
 cupy = pytest.importorskip("cupy")
 
@@ -22,7 +22,7 @@ def uses_of(root):
     """Each dotted name under `root` in code that CuPy arrays reach, with its call if it has one."""
     found = {}
     for path in Path(torchsketch.__file__).parent.rglob("*.py"):
-        if path.name.startswith(("_torch", "_numpy")) or "nn" in path.parts:
+        if path.name.startswith(("_jax", "_numpy")) or {"nn", "torch"} & set(path.parts):
             continue
         nodes = list(ast.walk(ast.parse(path.read_text())))
         calls = {id(node.func): node for node in nodes if isinstance(node, ast.Call)}

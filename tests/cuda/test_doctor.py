@@ -6,7 +6,7 @@ import pytest
 from support import libraries
 
 from torchsketch.backends import _numpy
-from torchsketch.backends.cuda import _nvrtc
+from torchsketch.backends.native.cuda import _nvrtc
 from torchsketch.bench._platforms import Platform, Unavailable
 from torchsketch.cli import _doctor, main
 from torchsketch.cli._families import families, one_precision_each
@@ -65,6 +65,6 @@ def test_compile_prints_resources_and_fails_on_a_bad_architecture(monkeypatch, c
 
 def test_a_spill_fails_the_doctor(monkeypatch, capsys):
     log = "8 bytes stack frame, 4 bytes spill stores, 4 bytes spill loads\nUsed 255 registers"
-    monkeypatch.setattr(_nvrtc, "compile_afresh", lambda *_: _nvrtc.Binary(b"", log))
+    monkeypatch.setattr(_doctor, "compile_afresh", lambda *_: _nvrtc.Binary(b"", log))
     assert main(["doctor", "--compile", "sm_80"]) == 1
     assert "it spills" in capsys.readouterr().out

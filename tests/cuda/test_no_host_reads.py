@@ -7,7 +7,7 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchsketch import pinv
-from torchsketch.backends import _torch, _torch_autograd
+from torchsketch.backends.torch import _autograd, _backend
 
 pytestmark = [
     pytest.mark.parametrize("name", SMOOTH + CUT),
@@ -35,12 +35,12 @@ class RefuseSynchronization(TorchDispatchMode):
 
 def test_no_operator_synchronizes(emulated, monkeypatch, rng, name, m, n):
     function, arguments = problem(name, rng, m, n)
-    monkeypatch.setattr(_torch.TorchBackend, "is_readable", lambda self, x: False)
+    monkeypatch.setattr(_backend.TorchBackend, "is_readable", lambda self, x: False)
     expected = forward_and_backward(function, arguments)
     # A dispatch mode would otherwise see only our custom operators, and not what is inside them.
-    monkeypatch.setattr(_torch_autograd, "is_eager", lambda tensors: True)
-    monkeypatch.setattr(_torch.TorchBackend, "to_host", None)
-    monkeypatch.setattr(_torch.TorchBackend, "from_host", None)
+    monkeypatch.setattr(_autograd, "is_eager", lambda tensors: True)
+    monkeypatch.setattr(_backend.TorchBackend, "to_host", None)
+    monkeypatch.setattr(_backend.TorchBackend, "from_host", None)
     with RefuseSynchronization():
         found = forward_and_backward(function, arguments)
     torch.testing.assert_close(found, expected)

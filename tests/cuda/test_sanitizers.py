@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from torchsketch.backends.cuda import _nvrtc
+from torchsketch.backends.native.cuda import _nvrtc
 from torchsketch.cli._families import families
 
 HERE = Path(__file__).parent

@@ -150,6 +150,26 @@ def data_parallel():
     assert_close(gradients(parallel), gradients(plain))
 
 
+def dtensors():
+    from torch.distributed.tensor import Replicate, Shard, distribute_tensor, init_device_mesh
+
+    torch.manual_seed(0)
+    mesh, values = init_device_mesh("cpu", (dist.get_world_size(),)), torch.randn(7, 5, 4).double()
+    weights = torch.rand(7, 5).double()
+
+    def results(A, weights):
+        fit = torchsketch.lstsq(A[..., :3], A[..., 3], weights=weights, ridge=0.1)
+        X = torchsketch.pinv(A)
+        return X, *fit, *torch.autograd.grad(X.sum() + fit.solution.sum(), A)
+
+    expected = results(values.clone().requires_grad_(), weights)
+    for placement in (Shard(0), Shard(1), Replicate()):
+        A, w = (distribute_tensor(x, mesh, [placement]) for x in (values, weights))
+        found = results(A.requires_grad_(), w)
+        assert found[0].placements == (Shard(0) if placement == Shard(0) else Replicate(),)
+        assert_close([x.full_tensor() for x in found], list(expected))
+
+
 def subgroups():
     members = [0, dist.get_world_size() - 1]
     solve = partial(

@@ -17,7 +17,7 @@ TREE = "least_squares default_cutoff_and_vectors traffic_does_not_grow_with_the_
 @pytest.mark.parametrize(
     ("size", "scenarios"),
     [
-        (2, f"{TREE} bad_input_raises_everywhere resistances data_parallel"),
+        (2, f"{TREE} bad_input_raises_everywhere resistances data_parallel dtensors"),
         (5, f"{TREE} resistances"),
     ],
     ids=["two", "five"],

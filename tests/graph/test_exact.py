@@ -5,9 +5,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support.graphs import by_fractions, by_lapack, connected, dense_laplacian
 
 from torchsketch import graph
-from torchsketch.backends import _host
+from torchsketch._core import _memory
 from torchsketch.bench._inputs import grid
-from torchsketch.graph import Graph, _circuit, _elimination, effective_resistance
+from torchsketch.graph import Graph, _route, effective_resistance
+from torchsketch.graph.exact import _elimination
 
 pytestmark = [pytest.mark.sanitize, pytest.mark.usefixtures("kernels")]
 
@@ -58,7 +59,8 @@ def test_everything_against_lapack(rng, monkeypatch, iterative):
     g, R = Graph.from_edges(edges, weights), by_lapack(120, edges, weights)
     L, f = dense_laplacian(120, edges, weights), rng.standard_normal((120, 3))
     if iterative:
-        monkeypatch.setattr(_circuit, "elimination_pays", lambda *_: False)
+        for name in ("_NEGLIGIBLE_WORK", "_SOLVE_WORK"):
+            monkeypatch.setattr(_route, name, -1)
     for chosen in (edges[:70], pairs, pairs[:3]):
         assert_allclose(effective_resistance(g, chosen), R[tuple(chosen.T)], atol=1e-12)
     X, inverse = np.linalg.pinv(L, 1e-10), graph.laplacian_pinv(g)
@@ -95,7 +97,7 @@ def test_no_edges(size):
 def test_what_cannot_fit_is_solved_iteratively_or_refused(monkeypatch):
     g = Graph.from_edges(grid(7, 7, 7))
     expected = effective_resistance(Graph.from_edges(g.edges), [[0, 342]])
-    for module in (_host, _elimination):
+    for module in (_memory, _elimination):
         monkeypatch.setattr(module, "memory_budget", lambda: 100_000)
     assert_allclose(effective_resistance(g, [[0, 342]]), expected)
     with pytest.raises(MemoryError, match=r"343 nodes needs .* GB.*pass pairs"):

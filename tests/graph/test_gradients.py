@@ -5,7 +5,7 @@ from support.graphs import connected
 from torch.testing import assert_close
 
 from torchsketch import graph
-from torchsketch.graph import Graph, _circuit, effective_resistance
+from torchsketch.graph import Graph, _route, effective_resistance
 
 FUNCTIONS = {
     "edges": effective_resistance,
@@ -44,7 +44,8 @@ def test_iterative_and_sketched_gradients(weighted, monkeypatch):
 
     exact = gradient()
     assert (gradient(probes=4000, seed=0) - exact).norm() < 0.15 * exact.norm()
-    monkeypatch.setattr(_circuit, "elimination_pays", lambda *_: False)
+    for name in ("_NEGLIGIBLE_WORK", "_SOLVE_WORK"):
+        monkeypatch.setattr(_route, name, -1)
     assert_close(gradient(), exact)
 
 

@@ -8,7 +8,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torchsketch.graph import Graph, GraphWarning, effective_resistance
-from torchsketch.graph._topology import sorting_order
+from torchsketch.graph.structure._topology import sorting_order
 
 W = np.array([[0, 4, 0, 0], [4, 7, 0.5, 0], [0, 0.5, 0, 0], [0, 0, 0, 0]])
 L = np.diag(W.sum(1)) - W

@@ -7,7 +7,8 @@ from support.graphs import connected
 
 from torchsketch import ConvergenceError, graph
 from torchsketch.bench._inputs import grid
-from torchsketch.graph import Graph, _panels, effective_resistance
+from torchsketch.graph import Graph, effective_resistance
+from torchsketch.graph.iterative import _panels
 
 
 @pytest.mark.parametrize("decades", [1, 8])

@@ -23,7 +23,7 @@ from support.matrices import (
 from torch.testing import assert_close
 
 from torchsketch import ConvergenceError, lstsq
-from torchsketch.linalg import _lstsq_rules, _sketched
+from torchsketch.linalg.iterative import _sketched
 
 
 class Products:
@@ -41,6 +41,11 @@ class Products:
         return x @ self._A
 
 
+class Mismatched(Products):
+    def __rmatmul__(self, x):
+        return x @ self._A[::-1]
+
+
 def sparse(A):
     if not torch.is_tensor(A):
         return scipy.sparse.csc_array(A)
@@ -55,7 +60,6 @@ FORMS = {"dense": lambda A: A, "sparse": sparse, "products": Products}
 def only_sketches(monkeypatch):
     """The direct method would hide a sketch that fails."""
     monkeypatch.setattr(_sketched, "UNSUITABLE", ())
-    monkeypatch.setattr(_lstsq_rules, "solve", None)
 
 
 @pytest.mark.parametrize("dtype", FLOATING)
@@ -219,8 +223,8 @@ def test_rows_that_carry_a_column_alone(only_sketches, rng):
 
 def test_errors_name_the_cause(rng):
     A, b = of_rank(rng, (), 300, 6, 3), np.ones(300)
-    with pytest.raises(ConvergenceError, match="singular to working precision"):
-        lstsq(Products(A), b, ridge=1e-36)
+    with pytest.raises(ConvergenceError, match="do not belong to one matrix"):
+        lstsq(Mismatched(rng.standard_normal((300, 6))), b)
     with pytest.raises(TypeError, match="needs a dense A"):
         lstsq(Products(A), b, method="direct")
     with pytest.raises(ValueError, match="cannot be batched"):

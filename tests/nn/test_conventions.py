@@ -76,6 +76,19 @@ def test_compile_once_for_every_step(name, training):
         assert_close(value_and_gradients(model, compiled, 3), value_and_gradients(plain, None, 3))
 
 
+@pytest.mark.parametrize("training", [True, False])
+def test_compile_with_symbolic_sizes(name, training):
+    torch.compiler.reset()
+    model, plain = (Model(name).double().train(training) for _ in range(2))
+    compiled = torch.compile(model, dynamic=True, fullgraph=True, backend="aot_eager")
+    for step, shape in enumerate([(3, 30, 6), (3, 31, 6), (5, 17, 6)]):
+        x = torch.randn(shape, dtype=torch.float64, requires_grad=True)
+        with torch._dynamo.config.patch(error_on_recompile=step > 0):
+            values = compiled(x), plain(x)
+        assert_close(*values)
+        assert_close(*[torch.autograd.grad(value.square().sum(), x) for value in values])
+
+
 def test_autocast_leaves_the_layer_in_single_precision(name):
     model, plain = Model(name), Model(name)
     with torch.autocast("cpu", torch.bfloat16):

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from torchsketch import nn
-from torchsketch.backends import _philox
+from torchsketch._core import _philox
 from torchsketch.graph import Graph, effective_resistance
 
 
@@ -135,3 +135,13 @@ def test_torch_is_imported_only_with_the_modules():
         print("torch" in sys.modules, torchsketch.nn.LeastSquares(0.5))
     """
     assert run_python(program) == "False LeastSquares(ridge=0.5, method='auto')"
+
+
+@pytest.mark.parametrize("dynamic", [None, True])
+def test_a_compiled_sketch_takes_other_sizes(rng, dynamic):
+    torch.compiler.reset()
+    layer = nn.SketchedPseudoInverse(4, seed=0).eval()
+    compiled = torch.compile(layer, fullgraph=True, dynamic=dynamic, backend="aot_eager")
+    for shape in [(30, 20), (31, 20), (33, 25), (9, 40)]:
+        A = torch.randn(shape, dtype=torch.float64)
+        assert_close(compiled(A), layer(A))

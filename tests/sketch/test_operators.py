@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support.matrices import gaussian, tolerance, worst_error
 
 from torchsketch import sketch
-from torchsketch.backends import _philox, _signs
+from torchsketch._core import _philox
+from torchsketch.backends.native import _signs
 
 MIXING = ["gaussian", "orthonormal", "sparse_sign", "trigonometric"]
 KINDS = [*MIXING, "subsample"]
@@ -27,7 +28,7 @@ def test_philox_gives_its_published_vectors(library, line):
     found = _philox.philox([library.array(np.array([x])) for x in words[:4]], *words[4:6])
     assert [library.host(x)[0] for x in found] == words[6:]
     stream = _philox.Stream(*words[4:6], *words[2:4])
-    drawn = _signs.generate(_signs.WORDS, stream, 9001, library.array(np.zeros(1)))
+    drawn = _signs.generate_stream(_signs.WORDS, stream, 9001, library.array(np.zeros(1)))
     assert_array_equal(library.host(drawn), _philox.words(stream, 9001, np.zeros(1)))
 
 

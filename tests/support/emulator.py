@@ -14,8 +14,8 @@ import sys
 from pathlib import Path
 
 from torchsketch.backends import _numpy
-from torchsketch.backends.cuda import _nvrtc, _program
-from torchsketch.linalg import _kernels
+from torchsketch.backends.native.cuda import _nvrtc, _program
+from torchsketch.backends.native import _dense_plans
 
 SOURCES = Path(__file__).parents[1] / "cuda" / "emulator"
 BUILD = Path(__file__).parents[2] / "build" / "emulator"
@@ -25,7 +25,7 @@ STREAM = 0x57
 _ANY_SHAPE = {
     "TS_ROWS": "job.rows",
     "TS_COLUMNS": "job.columns",
-    "TS_SIDES": "job.sides",
+    "TS_SIDES": "job.nrhs",
     "TS_WORKSPACE": 128,
 }
 
@@ -95,7 +95,7 @@ def install(patch, *, fresh=False, **build_options):
     driver()
     backends = [_numpy.NumpyBackend]
     if "torch" in sys.modules:
-        from torchsketch.backends._torch import TorchBackend
+        from torchsketch.backends.torch._backend import TorchBackend
 
         backends.append(TorchBackend)
     for backend in backends:
@@ -107,4 +107,4 @@ def install(patch, *, fresh=False, **build_options):
     if fresh:
         patch.setattr(_program, "PROGRAMS", {})
         patch.setattr(_program, "_warned", set())
-        patch.setattr(_kernels, "_plans", {})
+        patch.setattr(_dense_plans, "_plans", {})

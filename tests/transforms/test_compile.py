@@ -59,3 +59,22 @@ def test_eager_calls_do_not_import_the_compiler():
         print("torch._dynamo" in sys.modules)
     """
     assert run_python(program) == "False"
+
+
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+def test_a_schedule_of_numbers_compiles_at_most_twice(backend):
+    def step(A, ridge):
+        return pinv(A, ridge=ridge) + lstsq(A, A, ridge=ridge, rtol=ridge / 100).solution
+
+    compiled, A = torch.compile(step, fullgraph=True, backend=backend), 2 * torch.eye(2)
+    for count in range(12):
+        with torch._dynamo.config.patch(error_on_recompile=count > 1):
+            assert_close(compiled(A, 0.7**count), step(A, 0.7**count))
+
+
+def test_torch_func_inside_the_compiler(rng):
+    gradient = torch.vmap(
+        torch.func.grad(lambda A: lstsq(A, A[:, 0].cos()).solution.sum() + pinv(A).sum())
+    )
+    A = torch.randn(3, 5, 2, dtype=torch.float64)
+    assert_close(torch.compile(gradient, fullgraph=True, backend="aot_eager")(A), gradient(A))

@@ -1,42 +1,8 @@
-"""Everything that depends on an array library or a device. Private to torchsketch."""
+"""The array libraries. Importing this makes each known to `_core`, and imports only NumPy."""
 
-from torchsketch.backends._arrays import (
-    adjoint,
-    adjoint_times,
-    by_parts,
-    identity,
-    matmul,
-    namespace,
-    norm,
-    outside_of,
-    squared_magnitude,
-    unit_scale,
-)
-from torchsketch.backends._base import Array, Backend
-from torchsketch.backends._dispatch import backend_of, floating_arrays, on_device_of
-from torchsketch.backends._operands import Operand, operand_of
-from torchsketch.backends._primitive import Call, Primitive
-from torchsketch.backends._selection import KernelWarning
+from torchsketch.backends import _recognition  # noqa: F401
+from torchsketch.backends._compiler import untraced
+from torchsketch.backends._on_import import on_import
+from torchsketch.backends._operands import Operand, is_dense, is_sparse, operand_of
 
-__all__ = [
-    "Array",
-    "Backend",
-    "Call",
-    "KernelWarning",
-    "Operand",
-    "Primitive",
-    "adjoint",
-    "adjoint_times",
-    "backend_of",
-    "by_parts",
-    "floating_arrays",
-    "identity",
-    "matmul",
-    "namespace",
-    "norm",
-    "on_device_of",
-    "operand_of",
-    "outside_of",
-    "squared_magnitude",
-    "unit_scale",
-]
+__all__ = ["Operand", "is_dense", "is_sparse", "on_import", "operand_of", "untraced"]

@@ -9,34 +9,33 @@ import cupy
 import cupyx
 import numpy as np
 
-from torchsketch.backends._base import Array, Backend
-from torchsketch.backends._numpy import BACKEND as NUMPY
+from torchsketch._core import Array, Backend, HostArray
 
 
 class CupyBackend(Backend):
     def __init__(self) -> None:
         super().__init__("CuPy", xp)
-        self.working_dtypes, self.real_dtypes = NUMPY.working_dtypes, NUMPY.real_dtypes
+        self.working_dtypes[np.dtype(np.float16)] = self.float32
 
-    def default_float(self) -> Any:
-        return NUMPY.default_float()
+    def _dtype(self, name: str) -> Any:
+        return np.dtype(name)
 
     def place(self, x: Array) -> str:
         return "hip" if cupy.cuda.runtime.is_hip else "cuda"
 
-    def to_host(self, x: Array) -> np.ndarray[Any, Any]:
+    def to_host(self, x: Any) -> HostArray:
         return np.asarray(cupy.asnumpy(x))
 
     def is_readable(self, x: Array) -> bool:
         return False
 
-    def address(self, x: Array) -> int:
+    def address(self, x: Any) -> int:
         return int(x.data.ptr)
 
-    def cuda_index(self, x: Array) -> int:
+    def cuda_index(self, x: Any) -> int:
         return int(x.data.device_id)
 
-    def cuda_stream(self, x: Array) -> int:
+    def cuda_stream(self, x: Any) -> int:
         return int(cupy.cuda.get_current_stream(x.data.device_id).ptr)
 
     def svd(self, A: Array) -> tuple[Array, Array, Array]:
@@ -44,7 +43,7 @@ class CupyBackend(Backend):
         with cupyx.errstate(linalg="raise"):
             return super().svd(A)
 
-    def transpose(self, A: Array) -> Array:
+    def transpose(self, A: Any) -> Array:
         return A.swapaxes(-1, -2)
 
     def solve_upper(self, R: Array, B: Array, *, adjoint: bool = False) -> Array:
@@ -54,4 +53,4 @@ class CupyBackend(Backend):
         return cupyx.scipy.linalg.solve_triangular(R, B, trans="C" if adjoint else "N")
 
 
-BACKEND = CupyBackend()
+CUPY = CupyBackend()

@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
+import types
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import array_api_compat.numpy as xp
+import array_api_compat.numpy as standard
 import numpy as np
 
-from torchsketch.backends._base import Array, Backend
+from torchsketch._core import Backend, HostArray
 
 
-def _is_huge(A: Array) -> bool:
+def _is_huge(A: Any) -> bool:
     """Whether SciPy's QR pays. It is up to three times faster, but SciPy has its own BLAS threads,
     and they and NumPy's spin on each other's cores for a tenth of a second after each call."""
     short, long = sorted(A.shape[-2:])
     return bool(A.size and long * short * (short + 150) > 2e9)
 
 
-def _for_each(function: Callable[..., Sequence[Array]], *arrays: Array) -> list[Array]:
+def _for_each(function: Callable[..., Sequence[Any]], *arrays: Any) -> list[Any]:
     """Applies a function of matrices over a common batch shape."""
     batch = arrays[0].shape[:-2]
     results = [function(*(x[index] for x in arrays)) for index in np.ndindex(batch)]
@@ -28,49 +29,69 @@ def _for_each(function: Callable[..., Sequence[Array]], *arrays: Array) -> list[
     return [x.reshape(batch + x.shape[-2:]) for x in stacked]
 
 
-def _lapack(name: str, A: Array) -> Any:
+def _lapack(name: str, A: Any) -> Any:
     from scipy.linalg import get_lapack_funcs
 
     return get_lapack_funcs(name, (A,))
 
 
-def _householder(A: Array) -> tuple[Array, Array, Array]:
+def _householder(A: Any) -> tuple[Any, Any, Any]:
     """The reflectors, their block factors and R. The recursive panels of geqrt suit tall input."""
     size = min(A.shape)
     reflectors, blocks, _ = _lapack("geqrt", A)(min(size, 32 if size < 1024 else 64), A)
     return reflectors[:, :size], blocks, np.triu(reflectors[:size])
 
 
-def _qr(A: Array) -> tuple[Array, Array]:
+def _qr(A: Any) -> tuple[Any, Any]:
     reflectors, blocks, R = _householder(A)
     tau = blocks[np.arange(len(R)) % len(blocks), np.arange(len(R))]
     expand = _lapack("ungqr" if np.iscomplexobj(A) else "orgqr", A)
     return expand(reflectors, tau, lwork=64 * len(R), overwrite_a=True)[0], R
 
 
-def _reflect(A: Array, B: Array) -> tuple[Array, Array]:
+def _reflect(A: Any, B: Any) -> tuple[Any, Any]:
     reflectors, blocks, R = _householder(A)
     transpose = "C" if np.iscomplexobj(A) else "T"
     return R, _lapack("gemqrt", A)(reflectors, blocks, B, trans=transpose)[0][: len(R)]
 
 
+def _in_double(reduce: Callable[..., Any]) -> Callable[..., Any]:
+    """NumPy sums in pairs only along contiguous memory. Down the rows it adds one by one, and
+    float32 then loses a digit for each factor of ten in the rows."""
+
+    def accurately(x: Any, /, *, axis: Any = None, keepdims: bool = False) -> Any:
+        if x.dtype.char not in "fF":
+            return reduce(x, axis=axis, keepdims=keepdims)
+        wide = np.promote_types(x.dtype, np.float64)
+        return reduce(x, axis=axis, keepdims=keepdims, dtype=wide).astype(x.dtype)
+
+    return accurately
+
+
+def _vector_norm(x: Any, /, *, axis: Any = None, keepdims: bool = False) -> Any:
+    squares = (x.conj() * x).real if np.iscomplexobj(x) else x * x
+    return np.sqrt(_in_double(np.sum)(squares, axis=axis, keepdims=keepdims))
+
+
+def _namespace() -> Any:
+    """The standard's functions, with sums that are accurate along any axis."""
+    linalg = types.SimpleNamespace(**{**vars(standard.linalg), "vector_norm": _vector_norm})
+    sums = {"sum": _in_double(np.sum), "mean": _in_double(np.mean), "linalg": linalg}
+    return types.SimpleNamespace(**{**vars(standard), **sums})
+
+
 class NumpyBackend(Backend):
     def __init__(self) -> None:
-        super().__init__("NumPy", xp)
-        self.working_dtypes = {np.dtype(t): np.dtype(t) for t in self.working_dtypes}
-        self.working_dtypes[np.dtype(np.float16)] = np.dtype(np.float32)
-        self.real_dtypes = {np.dtype(t): np.dtype(real) for t, real in self.real_dtypes.items()}
+        super().__init__("NumPy", _namespace())
+        self.working_dtypes[np.dtype(np.float16)] = self.float32
 
-    def default_float(self) -> Any:
-        return np.dtype(np.float64)
-
-    def device(self, x: Array) -> Any:
+    def device(self, x: Any) -> Any:
         return "cpu"
 
-    def place(self, x: Array) -> str:
+    def place(self, x: Any) -> str:
         return "cpu"
 
-    def accept(self, name: str, x: Array) -> Array:
+    def accept(self, name: str, x: Any) -> Any:
         if type(x) is not np.ndarray:
             if np.ma.is_masked(x):
                 raise TypeError(
@@ -87,34 +108,34 @@ class NumpyBackend(Backend):
                 return False
         return self.working_dtypes.get(dtype) is dtype
 
-    def to_host(self, x: Array) -> np.ndarray[Any, Any]:
+    def to_host(self, x: Any) -> HostArray:
         return np.asarray(x)
 
-    def empty(self, shape: Sequence[int], like: Array, dtype: Any = None) -> Array:
+    def empty(self, shape: Sequence[int], like: Any, dtype: Any = None) -> Any:
         return np.empty(shape, like.dtype if dtype is None else dtype)
 
-    def addressable(self, arrays: Sequence[Array]) -> Sequence[Array]:
+    def addressable(self, arrays: Sequence[Any]) -> Sequence[Any]:
         return [x if x is None else np.asarray(x) if x.flags.aligned else x.copy() for x in arrays]
 
-    def address(self, x: Array) -> int:
+    def address(self, x: Any) -> int:
         return int(x.ctypes.data)
 
-    def transpose(self, A: Array) -> Array:
+    def transpose(self, A: Any) -> Any:
         return A.swapaxes(-1, -2)
 
-    def qr(self, A: Array) -> tuple[Array, Array]:
+    def qr(self, A: Any) -> tuple[Any, Any]:
         Q, R = _for_each(_qr, A) if _is_huge(A) else np.linalg.qr(A)
         return Q, R
 
-    def reflect(self, A: Array, B: Array) -> tuple[Array, Array]:
+    def reflect(self, A: Any, B: Any) -> tuple[Any, Any]:
         n = A.shape[-1]
         if _is_huge(A) and B.size:
             R, C = _for_each(_reflect, A, B)
             return R, C
         if B.shape[-1] > n or not A.size:
             return super().reflect(A, B)
-        both: Array = np.linalg.qr(np.concatenate([A, B], axis=-1), mode="r")
+        both: Any = np.linalg.qr(np.concatenate([A, B], axis=-1), mode="r")
         return both[..., :n, :n], both[..., :n, n:]
 
 
-BACKEND = NumpyBackend()
+NUMPY = NumpyBackend()

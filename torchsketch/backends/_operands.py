@@ -3,26 +3,38 @@
 from __future__ import annotations
 
 import sys
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from torchsketch.backends._arrays import adjoint, adjoint_times, matmul
-from torchsketch.backends._base import Array
-from torchsketch.backends._dispatch import backend_of, find_backend, floating_arrays
+from torchsketch._core import (
+    Array,
+    adjoint,
+    adjoint_times,
+    backend_of,
+    find_backend,
+    floating_arrays,
+    matmul,
+)
 
 
 class Operand:
     """A matrix known by its products. They take and give dense arrays of the kind of `like`."""
 
     #: The matrix itself, if it is a dense array.
-    dense: Array = None
+    dense: Any = None
+    #: Whether `promoted` works.
+    is_promotable = False
 
     def __init__(self, matrix: Any, example: Array) -> None:
-        self.matrix, self.shape = matrix, tuple(int(size) for size in matrix.shape)
+        self.matrix, shape = matrix, tuple(int(size) for size in matrix.shape)
+        self.shape: tuple[Any, ...] = shape
         #: `dtype` is that of results; `like` has the dtype to compute in.
         self.backend, (self.like,), self.dtype = floating_arrays(A=example)
+        #: An array of the dtype in which the matrix was given.
+        self.example = example
 
     def times(self, Y: Array) -> Array:
         return self.backend.cast(self.matrix @ Y, Y.dtype)
@@ -77,6 +89,8 @@ class _Dense(Operand):
 class _ScipySparse(Operand):
     """SciPy's sparse matrices, and CuPy's, which follow them."""
 
+    is_promotable = True
+
     def __init__(self, A: Any) -> None:
         A = A.tocsr()
         super().__init__(A, A.data[:0])
@@ -104,6 +118,8 @@ class _ScipySparse(Operand):
 
 
 class _TorchSparse(Operand):
+    is_promotable = True
+
     def __init__(self, A: Any) -> None:
         if A.ndim != 2 or A.dense_dim():
             raise ValueError(
@@ -113,7 +129,7 @@ class _TorchSparse(Operand):
         super().__init__(A, A.values()[:0].detach())
         self.matrix = A.to(self.like.dtype)
 
-    def _product(self, A: Any, Y: Array) -> Array:
+    def _product(self, A: Any, Y: Any) -> Any:
         torch = sys.modules["torch"]
         with torch.autocast(Y.device.type, enabled=False):
             return torch.sparse.mm(A.to(Y.dtype), Y)
@@ -121,7 +137,7 @@ class _TorchSparse(Operand):
     def times(self, Y: Array) -> Array:
         return self._product(self.matrix, Y)
 
-    def adjoint_times(self, Y: Array) -> Array:
+    def adjoint_times(self, Y: Any) -> Array:
         return self._product(self._transposed, Y.conj().resolve_conj()).conj()
 
     @cached_property
@@ -157,10 +173,10 @@ def _example_for(A: Any) -> Array:
     """An array of the kind that a matrix-free operator gives, found by applying it to zeros."""
     torch, cupy, shape = sys.modules.get("torch"), sys.modules.get("cupy"), (A.shape[-1], 1)
     dtype, device = getattr(A, "dtype", None), getattr(A, "device", None)
-    trials = [lambda: np.zeros(shape, dtype)]
+    trials: list[Callable[[], Any]] = [lambda: np.zeros(shape, dtype)]
     if torch is not None:
         dtypes = [dtype] if dtype is not None else [torch.get_default_dtype(), torch.float64]
-        trials += [lambda t=t: torch.zeros(shape, dtype=t, device=device) for t in dtypes]
+        trials += [partial(torch.zeros, shape, dtype=t, device=device) for t in dtypes]
     if cupy is not None:
         trials.append(lambda: cupy.zeros(shape, dtype))
     errors = []

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsketch.backends import Array, _cpu, adjoint, backend_of
-from torchsketch.backends._host import require_memory
+from torchsketch._core import Array, HostArray, adjoint, backend_of, default_rtol, require_memory
+from torchsketch.backends.native import instruction_set
 from torchsketch.bench import _inputs, _references
 from torchsketch.bench._cases import Case
 from torchsketch.bench._platforms import Platform, Unavailable
 from torchsketch.bench._references import checked, error_against
-from torchsketch.graph import Graph, effective_resistance
-from torchsketch.linalg import _sketched, kernel_for, lstsq, pinv
-from torchsketch.linalg._cutoff import default_rtol
+from torchsketch.graph import effective_resistance
+from torchsketch.graph.structure import Graph
+from torchsketch.linalg import can_shrink, kernel_for, lstsq, pinv
 from torchsketch.sketch import sketched_pinv
 
 # A dense pseudoinverse of a larger Laplacian would take minutes.
@@ -33,11 +33,11 @@ class Contender(NamedTuple):
     sketched: bool = False
 
 
-def _sketch_kernel(like: Array) -> str:
+def _sketch_kernel(like: Any) -> str:
     place = backend_of(like).place(like)
     if place == "cuda":
         return "portable" if kernel_for(like.reshape(-1)[:1, None].real) == "portable" else "cuda"
-    return (place == "cpu" and _cpu.instruction_set()) or "portable"
+    return (place == "cpu" and instruction_set()) or "portable"
 
 
 def _pinv(case: Case, platform: Platform) -> list[Contender]:
@@ -73,7 +73,7 @@ def _lstsq(case: Case, platform: Platform) -> list[Contender]:
         return lstsq(A, B, method="sketch").solution
 
     ours = [Contender("torchsketch.lstsq", direct, error, kernel_for(A, B))]
-    if case.batch == 1 and case.columns >= 64 and _sketched.can_shrink(A.shape):
+    if case.batch == 1 and case.columns >= 64 and can_shrink(case.rows, case.columns):
         ours.append(Contender("torchsketch.lstsq sketch", sketched, error, _sketch_kernel(A), True))
     return [*ours, *(Contender(name, run, error) for name, run in peers.items())]
 
@@ -84,10 +84,10 @@ def _backward(case: Case, platform: Platform) -> list[Contender]:
     torch, host = platform.library, _inputs.matrices(case)
     cotangent = _inputs.noise(case, case.columns, case.rows)
 
-    def gradient(function: Callable[[Array], Array], A: Array, G: Array) -> Array:
+    def gradient(function: Callable[[Array], Array], A: Array, G: Array) -> Any:
         return torch.autograd.grad(function(A), A, G)[0]
 
-    def reference() -> Array:
+    def reference() -> HostArray:
         A, G = torch.tensor(checked(host), requires_grad=True), torch.tensor(checked(cotangent))
         return gradient(partial(torch.linalg.pinv, rtol=default_rtol(host)), A, G).numpy(force=True)
 
@@ -130,7 +130,7 @@ def _resistance(case: Case, platform: Platform) -> list[Contender]:
         made = Graph.from_edges(edges, weights, num_nodes=g.num_nodes)
         return effective_resistance(made, probes=probes, seed=0)
 
-    host = "host" if _cpu.instruction_set() else "portable"
+    host = "host" if instruction_set() else "portable"
     found = [Contender("torchsketch exact", partial(ours, None), error, host)]
     for probes in (32, 128, 512):
         name = f"torchsketch {probes} probes"

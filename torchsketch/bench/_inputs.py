@@ -6,12 +6,12 @@ import functools
 
 import numpy as np
 
-from torchsketch.backends import Array
+from torchsketch._core import HostArray
 from torchsketch.bench._cases import Case
-from torchsketch.graph import Graph
+from torchsketch.graph.structure import Graph
 
 
-def _gaussian(case: Case, seed: int, *shape: int) -> Array:
+def _gaussian(case: Case, seed: int, *shape: int) -> HostArray:
     rng = np.random.default_rng(seed)
     values = rng.standard_normal((case.batch, *shape))
     if "complex" in case.dtype:
@@ -19,18 +19,18 @@ def _gaussian(case: Case, seed: int, *shape: int) -> Array:
     return values
 
 
-def _rounded(case: Case, x: Array) -> Array:
+def _rounded(case: Case, x: HostArray) -> HostArray:
     """A batch of one has no batch axis."""
     return np.ascontiguousarray(x[0] if case.batch == 1 else x, case.dtype)
 
 
-def noise(case: Case, rows: int, columns: int) -> Array:
+def noise(case: Case, rows: int, columns: int) -> HostArray:
     """Right-hand sides or cotangents."""
     return _rounded(case, _gaussian(case, 2, rows, columns))
 
 
 @functools.lru_cache(maxsize=1)
-def matrices(case: Case) -> Array:
+def matrices(case: Case) -> HostArray:
     if case.data is not None:
         return _rounded(case, case.data.reshape(case.batch, case.rows, case.columns))
     if case.rank is None:
@@ -39,7 +39,7 @@ def matrices(case: Case) -> Array:
     return _rounded(case, C @ R)
 
 
-def grid(*sides: int) -> Array:
+def grid(*sides: int) -> HostArray:
     """The edges of a grid of any dimension."""
     nodes = np.arange(np.prod(sides)).reshape(sides)
     steps = [np.moveaxis(nodes, axis, 0) for axis in range(len(sides))]

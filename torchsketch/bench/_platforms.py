@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsketch.backends import Array
+from torchsketch._core import ArrayOut
 from torchsketch.bench import _memory
 
 NAMES = ("numpy", "torch-cpu", "torch-cuda", "torch-mps", "cupy")
@@ -28,7 +28,7 @@ class Platform:
     #: The module numpy, torch or cupy.
     library: Any
     #: Moves a NumPy array here.
-    array: Callable[[Any], Array]
+    array: Callable[[Any], ArrayOut]
     synchronize: Callable[[], None] = lambda: None
     peak_memory: Callable[[_memory.Run], int | None] = _memory.host_peak
     #: The device's name, unless it is the processor.

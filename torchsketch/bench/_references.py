@@ -7,11 +7,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torchsketch.backends import Array, backend_of
+from torchsketch._core import Array, HostArray, backend_of, default_rtol
 from torchsketch.bench import _inputs
 from torchsketch.bench._cases import Case
 from torchsketch.graph import effective_resistance
-from torchsketch.linalg._cutoff import default_rtol
 
 # Errors are measured on this many items or edges, as a reference is slower than any contender.
 _CHECKED = 64
@@ -19,13 +18,13 @@ _CHECKED = 64
 _MOST_NODES_FOR_LU = 10_000
 
 
-def checked(x: Array) -> Array:
+def checked(x: Array) -> HostArray:
     """The first items on the host, in double precision."""
-    x = backend_of(x).to_host(x[:_CHECKED] if x.ndim == 3 else x)
-    return x.astype(np.result_type(x, np.float64))
+    host = backend_of(x).to_host(x[:_CHECKED] if x.ndim == 3 else x)
+    return host.astype(np.result_type(host, np.float64))
 
 
-def error_against(reference: Callable[[], Array]) -> Callable[[Array], float]:
+def error_against(reference: Callable[[], HostArray]) -> Callable[[Array], float]:
     """The worst item's relative Frobenius error. The reference is computed at first need."""
     known = functools.cache(reference)
 
@@ -38,14 +37,14 @@ def error_against(reference: Callable[[], Array]) -> Callable[[Array], float]:
 
 
 @functools.lru_cache(maxsize=1)
-def inverse(case: Case) -> Array:
+def inverse(case: Case) -> HostArray:
     """By LAPACK's SVD, with the default cutoff of the case's dtype."""
     A = _inputs.matrices(case)
     return np.linalg.pinv(checked(A), default_rtol(A))
 
 
 @functools.lru_cache(maxsize=1)
-def _sampled_resistances(case: Case) -> tuple[Array, Array]:
+def _sampled_resistances(case: Case) -> tuple[HostArray, HostArray]:
     from scipy.sparse.csgraph import connected_components
     from scipy.sparse.linalg import splu
 

@@ -111,7 +111,7 @@ def verdict(points: Sequence[Point]) -> str:
     return f"sketching does not pay even at rank {points[0].x}"
 
 
-def report(results: Results) -> str:
+def report_page(results: Results) -> str:
     rows, gains = results.rows, sketch_gains(results.rows)
     state = "" if results.complete else " The run did not finish; these are the rows it had."
     by_rank = plot(gains, "rank", "exact time / sketched time", joined=True, level=1)
@@ -139,7 +139,7 @@ def report(results: Results) -> str:
     return _PAGE.format(title="torchsketch benchmarks", body="\n".join(parts))
 
 
-def comparison(runs: Mapping[str, Results]) -> str:
+def comparison_page(runs: Mapping[str, Results]) -> str:
     headings, *lines = _tables.side_by_side(runs)
     parts = [
         *(_tag("h2", name) + _list(_tables.description(x)) for name, x in runs.items()),

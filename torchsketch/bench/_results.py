@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 import torchsketch
-from torchsketch.backends import _cpu
-from torchsketch.backends._host import memory_budget
+from torchsketch._core import memory_budget
+from torchsketch.backends.native import instruction_set, thread_count
 from torchsketch.bench._platforms import installed_versions
 
 FORMAT, VERSION = "torchsketch-bench", 1
@@ -72,8 +72,8 @@ class Results:
         hardware = {
             "processor": _processor(),
             "cores": os.cpu_count(),
-            "threads": _cpu.thread_count(),
-            "instruction_set": _cpu.instruction_set(),
+            "threads": thread_count(),
+            "instruction_set": instruction_set(),
             "memory_bytes": 2 * memory_budget(),
             "system": f"{platform.system()} {platform.machine()}",
             **devices,

@@ -8,8 +8,8 @@ import sys
 from collections.abc import Sequence
 
 import torchsketch
+from torchsketch._core import ConvergenceError
 from torchsketch.cli import _bench, _doctor, _resistance
-from torchsketch.linalg import ConvergenceError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

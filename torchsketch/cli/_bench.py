@@ -10,14 +10,30 @@ from itertools import count, product
 from pathlib import Path
 from typing import Any
 
-from torchsketch.bench import _report, _tables
-from torchsketch.bench._cases import Case
-from torchsketch.bench._measure import measure
-from torchsketch.bench._platforms import NAMES, Platform, Unavailable, platform_named
-from torchsketch.bench._results import Results, Row, read_results
-from torchsketch.bench._tables import aligned, printable
+from torchsketch._core import whole_file
+from torchsketch.bench import (
+    HEADINGS,
+    NAMES,
+    Case,
+    Platform,
+    Results,
+    Row,
+    Unavailable,
+    aligned,
+    cells,
+    comparison_page,
+    description,
+    measure,
+    platform_named,
+    printable,
+    read_results,
+    report_page,
+    side_by_side,
+    sketch_gains,
+    verdict,
+)
 from torchsketch.cli._bench_options import add_options, chosen_cases
-from torchsketch.cli._output import as_text, whole_file
+from torchsketch.cli._output import as_text
 
 _FILES = "results.json", "results.csv", "report.html"
 _WIDTHS = 0, -25, 8, 9, 10, 8, 5, 7, -8
@@ -61,7 +77,7 @@ def _save(results: Results, folder: Path | None, *, everything: bool = True) -> 
         lines = [[x.name for x in fields(Row)], *(map(as_text, astuple(x)) for x in results.rows)]
         csv.writer(file).writerows(lines)
     with whole_file(folder / _FILES[2]) as file:
-        file.write(_report.report(results))
+        file.write(report_page(results))
 
 
 def _platform(name: str) -> Platform:
@@ -86,19 +102,19 @@ def _measure_all(cases: list[Case], names: list[str], results: Results, options:
     seconds = (
         options.seconds if options.seconds is not None else 0.1 if options.suite == "quick" else 1
     )
-    print("\n" + aligned(["", *_tables.HEADINGS], _WIDTHS))
+    print("\n" + aligned(["", *HEADINGS], _WIDTHS))
     for case, name in tqdm(list(product(cases, names)), unit="case", leave=False, disable=None):
         rows = measure(case, _platform(name), name, seconds)
         results.rows += rows
         _save(results, options.out, everything=False)
-        lines = [aligned(["", *_tables.cells(row)], _WIDTHS) for row in rows]
+        lines = [aligned(["", *cells(row)], _WIDTHS) for row in rows]
         tqdm.write("\n".join([printable(f"{case.label} on {name}"), *lines]))
 
 
 def _run(options: argparse.Namespace) -> int:
     cases = chosen_cases(options)
     names, results = _find_platforms(list(dict.fromkeys(options.devices or NAMES)))
-    for name, text in _tables.description(results).items():
+    for name, text in description(results).items():
         print(f"{name}: {text}")
     if not names:
         raise ValueError("none of the devices asked for is present")
@@ -115,8 +131,8 @@ def _run(options: argparse.Namespace) -> int:
         return 130
     finally:
         _save(results, options.out)
-    for name, points in _report.sketch_gains(results.rows).items():
-        print(printable(f"{name}: {_report.verdict(points)}"))
+    for name, points in sketch_gains(results.rows).items():
+        print(printable(f"{name}: {verdict(points)}"))
     if options.out is not None:
         print(f"The report is {options.out / _FILES[2]}")
     return 0
@@ -126,13 +142,13 @@ def _compare(options: argparse.Namespace) -> int:
     runs = {str(path): read_results(path) for path in options.files}
     for name, results in runs.items():
         state = "" if results.complete else " (did not finish)"
-        print(printable(f"{name}{state}: {_tables.description(results)['hardware']}"))
-    table = _tables.side_by_side(runs)
+        print(printable(f"{name}{state}: {description(results)['hardware']}"))
+    table = side_by_side(runs)
     widths = [max(len(printable(x)) for x in column) for column in zip(*table, strict=True)]
     widths[:3] = [-width for width in widths[:3]]
     print("", *(aligned(line, widths) for line in table), sep="\n")
     if options.out is not None:
         _make_folder(options.out)
         with whole_file(options.out / "comparison.html") as file:
-            file.write(_report.comparison(runs))
+            file.write(comparison_page(runs))
     return 0

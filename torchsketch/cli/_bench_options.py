@@ -13,10 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from torchsketch.bench._cases import SUITES, TASKS, Case, in_dtypes, ranks_to_try, usual_batch
-from torchsketch.bench._matrix_file import read_matrix
-from torchsketch.bench._platforms import NAMES
-from torchsketch.graph import read_graph
+from torchsketch.bench import (
+    NAMES,
+    SUITES,
+    TASKS,
+    Case,
+    in_dtypes,
+    ranks_to_try,
+    read_matrix,
+    usual_batch,
+)
+from torchsketch.graph.io import read_graph
 
 _DTYPES = ("float32", "float64", "complex64", "complex128")
 _COUNT = r"[1-9]\d{0,11}"
@@ -25,8 +32,8 @@ _COUNT = r"[1-9]\d{0,11}"
 def _list_of(pattern: str, expected: str) -> Callable[[str], list[str]]:
     def parse(text: str) -> list[str]:
         values = [value.strip().lower() for value in text.split(",")]
-        for value in (x for x in values if not re.fullmatch(pattern, x)):
-            raise argparse.ArgumentTypeError(f"{value!r} is not {expected}")
+        if wrong := [x for x in values if not re.fullmatch(pattern, x)]:
+            raise argparse.ArgumentTypeError(f"{wrong[0]!r} is not {expected}")
         return values
 
     return parse

@@ -14,12 +14,24 @@ from typing import Any
 import numpy as np
 
 import torchsketch
-from torchsketch.backends import KernelWarning, _cpu
-from torchsketch.backends._comparison import Mismatch
-from torchsketch.backends._selection import choosing
-from torchsketch.backends.cuda import _cache, _driver, _nvrtc, _program
-from torchsketch.backends.cuda._nvrtc import CudaError
-from torchsketch.bench._platforms import Unavailable, installed_versions, platform_named
+from torchsketch.backends.native import (
+    KernelWarning,
+    Mismatch,
+    choosing,
+    instruction_set,
+    instruction_sets,
+    thread_count,
+)
+from torchsketch.backends.native.cuda import (
+    CudaError,
+    cache_folder,
+    compile_afresh,
+    cuda_device,
+    device_count,
+    known_program,
+    nvrtc_version,
+)
+from torchsketch.bench import Unavailable, installed_versions, platform_named
 from torchsketch.cli._families import Family, families, one_precision_each
 
 
@@ -52,7 +64,7 @@ def _run(options: argparse.Namespace) -> int:
 def compile_all(architecture: str, chosen: list[Family]) -> int:
     def report(family: Family) -> tuple[bool, str]:
         try:
-            used = _nvrtc.compile_afresh(family.source, architecture).resources()
+            used = compile_afresh(family.source, architecture).resources()
         except CudaError as error:
             return False, f"FAILED {error}"
         shared = used.static_shared + family.shared_bytes
@@ -78,8 +90,8 @@ def _first_failure(check: Callable[[], None]) -> Exception | None:
 def _examine_cpu() -> bool:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        available = _cpu.instruction_sets()
-    print(f"CPU kernels ({platform.machine()}, {_cpu.thread_count()} threads)")
+        available = instruction_sets()
+    print(f"CPU kernels ({platform.machine()}, {thread_count()} threads)")
     if not available:
         print(f"  FAILED {caught[0].message if caught else 'they could not be loaded'}")
         return False
@@ -90,7 +102,7 @@ def _examine_cpu() -> bool:
             failure = next(filter(None, map(_first_failure, checks)), None)
         print(f"  {name:10} {f'FAILED {failure}' if failure else 'agrees with the portable path'}")
         healthy &= failure is None
-    print(f"  in use: {_cpu.instruction_set() or 'none, as TORCHSKETCH_KERNELS is off'}")
+    print(f"  in use: {instruction_set() or 'none, as TORCHSKETCH_KERNELS is off'}")
     return healthy
 
 
@@ -107,7 +119,7 @@ def _examine_device(name: str, index: int) -> bool:
             failure = _first_failure(
                 partial(family.compare, found.array(np.zeros(1, family.dtype)))
             )
-        program = _program.PROGRAMS.get((index, family.source))
+        program = known_program(index, family.source)
         failure = (program and program.failure) or failure
         failures += failure is not None
         print(f"    {name}: {family.source.label}: {f'FAILED {failure}' if failure else 'agrees'}")
@@ -117,11 +129,11 @@ def _examine_device(name: str, index: int) -> bool:
 def _examine_cuda() -> bool:
     print("CUDA kernels")
     try:
-        print(f"  NVRTC {_nvrtc.version()}, cache in {_cache.folder()}")
+        print(f"  NVRTC {nvrtc_version()}, cache in {cache_folder()}")
     except CudaError as error:
         print(f"  no compiler: {error}")
     try:
-        devices = [_driver.device(index) for index in range(_driver.device_count())]
+        devices = [cuda_device(index) for index in range(device_count())]
     except CudaError as error:
         print(f"  no device: {error}")
         return True

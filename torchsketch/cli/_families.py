@@ -8,13 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsketch.backends import Array, _signs
-from torchsketch.backends._dense_job import GRADIENT, PINV, SOLVE_TALL, SOLVE_WIDE, Sizes
-from torchsketch.backends._family import source_of
-from torchsketch.backends.cuda._dense_tiers import tier_for
-from torchsketch.backends.cuda._nvrtc import Source
-from torchsketch.graph import _panels
-from torchsketch.linalg import _kernels
+from torchsketch._core import Array
+from torchsketch.backends.native import (
+    GRADIENT,
+    PINV,
+    SOLVE_TALL,
+    SOLVE_WIDE,
+    Sizes,
+    compare_sketch_kernel,
+    source_of,
+)
+from torchsketch.backends.native.cuda import Source, tier_for
+from torchsketch.graph.iterative import compare_graph_kernel
+from torchsketch.linalg import compare_dense_kernel
 
 # What the smallest supported architecture, sm_75, allows a block.
 _SHARED_LIMIT = 64 * 1024
@@ -36,12 +42,12 @@ def _dense(dtype: str) -> Iterator[Family]:
         tier = tier_for(operation, sizes, np.dtype(dtype).itemsize, _SHARED_LIMIT)
         assert tier is not None
         yield Family(
-            tier.source, dtype, tier.shared_bytes, partial(_kernels.compare, operation, sizes)
+            tier.source, dtype, tier.shared_bytes, partial(compare_dense_kernel, operation, sizes)
         )
 
 
 def _families(dtype: str) -> list[Family]:
-    checks = {"sketch": _signs.compare, "graph": _panels.compare}
+    checks = {"sketch": compare_sketch_kernel, "graph": compare_graph_kernel}
     others = [Family(source_of(x, dtype == "float32"), dtype, 0, f) for x, f in checks.items()]
     return [*_dense(dtype), *others]
 

@@ -10,16 +10,15 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TextIO
+from typing import IO, Any
 
-from torchsketch.backends import backend_of
-from torchsketch.bench._platforms import Unavailable, platform_named
+from torchsketch._core import backend_of, whole_file
+from torchsketch.bench import Unavailable, platform_named
 from torchsketch.cli._interruptible import interruptibly, leave_at_once
-from torchsketch.cli._output import as_text, whole_file
-from torchsketch.graph import Graph, effective_resistance, read_graph
-from torchsketch.graph._formats import table_of_pairs
-from torchsketch.graph._read import FORMATS
-from torchsketch.graph._text import LineError, read_lines
+from torchsketch.cli._output import as_text
+from torchsketch.graph import effective_resistance
+from torchsketch.graph.io import FORMATS, LineError, read_graph, read_lines, table_of_pairs
+from torchsketch.graph.structure import Graph
 
 
 def add_command(commands: Any) -> None:
@@ -56,7 +55,8 @@ def _read_pairs(path: Path, g: Graph, encoding: str | None) -> list[list[int]]:
     number = {str(label): index for index, label in enumerate(g.labels)}
     try:
         table = table_of_pairs(read_lines(path, encoding), None)
-        for line, name in ((line, x) for line, row in table for x in row[:2] if x not in number):
+        if unknown := [(line, x) for line, row in table for x in row[:2] if x not in number]:
+            line, name = unknown[0]
             raise LineError(line, f"the graph has no node {name!r}")
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
@@ -91,7 +91,7 @@ def _rows(options: argparse.Namespace) -> Iterator[tuple[Any, Any, float]]:
     return ((labels[a], labels[b], value) for (a, b), value in zip(pairs, values, strict=True))
 
 
-def _write(stream: TextIO, options: argparse.Namespace) -> None:
+def _write(stream: IO[str], options: argparse.Namespace) -> None:
     rows = interruptibly(lambda: _rows(options))
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(["source", "target", "resistance"])

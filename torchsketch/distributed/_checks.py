@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsketch.backends import Array, backend_of
+from torchsketch._core import Array, backend_of
 
 
 def require_tensor(name: str, x: Any) -> None:
@@ -17,7 +17,7 @@ def require_tensor(name: str, x: Any) -> None:
         )
 
 
-def digest(x: Array) -> Any:
+def digest(x: Array | None) -> Any:
     """A number itself, or a checksum of a larger array."""
     if x is None:
         return None

@@ -10,15 +10,31 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from torchsketch import linalg
-from torchsketch.backends import Array, backend_of, floating_arrays, namespace
-from torchsketch.backends._torch_group import Group
+from torchsketch._core import (
+    Array,
+    ArrayLike,
+    Arrays,
+    Filter,
+    PerItem,
+    backend_of,
+    namespace,
+    raise_for_failed_item,
+    residuals_of,
+    roots_of,
+    rows_that_count,
+    variation,
+    weigh_rows,
+)
+from torchsketch.backends.torch import Group
 from torchsketch.distributed._checks import digest, require_tensor
-from torchsketch.linalg import LstsqResult, _arguments
-from torchsketch.linalg._bases import variation
-from torchsketch.linalg._cutoff import NOISE_EPS, Filter
-from torchsketch.linalg._dense_lstsq import residuals_of, roots_of
-from torchsketch.linalg._portable import weigh_rows
+from torchsketch.linalg import (
+    LstsqResult,
+    LstsqSettings,
+    System,
+    lstsq_result,
+    read_system,
+    solve_system,
+)
 
 
 def _triangle(parts: Sequence[Array], n: int) -> Array:
@@ -47,26 +63,34 @@ def _collect_others(group: Group, own: Array, n: int) -> list[Array]:
     return others + extra
 
 
-def _solve(rows: Sequence[Array], weights: Array, n: int, total: int, **options: Any) -> Any:
+def _solve(
+    rows: Sequence[Array],
+    weights: Array | None,
+    n: int,
+    total: int,
+    options: Filter,
+    equilibrate: bool,
+) -> Arrays:
     """`weights` are those of the last rows. Zeros pad all to where the default cutoff is right."""
     backend, xp, (*batch, _, width) = backend_of(rows[0]), namespace(rows[0]), rows[0].shape
-    missing = min(total, max(n, NOISE_EPS)) - sum(x.shape[-2] for x in rows)
+    missing = rows_that_count(total, n) - sum(x.shape[-2] for x in rows)
     M = xp.concat([backend.full((*batch, max(missing, 0), width), 0, rows[0]), *rows], axis=-2)
     if weights is not None:
         ones = backend.full((*batch, M.shape[-2] - weights.shape[-1]), 1, weights)
         weights = xp.concat([ones, weights], axis=-1)
-    return linalg.lstsq(M[..., :n], M[..., n:], weights=weights, **options)
+    system = System(M[..., :n], M[..., n:], weights, options, M.dtype, is_vector=False)
+    return solve_system(system, equilibrate, LstsqSettings())
 
 
 def lstsq(
-    A: Any,
-    B: Any,
+    A: ArrayLike,
+    B: ArrayLike,
     /,
     *,
-    rtol: Any = None,
-    atol: Any = None,
-    ridge: Any = None,
-    weights: Any = None,
+    rtol: PerItem | None = None,
+    atol: PerItem | None = None,
+    ridge: PerItem | None = None,
+    weights: ArrayLike | None = None,
     equilibrate: bool = False,
     check_finite: bool = False,
     group: Any = None,
@@ -86,20 +110,19 @@ def lstsq(
     team, same = Group(group), dict[str, Any]()
     with team.agreeing(same):
         require_tensor("A", A)
-        backend, (A, B), dtype = floating_arrays(A=A, B=B)
-        _arguments.require_matrix("A", A)
-        B, vector = _arguments.right_sides(B, A)
-        A, B, weights, options = _arguments.broadcast_system(A, B, weights, ridge, rtol, atol)
+        A, B, weights, options, dtype, is_vector = read_system(A, B, weights, ridge, rtol, atol)
+        backend = backend_of(A)
         n, rows = A.shape[-1], backend.xp.concat([A, B], axis=-1)
         own = _triangle([backend.constant(weigh_rows(rows, roots_of(weights)))], n)
         same |= {
             "the batch shape": tuple(A.shape[:-2]),
             "the number of columns of A": n,
-            "the number of right-hand sides": "a vector" if vector else B.shape[-1],
+            "the number of right-hand sides": "a vector" if is_vector else B.shape[-1],
             "the dtype": str(dtype),
+            "the dtype that the arguments need": str(A.dtype),
             "the kind of device": backend.place(A),
             "(equilibrate, check_finite)": (equilibrate, check_finite),
-            **{name: digest(x) for name, x in options._asdict().items()},
+            **{name: digest(x) for name, x in zip(Filter._fields, options.arrays, strict=False)},
         }
     inputs = [x for x in (rows, weights, options.ridge) if x is not None]
     counts, needs = zip(
@@ -108,18 +131,18 @@ def lstsq(
     others, total = _collect_others(team, own, n), sum(counts)
 
     with team.agreeing():
-        fixed = Filter(*(x if x is None else backend.constant(x) for x in options))
-        settings = {**fixed._asdict(), "equilibrate": equilibrate}
-        x, _, rank = _solve([_triangle([*others, own], n)], None, n, total, **settings)
+        fixed = options.map(backend.constant)
+        x, _, rank = _solve([_triangle([*others, own], n)], None, n, total, fixed, equilibrate)
         local = []
         if any(needs):
             if options.ridge is not None:  # Every rank finds all of its gradient.
-                settings["ridge"] = fixed.ridge + variation(options.ridge) / team.size
-            local = list(_solve([*others, rows], weights, n, total, **settings)[:2])
+                fixed = fixed._replace(
+                    ridge=backend.constant(options.ridge) + variation(options.ridge) / team.size
+                )
+            local = list(_solve([*others, rows], weights, n, total, fixed, equilibrate)[:2])
     x, rank = team.first(x), team.first(rank).clamp(max=total)
     if check_finite:
-        _arguments.raise_for_failed_item(rank, "A, B or weights on some rank")
+        raise_for_failed_item(rank, "A, B or weights on some rank")
     residuals = team.summed(residuals_of(A, B, x, weights))
     x, residuals = team.shared([x, residuals], local, any(needs))
-    x, residuals = backend.cast(x, dtype), backend.cast(residuals, backend.real_dtype(dtype))
-    return LstsqResult(*((x[..., 0], residuals[..., 0]) if vector else (x, residuals)), rank)
+    return lstsq_result((x, residuals, rank), dtype, is_vector)

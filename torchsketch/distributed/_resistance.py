@@ -5,22 +5,22 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from torchsketch.backends import Array, backend_of
-from torchsketch.backends._torch_group import Group
+from torchsketch._core import ArrayLike, ArrayOut, backend_of
+from torchsketch.backends.torch import Group
 from torchsketch.distributed._checks import digest, require_tensor
-from torchsketch.graph import Graph
-from torchsketch.graph._resistance import pairs_of, resistance_quantity, sketch_of
+from torchsketch.graph import Subject, answer, context_of, resistance_query, sketch_of
+from torchsketch.graph.structure import Graph, pairs_of
 
 
 def effective_resistance(
     g: Graph,
-    pairs: Any = None,
+    pairs: ArrayLike | None = None,
     *,
     eps: float | None = None,
     probes: int | None = None,
     seed: int | None = None,
     group: Any = None,
-) -> Array:
+) -> ArrayOut:
     """`graph.effective_resistance(method="sketch")`, with each rank solving a share of the probes.
 
     Every rank passes the same graph, with torch weights, and the same other arguments. All get the
@@ -46,5 +46,6 @@ def effective_resistance(
     )
     with team.agreeing():
         share = replace(sketch, seed=seeds[0], part=team.rank, parts=team.size)
-        local = resistance_quantity(g, wanted, share).of(g)
+        context = context_of(Subject(g._topology, wanted))
+        local = answer(resistance_query(g, wanted, share), context, g._conductances())
     return g._result(team.shared([team.summed(local)], [local], any(needs))[0])

@@ -7,12 +7,13 @@ from torchsketch.formulas._generalized import (
     penrose_residuals,
     solve_two_sided,
 )
-from torchsketch.formulas._low_rank import LowRank
+from torchsketch.formulas._low_rank import LowRank, Operator
 from torchsketch.formulas._products import pinv_product, reverse_order_law_holds
 from torchsketch.formulas._subspaces import Subspaces, cr_factorize, fundamental_subspaces
 
 __all__ = [
     "LowRank",
+    "Operator",
     "PenroseResiduals",
     "Subspaces",
     "cr_factorize",

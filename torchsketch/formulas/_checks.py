@@ -3,28 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
-from torchsketch.backends import Array, backend_of, floating_arrays, norm
-from torchsketch.linalg._arguments import common_batch, first_index, require_matrix
-from torchsketch.linalg._bases import noise_level
-
-
-def matrices(**arguments: Any) -> tuple[list[Array], Any]:
-    """The arguments as batches of matrices that broadcast, and the dtype of the result."""
-    _, arrays, dtype = floating_arrays(**arguments)
-    for name, x in zip(arguments, arrays, strict=True):
-        require_matrix(name, x)
-    common_batch(**{name: x.shape[:-2] for name, x in zip(arguments, arrays, strict=True)})
-    return arrays, dtype
-
-
-def require_shape(name: str, x: Array, rows: int | None, columns: int | None, reason: str) -> None:
-    if rows not in (None, x.shape[-2]) or columns not in (None, x.shape[-1]):
-        expected = ", ".join("any" if size is None else str(size) for size in (rows, columns))
-        raise ValueError(
-            f"{name} has shape {tuple(x.shape)}, but must be (..., {expected}) {reason}"
-        )
+from torchsketch._core import Array, backend_of, first_index, noise_level, norm
 
 
 def unless(violated: Array, result: Array, message: str) -> Array:

@@ -2,37 +2,40 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from torchsketch.backends import (
+from torchsketch._core import (
     Array,
+    ArrayLike,
+    ArrayOut,
     adjoint,
     adjoint_times,
     backend_of,
+    count_of,
+    finite_constant,
     identity,
     matmul,
+    matrices,
     namespace,
+    noise_level,
     norm,
+    relative_error,
+    require_shape,
+    selection,
 )
-from torchsketch.formulas._checks import matrices, require_shape, rounding_error, unless
+from torchsketch.formulas._checks import rounding_error, unless
 from torchsketch.formulas._low_rank import LowRank, Operator
 from torchsketch.formulas._subspaces import cr_factorize
 from torchsketch.linalg import pinv
-from torchsketch.linalg._bases import count_of, finite_constant, noise_level, selection
 
 
 class PenroseResiduals(NamedTuple):
     """Relative Frobenius norms, one per item, in the order of the identities."""
 
-    first: Array  #: |AXA - A| / |A|
-    second: Array  #: |XAX - X| / |X|
-    third: Array  #: |(AX)' - AX| / |AX|
-    fourth: Array  #: |(XA)' - XA| / |XA|
-
-
-def relative_error(x: Array, reference: Array) -> Array:
-    xp, size = namespace(x), norm(reference)
-    return norm(x - reference) / xp.where(size == 0, xp.ones_like(size), size)
+    first: ArrayOut  #: |AXA - A| / |A|
+    second: ArrayOut  #: |XAX - X| / |X|
+    third: ArrayOut  #: |(AX)' - AX| / |AX|
+    fourth: ArrayOut  #: |(XA)' - XA| / |XA|
 
 
 def _asymmetry(F: Array, G: Array) -> Array:
@@ -46,7 +49,7 @@ def _asymmetry(F: Array, G: Array) -> Array:
     return relative_error(adjoint(product), product)
 
 
-def penrose_residuals(A: Any, X: Any, /) -> PenroseResiduals:
+def penrose_residuals(A: ArrayLike, X: ArrayLike | LowRank, /) -> PenroseResiduals:
     """How far X (..., n, m), dense or `LowRank`, is from each Penrose identity for A (..., m, n).
 
     All four vanish only for X = A^+. It costs O(m n min(m, n)).
@@ -74,7 +77,14 @@ def _special_solutions(R: Array, columns: Array) -> Array:
     return E - matmul(pivots, matmul(R, E))
 
 
-def generalized_inverse(A: Any, /, *, z12: Any = None, z21: Any = None, z22: Any = None) -> Array:
+def generalized_inverse(
+    A: ArrayLike,
+    /,
+    *,
+    z12: ArrayLike | None = None,
+    z21: ArrayLike | None = None,
+    z22: ArrayLike | None = None,
+) -> ArrayOut:
     """The {1}-inverse [R; R1]^-1 [[I, z12], [z21, z22]] [C, C1]^-1 of A (..., m, n) of rank r.
 
     Here A = CR as in `cr_factorize`, and the columns of C1 and R1' are the special solutions of
@@ -103,7 +113,9 @@ def generalized_inverse(A: Any, /, *, z12: Any = None, z21: Any = None, z22: Any
     return backend_of(A).cast(X, dtype)
 
 
-def solve_two_sided(C: Any, R: Any, A: Any, /, *, z: Any = None) -> Array:
+def solve_two_sided(
+    C: ArrayLike, R: ArrayLike, A: ArrayLike, /, *, z: ArrayLike | None = None
+) -> ArrayOut:
     """A solution X = C^+ A R^+ + z - C^+ C z R R^+ of C X R = A (Theorem 3).
 
     C is (..., m, p), R is (..., q, n), and X and z are (..., p, q). Every solution has this form,
@@ -129,7 +141,7 @@ def solve_two_sided(C: Any, R: Any, A: Any, /, *, z: Any = None) -> Array:
     return backend_of(X).cast(X, dtype)
 
 
-def oblique_projector(C: Any, P: Any, /) -> LowRank:
+def oblique_projector(C: ArrayLike, P: ArrayLike | Operator, /) -> LowRank:
     """C (P'C)^+ P', which projects on the column space of C (..., m, r) and annuls N(P').
 
     P is (..., m, p), or a `Sketch`. Raises ValueError if P'C has a lower rank than C. It costs

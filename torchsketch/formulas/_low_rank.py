@@ -4,9 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-from torchsketch.backends import Array, adjoint, backend_of, floating_arrays, matmul, operand_of
-from torchsketch.backends._operands import is_sparse
-from torchsketch.linalg._arguments import common_batch, require_matrix
+from torchsketch._core import (
+    ArrayLike,
+    ArrayOut,
+    adjoint,
+    backend_of,
+    common_batch,
+    floating_arrays,
+    matmul,
+    require_matrix,
+)
+from torchsketch.backends import is_sparse, operand_of
 
 
 def _require_inner(operator: Operator, other: Any, *, on_left: bool) -> None:
@@ -69,9 +77,11 @@ class LowRank(Operator):
     ((2, 3), array([2., 4.]))
     """
 
-    def __init__(self, left: Any, right: Any, /, *, dtype: Any = None) -> None:
+    def __init__(self, left: ArrayLike, right: ArrayLike, /, *, dtype: Any = None) -> None:
         """Results have `dtype`, by default that of the factors."""
-        _, (self.left, self.right), own = floating_arrays(left=left, right=right)
+        _, factors, own = floating_arrays(left=left, right=right)
+        self.left: ArrayOut = factors[0]
+        self.right: ArrayOut = factors[1]
         require_matrix("left", self.left)
         require_matrix("right", self.right)
         if self.left.shape[-1] != self.right.shape[-2]:
@@ -96,7 +106,7 @@ class LowRank(Operator):
         transpose = backend_of(self.left).transpose
         return LowRank(transpose(self.right), transpose(self.left), dtype=self.dtype)
 
-    def to_dense(self) -> Array:
+    def to_dense(self) -> ArrayOut:
         return backend_of(self.left).cast(matmul(self.left, self.right), self.dtype)
 
     def _as_operand(self, other: Any) -> Any:

@@ -2,14 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
-from torchsketch.backends import Array, adjoint, backend_of, identity, matmul, norm, unit_scale
-from torchsketch.formulas._checks import matrices, require_shape, rounding_error, unless
+from torchsketch._core import (
+    Array,
+    ArrayLike,
+    ArrayOut,
+    Mask,
+    adjoint,
+    backend_of,
+    complement,
+    identity,
+    matmul,
+    matrices,
+    norm,
+    require_choice,
+    require_shape,
+    unit_scale,
+)
+from torchsketch.formulas._checks import rounding_error, unless
 from torchsketch.formulas._low_rank import LowRank
 from torchsketch.linalg import pinv
-from torchsketch.linalg._arguments import require_choice
-from torchsketch.linalg._bases import complement
+
+Formula: TypeAlias = Literal["general", "reverse_order", "macduffee"]
 
 
 class _Factor(NamedTuple):
@@ -17,7 +32,7 @@ class _Factor(NamedTuple):
 
     F: Array
     inverse: Array
-    deficient: Array
+    deficient: Mask
     #: F^+ F, and the size of its rounding errors.
     projector: Array
     error: Array
@@ -42,14 +57,14 @@ def _factors(C: Any, R: Any) -> tuple[_Factor, _Factor, Any]:
     return _examine(C), _examine(adjoint(R)), dtype
 
 
-def _is_invariant(own: _Factor, other: _Factor) -> Array:
+def _is_invariant(own: _Factor, other: _Factor) -> Mask:
     """Whether G'G, for the other factor G, maps this factor's row space into itself."""
     G = other.F * unit_scale(other.F)
     gram = matmul(adjoint(G), G)
     return norm(matmul(complement(own.projector), gram, own.projector)) <= own.error * norm(gram)
 
 
-def reverse_order_law_holds(C: Any, R: Any, /) -> Array:
+def reverse_order_law_holds(C: ArrayLike, R: ArrayLike, /) -> ArrayOut:
     """Whether (CR)^+ = R^+ C^+, for each item of C (..., m, r) and R (..., r, n).
 
     These are Greville's conditions, to within rounding: the columns of RR'C' lie in the row space
@@ -70,7 +85,7 @@ def _projected_inverse(own: _Factor, other: _Factor) -> Array:
     return pinv(matmul(own.F, other.projector), atol=noise)
 
 
-def pinv_product(C: Any, R: Any, /, *, formula: str = "general") -> LowRank:
+def pinv_product(C: ArrayLike, R: ArrayLike, /, *, formula: Formula = "general") -> LowRank:
     """(CR)^+ as a `LowRank` of shape (..., n, m), for C (..., m, r) and R (..., r, n).
 
     It costs O((m + n) r^2). `formula` is one of:
@@ -84,7 +99,7 @@ def pinv_product(C: Any, R: Any, /, *, formula: str = "general") -> LowRank:
     >>> pinv_product([[1, 0]], [[1], [1]]).to_dense().round(6)
     array([[1.]])
     """
-    require_choice("formula", formula, ("general", "reverse_order", "macduffee"))
+    require_choice("formula", formula, get_args(Formula))
     first, second, dtype = _factors(C, R)
     if formula == "general":
         left, right = _projected_inverse(second, first), _projected_inverse(first, second)

@@ -6,21 +6,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsketch.backends import Array, adjoint, backend_of, matmul
-from torchsketch.formulas._checks import matrices
-from torchsketch.linalg import lstsq, pinv
-from torchsketch.linalg._arguments import non_negative
-from torchsketch.linalg._bases import perturbed, selection, variation
-from torchsketch.linalg._cutoff import default_rtol
+from torchsketch._core import (
+    Array,
+    ArrayLike,
+    ArrayOut,
+    adjoint,
+    backend_of,
+    default_rtol,
+    matmul,
+    matrices,
+    non_negative,
+    selection,
+    variation,
+)
+from torchsketch.linalg import lstsq, perturbed, pinv
 
 
 class Subspaces(NamedTuple):
     """Orthonormal bases, as columns, for an m x n matrix of rank r."""
 
-    column_space: Array  #: (..., m, r)
-    row_space: Array  #: (..., n, r)
-    null_space: Array  #: (..., n, n - r)
-    left_null_space: Array  #: (..., m, m - r)
+    column_space: ArrayOut  #: (..., m, r)
+    row_space: ArrayOut  #: (..., n, r)
+    null_space: ArrayOut  #: (..., n, n - r)
+    left_null_space: ArrayOut  #: (..., m, m - r)
 
 
 def _common_rank(ranks: Any) -> int:
@@ -60,7 +68,9 @@ def _independent_columns(A: Any, rtol: float) -> list[int] | None:
     return chosen
 
 
-def cr_factorize(A: Any, /, *, rtol: float | None = None) -> tuple[Array, Array, Array]:
+def cr_factorize(
+    A: ArrayLike, /, *, rtol: float | None = None
+) -> tuple[ArrayOut, ArrayOut, ArrayOut]:
     """A = CR, with the first r independent columns of A in C and its reduced echelon rows in R.
 
     Returns C (..., m, r), R (..., r, n) and the indices of those columns (..., r). All items must
@@ -98,7 +108,7 @@ def _split(basis: Array, rank: int, A: Array, X: Array) -> tuple[Array, Array]:
     return perturbed(inside, change[..., :rank]), perturbed(outside, -change[..., rank:])
 
 
-def fundamental_subspaces(A: Any, /, *, rtol: float | None = None) -> Subspaces:
+def fundamental_subspaces(A: ArrayLike, /, *, rtol: float | None = None) -> Subspaces:
     """Orthonormal bases of the four subspaces of A (..., m, n), by a full SVD.
 
     All items must have one rank. Derivatives are those of the subspaces at constant rank.

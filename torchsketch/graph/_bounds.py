@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from torchsketch.backends import Array, backend_of
-from torchsketch.backends._host import untraced
+from torchsketch._core import ArrayLike, ArrayOut, HostArray, backend_of, whole_number
+from torchsketch.backends import untraced
 from torchsketch.graph._circuit import Circuit
-from torchsketch.graph._graph import Graph
 from torchsketch.graph._primitives import circuits
-from torchsketch.graph._resistance import effective_resistance, pairs_of
-from torchsketch.graph._topology import adjacency, positions_in
-from torchsketch.linalg._arguments import whole_number
+from torchsketch.graph._resistance import effective_resistance
+from torchsketch.graph.structure import Graph, adjacency, pairs_of, positions_in
 
 # Neighbourhoods are solved together until they have about this many edges.
 _EDGES_AT_ONCE = 2**21
@@ -22,7 +20,7 @@ _EDGES_AT_ONCE = 2**21
 _SEARCH_WORK = 2**24
 
 
-def _two_nodes(circuit: Circuit, W: Any, pairs: Array) -> tuple[Array, Array]:
+def _two_nodes(circuit: Circuit, W: Any, pairs: HostArray) -> tuple[HostArray, HostArray]:
     """Theorem 8: the direct link, beside the two nodes' other links in series through the rest."""
     topology, degrees = circuit.topology, W.sum(axis=1)
     direct = np.append(circuit.weights, 0)[topology.links_of(pairs)]
@@ -30,7 +28,7 @@ def _two_nodes(circuit: Circuit, W: Any, pairs: Array) -> tuple[Array, Array]:
     return 1 / (direct + 1 / (1 / others[:, 0] + 1 / others[:, 1])), 1 / direct
 
 
-def _neighbourhoods(W: Any, pairs: Array, hops: int) -> tuple[Array, Array]:
+def _neighbourhoods(W: Any, pairs: HostArray, hops: int) -> tuple[HostArray, HostArray]:
     """Resistances with all beyond `hops` shorted into one node, which is L_SS, and cut away."""
     import scipy.sparse
 
@@ -53,14 +51,14 @@ def _neighbourhoods(W: Any, pairs: Array, hops: int) -> tuple[Array, Array]:
     edges = np.stack([arcs.row, np.where(outside, len(keys) + owner[arcs.row], target)], axis=1)
     ends = np.searchsorted(keys, np.arange(count)[:, None] * size + pairs)
 
-    def solved(kept: Array) -> Array:
+    def solved(kept: HostArray) -> HostArray:
         local = Graph.from_edges(edges[kept], arcs.data[kept], num_nodes=len(keys) + count)
-        return effective_resistance(local, ends)
+        return np.asarray(effective_resistance(local, ends))
 
     return solved(outside | (arcs.row < target)), solved(arcs.row < target)
 
 
-def _global_bound(circuit: Circuit, W: Any, pairs: Array) -> Array:
+def _global_bound(circuit: Circuit, W: Any, pairs: HostArray) -> HostArray:
     """The length of a path, a shortest one if the pairs are few, or else 2 / lambda_2."""
     from scipy.sparse.csgraph import dijkstra
 
@@ -78,7 +76,7 @@ def _global_bound(circuit: Circuit, W: Any, pairs: Array) -> Array:
     return paths
 
 
-def _bounds(circuit: Circuit, pairs: Array, hops: int) -> Array:
+def _bounds(circuit: Circuit, pairs: HostArray, hops: int) -> HostArray:
     topology, (apart, live) = circuit.topology, circuit.topology.separates(pairs)
     bounds = np.tile(np.where(apart, math.inf, 0), (2, 1))
     if live.any():
@@ -95,7 +93,9 @@ def _bounds(circuit: Circuit, pairs: Array, hops: int) -> Array:
 
 
 @untraced
-def resistance_bounds(g: Graph, pairs: Any = None, *, hops: int = 0) -> tuple[Array, Array]:
+def resistance_bounds(
+    g: Graph, pairs: ArrayLike | None = None, *, hops: int = 0
+) -> tuple[ArrayOut, ArrayOut]:
     """Lower and upper bounds (..., k) on the resistances, which tighten as `hops` grows.
 
     With S the nodes within `hops` of a pair, the lower bound inverts the principal submatrix L_SS;
@@ -112,7 +112,9 @@ def resistance_bounds(g: Graph, pairs: Any = None, *, hops: int = 0) -> tuple[Ar
 
 
 @untraced
-def compare_resistances(g: Graph, first: Any, second: Any, *, hops: int = 1) -> Array:
+def compare_resistances(
+    g: Graph, first: ArrayLike, second: ArrayLike, *, hops: int = 1
+) -> ArrayOut:
     """For pairs (k, 2): -1 where R(first) < R(second) is proved, 1 for the reverse, 0 if undecided.
 
     The proof is that the intervals of `resistance_bounds` are disjoint. More `hops` decide more.

@@ -7,15 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from torchsketch.backends import Array, backend_of, by_parts, floating_arrays, identity, matmul
-from torchsketch.backends._host import require_memory, untraced
-from torchsketch.formulas._low_rank import Operator
-from torchsketch.graph._circuit import Circuit
-from torchsketch.graph._graph import Graph
-from torchsketch.graph._primitives import Factored, Quantity
-from torchsketch.graph._resistance import effective_resistance, require_graph
-from torchsketch.graph._topology import drops
-from torchsketch.linalg._arguments import common_batch, expand
+from torchsketch._core import (
+    ArrayOut,
+    backend_of,
+    by_parts,
+    common_batch,
+    expand,
+    floating_arrays,
+    identity,
+    require_memory,
+)
+from torchsketch.backends import untraced
+from torchsketch.formulas import Operator
+from torchsketch.graph._primitives import Factored, answer_for
+from torchsketch.graph._quantities import CONNECTIVITY, DIAGONAL, KIRCHHOFF_INDEX, KIRCHHOFF_INDICES
+from torchsketch.graph._resistance import effective_resistance
+from torchsketch.graph.structure import Graph, require_graph
 from torchsketch.sketch import gaussian, sketched_pinv
 
 
@@ -58,15 +65,12 @@ class LaplacianPinv(Operator):
         return backend.cast(by_parts(lambda f: self._factored.solve(weights, f), B), dtype)
 
     @untraced
-    def diagonal(self) -> Array:
+    def diagonal(self) -> ArrayOut:
         """diag(L^+), of shape (..., n), for about the cost of the factorization."""
-        g = self._graph
-        return g._result(
-            Quantity(g._topology, g.num_nodes, Circuit.diagonal, Circuit.diagonal_pullback).of(g)
-        )
+        return answer_for(self._graph, DIAGONAL, self._graph.num_nodes)
 
     @untraced
-    def to_dense(self) -> Array:
+    def to_dense(self) -> ArrayOut:
         _require_square(self._graph, "the dense L+", "use @ or .diagonal()")
         return self @ identity(self._graph.num_nodes, self._graph.weights)
 
@@ -83,7 +87,7 @@ def laplacian_pinv(g: Graph) -> LaplacianPinv:
 
 
 @untraced
-def resistance_matrix(g: Graph, *, rank: int | None = None, seed: int | None = None) -> Array:
+def resistance_matrix(g: Graph, *, rank: int | None = None, seed: int | None = None) -> ArrayOut:
     """All resistances, of shape (..., n, n).
 
     With `rank`, L^+ is replaced by the paper's Q (P'LQ)^+ P' for random P = Q. That gives lower
@@ -105,13 +109,13 @@ def resistance_matrix(g: Graph, *, rank: int | None = None, seed: int | None = N
     topology = next(g._topology.weightings(g._single("a sketched resistance matrix")[None]))[0]
     P = topology.centred(gaussian(n, rank, seed=seed).to_dense())
     found = sketched_pinv(g.laplacian(), method="nystrom", P=P, Q=P, seed=0)
-    X, labels = matmul(found.left, found.right), topology.components
+    X, labels = found.to_dense(), topology.components
     R = np.diag(X)[:, None] + np.diag(X) - X - X.T
     return g._result(np.where(labels[:, None] == labels, R, math.inf))
 
 
 @untraced
-def kirchhoff_index(g: Graph, *, per_component: bool = False) -> Array:
+def kirchhoff_index(g: Graph, *, per_component: bool = False) -> ArrayOut:
     """The sum of R(i, j) over all pairs i < j, which is n trace(L^+); inf if g is not connected.
 
     With `per_component`, one value for each component of the edge list, in the order of their
@@ -121,44 +125,23 @@ def kirchhoff_index(g: Graph, *, per_component: bool = False) -> Array:
     4.0
     """
     require_graph(g)
-    groups = g._topology.components if per_component else np.zeros(g.num_nodes, np.int64)
-    sizes = np.bincount(groups, minlength=int(not per_component))
-
-    def factors(circuit: Circuit) -> Array:
-        topology = circuit.topology
-        return np.where(
-            topology.component_sizes[topology.components] == sizes[groups], sizes[groups], 0
-        )
-
-    def value(circuit: Circuit) -> Array:
-        split = np.bincount(groups, factors(circuit) == 0, len(sizes)) > 0
-        return np.where(
-            split, math.inf, np.bincount(groups, factors(circuit) * circuit.diagonal(), len(sizes))
-        )
-
-    def pullback(circuit: Circuit, cotangent: Array) -> Array:
-        return circuit.diagonal_pullback(factors(circuit) * cotangent[groups])
-
-    found = g._result(Quantity(g._topology, len(sizes), value, pullback).of(g))
-    return found if per_component else found[..., 0]
+    if per_component:
+        return answer_for(g, KIRCHHOFF_INDICES, len(g._topology.component_sizes))
+    return answer_for(g, KIRCHHOFF_INDEX, 1)[..., 0]
 
 
 @untraced
-def algebraic_connectivity(g: Graph) -> Array:
+def algebraic_connectivity(g: Graph) -> ArrayOut:
     """lambda_2, the second smallest eigenvalue of L; 0 if g is not connected.
 
     >>> float(algebraic_connectivity(Graph.from_edges([[0, 1], [1, 2]])).round(6))
     1.0
     """
     require_graph(g)
-
-    def pullback(circuit: Circuit, cotangent: Array) -> Array:
-        return cotangent * drops(circuit.fiedler()[1], circuit.topology.links) ** 2
-
-    return g._result(Quantity(g._topology, 1, lambda x: [x.fiedler()[0]], pullback).of(g))[..., 0]
+    return answer_for(g, CONNECTIVITY, 1)[..., 0]
 
 
-def resistance_gamma(g: Graph) -> Array:
+def resistance_gamma(g: Graph) -> ArrayOut:
     """gamma = 2 / lambda_2 of Theorem 8, which no resistance exceeds.
 
     >>> float(resistance_gamma(Graph.from_edges([[0, 1], [1, 2]])).round(6))

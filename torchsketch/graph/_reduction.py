@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
-from torchsketch.backends import backend_of
-from torchsketch.backends._host import untraced
-from torchsketch.backends._philox import words
-from torchsketch.graph._circuit import require_factor
-from torchsketch.graph._elimination import Pattern, elimination_order
-from torchsketch.graph._graph import Graph, node_pairs
-from torchsketch.graph._resistance import effective_resistance, require_graph
-from torchsketch.linalg._arguments import stream_for
+from torchsketch._core import ArrayLike, backend_of, stream_for, words
+from torchsketch.backends import untraced
+from torchsketch.graph._resistance import effective_resistance
+from torchsketch.graph.exact import Pattern, elimination_order, require_factor
+from torchsketch.graph.structure import Graph, node_pairs, require_graph
 
 
 @untraced
-def kron_reduce(g: Graph, nodes: Any) -> Graph:
+def kron_reduce(g: Graph, nodes: ArrayLike) -> Graph:
     """The graph on `nodes` whose Laplacian is the Schur complement of L, with the same resistances.
 
     Its node i is `nodes[i]`, and keeps its label. Its edges may be as many as all pairs.
@@ -40,8 +36,10 @@ def kron_reduce(g: Graph, nodes: Any) -> Graph:
     columns = pattern.columns[first:]
     conductances = backend_of(g.weights).to_host(g._conductances()).astype(float)
     for index in np.ndindex(*conductances.shape[:-1]):
-        shares, inverses = pattern.factor(topology.link_weights(conductances[index]), stop=stop)
-        found.append(shares[first:] / np.where(inverses > 0, inverses, 1)[columns])
+        multipliers, inverses = pattern.factor(
+            topology.link_weights(conductances[index]), stop=stop
+        )
+        found.append(multipliers[first:] / np.where(inverses > 0, inverses, 1)[columns])
     weights = np.array(found).reshape(len(found), len(columns))
     live = weights.any(axis=0)
     return Graph.from_edges(
@@ -71,5 +69,5 @@ def sparsify(g: Graph, eps: float, *, seed: int | None = None) -> Graph:
     R = effective_resistance(Graph.from_edges(links, weights), eps=0.3, seed=stream.key_low)
     chances = np.minimum(4 * math.log(max(g.num_nodes, 2)) * weights * R / eps**2, 1)
     kept = words(stream._replace(role=1), len(links), weights) < chances * 2**32
-    weights = g._result(weights[kept] / chances[kept])
-    return Graph.from_edges(links[kept], weights, num_nodes=g.num_nodes, labels=g.labels)
+    scaled = g._result(weights[kept] / chances[kept])
+    return Graph.from_edges(links[kept], scaled, num_nodes=g.num_nodes, labels=g.labels)

@@ -2,34 +2,27 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from typing import Any
+from typing import get_args
 
 import numpy as np
 
-from torchsketch.backends import Array, backend_of
-from torchsketch.backends._host import require_memory, untraced
-from torchsketch.graph._circuit import Circuit, Progress
-from torchsketch.graph._elimination import plain_pattern
-from torchsketch.graph._graph import Graph, node_pairs
-from torchsketch.graph._primitives import Quantity, circuits
-from torchsketch.graph._sketch import Probes, probes_for
-from torchsketch.graph._topology import Topology
-from torchsketch.linalg._arguments import require_choice, stream_for, whole_number
-
-
-def require_graph(g: Any) -> None:
-    if not isinstance(g, Graph):
-        raise TypeError(
-            f"g must be a Graph, but is a {type(g).__module__}.{type(g).__name__}; "
-            "make one with Graph.from_edges, from_adjacency or from_networkx"
-        )
-
-
-def pairs_of(g: Graph, pairs: Any) -> Array:
-    require_graph(g)
-    return g._topology.edges if pairs is None else node_pairs("pairs", pairs, g.num_nodes)
+from torchsketch._core import (
+    ArrayLike,
+    ArrayOut,
+    HostArray,
+    backend_of,
+    require_choice,
+    require_memory,
+    stream_for,
+    whole_number,
+)
+from torchsketch.backends import untraced
+from torchsketch.graph._primitives import answer, circuits, context_of
+from torchsketch.graph._quantities import METHODS, RESISTANCES, Query, Subject
+from torchsketch.graph._route import ResistanceMethod, Route
+from torchsketch.graph.iterative import Probes, probes_for
+from torchsketch.graph.structure import Graph, Progress, pairs_of, require_graph
 
 
 def sketch_of(g: Graph, eps: float | None, probes: int | None, seed: int | None) -> Probes:
@@ -43,64 +36,54 @@ def sketch_of(g: Graph, eps: float | None, probes: int | None, seed: int | None)
     return Probes(count, stream_for(seed), backend_of(g.weights).empty((0,), g.weights))
 
 
-def _sketch_is_cheaper(g: Graph, probes: Probes, pair_count: int) -> bool:
-    """Costs are in multiply-adds of elimination, measured on road, mesh and social graphs."""
-    size = g.num_nodes + len(g._topology.links)
-    sketch = probes.count * (5 * size + pair_count)
-    if sketch < 1000 * size:  # the ordering alone would take longer
-        return size > 2000
-    return sketch < min(plain_pattern(g._topology).work, 60 * size * pair_count)
-
-
-def resistance_quantity(
-    g: Graph, pairs: Array, probes: Probes | None, progress: Progress | None = None
-) -> Quantity:
-    @functools.lru_cache(maxsize=1)
-    def sorted_out(topology: Topology) -> tuple[Array, Array, Array]:
-        """Which pairs lie across components, which need solving, and those pairs."""
-        apart, live = topology.separates(pairs)
-        return apart, live, pairs.compress(live, axis=0)
-
-    def value(circuit: Circuit) -> Array:
-        apart, live, solved = sorted_out(circuit.topology)
-        R = np.where(apart, math.inf, 0)
-        if len(solved):
-            R[live] = probes.resistances(circuit, solved) if probes else circuit.resistances(solved)
-        return R
-
-    def pullback(circuit: Circuit, cotangent: Array) -> Array:
-        _, live, solved = sorted_out(circuit.topology)
-        if probes and len(solved):
-            return probes.pullback(circuit, solved, cotangent[live])
-        return circuit.resistances_pullback(solved, cotangent[live])
-
-    return Quantity(g._topology, len(pairs), value, pullback, progress)
+def _asked_for(
+    g: Graph, eps: float | None, probes: int | None, method: ResistanceMethod, seed: int | None
+) -> tuple[ResistanceMethod, Probes | None]:
+    """The method, which stays "auto" only where `eps` leaves a choice, and the sketch if any."""
+    require_choice("method", method, get_args(ResistanceMethod))
+    if method != "sketch" and eps is None and probes is None:
+        return "exact", None
+    return "sketch" if method == "auto" and eps is None else method, sketch_of(g, eps, probes, seed)
 
 
 def chosen_sketch(
-    g: Graph, pairs: Array, eps: float | None, probes: int | None, method: str, seed: int | None
+    g: Graph, pairs: HostArray, eps: float | None, probes: int | None, seed: int | None
 ) -> Probes | None:
-    """None for the exact method."""
-    require_choice("method", method, ("auto", "exact", "sketch"))
-    if method != "sketch" and eps is None and probes is None:
+    """The sketch that method="auto" takes, or None if it takes an exact route."""
+    method, sketch = _asked_for(g, eps, probes, "auto", seed)
+    if sketch is None:
         return None
-    sketch = sketch_of(g, eps, probes, seed)
-    if method == "auto" and eps:
-        return sketch if _sketch_is_cheaper(g, sketch, len(pairs)) else None
-    return None if method == "exact" else sketch
+    solved = Subject(g._topology, pairs).sorted_pairs(g._topology).solved
+    return sketch if solved.route(method, sketch.count) is Route.SKETCH else None
+
+
+def resistance_query(
+    g: Graph, pairs: HostArray, sketch: Probes | None, method: ResistanceMethod = "sketch"
+) -> Query:
+    query = Query(RESISTANCES, g.num_nodes, len(pairs))
+    if sketch is None:
+        return query
+    return query._replace(
+        method=METHODS.index(method),
+        probes=sketch.count,
+        key_low=sketch.seed.key_low,
+        key_high=sketch.seed.key_high,
+        part=sketch.part,
+        parts=sketch.parts,
+    )
 
 
 @untraced
 def effective_resistance(
     g: Graph,
-    pairs: Any = None,
+    pairs: ArrayLike | None = None,
     *,
     eps: float | None = None,
     probes: int | None = None,
-    method: str = "auto",
+    method: ResistanceMethod = "auto",
     seed: int | None = None,
     progress: Progress | None = None,
-) -> Array:
+) -> ArrayOut:
     """R(i, j) = (e_i - e_j)' L^+ (e_i - e_j) for each pair (..., k); inf across components.
 
     It is differentiable in the weights. The exact method costs what the fill of the graph does, and
@@ -119,14 +102,17 @@ def effective_resistance(
     array([ 2., inf])
     """
     wanted = pairs_of(g, pairs)
-    sketch = chosen_sketch(g, wanted, eps, probes, method, seed)
-    return g._result(resistance_quantity(g, wanted, sketch, progress).of(g))
+    method, sketch = _asked_for(g, eps, probes, method, seed)
+    context = context_of(Subject(g._topology, wanted, progress))
+    return g._result(
+        answer(resistance_query(g, wanted, sketch, method), context, g._conductances())
+    )
 
 
 @untraced
 def resistance_embedding(
     g: Graph, *, eps: float | None = None, probes: int | None = None, seed: int | None = None
-) -> Array:
+) -> ArrayOut:
     """Points Z (..., n, probes) with |Z_i - Z_j|^2 ~ R(i, j) within each component.
 
     The arguments are those of `effective_resistance`. Each component is centred, so |Z_i|^2

@@ -1,139 +1,84 @@
-"""Checks and broadcasts arguments, with errors that name them."""
+"""Reads the arguments of pinv and lstsq: checked, in one dtype, and with one batch shape."""
 
 from __future__ import annotations
 
-import math
-import operator
-import secrets
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsketch.backends import Array, Backend, backend_of, on_device_of
-from torchsketch.backends._philox import Stream
-from torchsketch.linalg._cutoff import Filter
+from torchsketch._core import (
+    Array,
+    Filter,
+    backend_of,
+    common_batch,
+    exceeds_single_range,
+    expand,
+    find_backend,
+    floating_arrays,
+    non_negative,
+    require_matrix,
+)
 
 
-def require_matrix(name: str, A: Array) -> None:
-    if len(A.shape) < 2:
-        raise ValueError(
-            f"{name} must be a matrix or a batch of them, but has shape {tuple(A.shape)}; "
-            f"for a single column pass {name}[:, None]"
-        )
+class System(NamedTuple):
+    """The arguments of lstsq. B is always a batch of matrices."""
+
+    A: Array
+    B: Array
+    weights: Array | None
+    options: Filter
+    #: That of the results, and whether B was given as vectors.
+    dtype: Any
+    is_vector: bool
 
 
-def whole_number(name: str, value: Any, least: int = 0) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be a whole number, but is {value!r}")
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, but is {value}")
-    return operator.index(value)
+def _was_single(A: Any, working: Array, dtype: Any) -> bool:
+    """Whether A was given in single precision, and is in double only for another argument."""
+    backend = backend_of(working)
+    if backend.is_single(working.dtype) or not backend.is_single(backend.working_dtypes[dtype]):
+        return False
+    if find_backend(A) is None:
+        return hasattr(A, "__array__") and np.asarray(A).dtype.kind in "fc"
+    return A.dtype in backend.working_dtypes
 
 
-def stream_for(seed: Any) -> Stream:
-    key = secrets.randbits(64) if seed is None else whole_number("seed", seed)
-    if key >= 2**64:
-        raise ValueError(f"seed must be below 2**64, but is {seed}")
-    return Stream(key % 2**32, key >> 32)
+def _rounds_in_single(B: Any) -> bool:
+    """Whether B is a list of floats that single precision would round."""
+    if not isinstance(B, (list, tuple)):
+        return False
+    host = np.asarray(B)
+    with np.errstate(over="ignore"):
+        single = host.astype(np.complex64 if host.dtype.kind == "c" else np.float32)
+    return not np.array_equal(host, single, equal_nan=True)
 
 
-def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}")
+def working_arrays(options: Sequence[Any], **given: Any) -> tuple[list[Array], Any, bool]:
+    """As `floating_arrays`, but also in double precision if an option or a list B needs that.
+
+    The last result is `Filter.single`.
+    """
+    backend, arrays, dtype = floating_arrays(**given)
+    A, B = given["A"], given.get("B")
+    if backend.is_single(arrays[0].dtype):
+        wide = backend.widened(arrays[0].dtype, arrays[0])
+        if any(map(exceeds_single_range, options)) or _rounds_in_single(B):
+            arrays = floating_arrays(**{**given, "A": backend.cast(arrays[0], wide)})[1]
+    return arrays, dtype, _was_single(A, arrays[0], dtype)
 
 
-def common_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
-    """The broadcast of the named arguments' batch shapes."""
-    batch: tuple[int, ...] = ()
-    seen: list[str] = []
-    for name, given in shapes.items():
-        shape = tuple(given)
-        if seen and shape != batch:
-            length = max(len(shape), len(batch))
-            ours, theirs = (
-                (1,) * (length - len(batch)) + batch,
-                (1,) * (length - len(shape)) + shape,
-            )
-            if any(a != b and a != 1 and b != 1 for a, b in zip(ours, theirs, strict=True)):
-                raise ValueError(
-                    f"{name} has batch shape {shape}, which does not broadcast with {batch} of "
-                    f"{' and '.join(seen)}; make each leading axis equal, or 1"
-                )
-            shape = tuple([b if a == 1 else a for a, b in zip(ours, theirs, strict=True)])
-        batch = shape
-        seen.append(name)
-    return batch
-
-
-def expand(x: Array, batch: tuple[int, ...], core_axes: int) -> Array:
-    """`x` with the batch shape in front of its last `core_axes` axes."""
-    if x is None:
-        return None
-    shape = batch + tuple(x.shape[x.ndim - core_axes :])
-    return x if tuple(x.shape) == shape else backend_of(x).xp.broadcast_to(x, shape)
-
-
-def first_index(mask: Array) -> tuple[int, ...]:
-    return tuple(int(i) for i in np.argwhere(backend_of(mask).to_host(mask))[0])
-
-
-def non_negative(name: str, value: Any, A: Array) -> Array:
-    """An option as a real array beside A. Values that cannot be read yet fail their item later."""
-    if value is None:
-        return None
-    backend = backend_of(A)
-    real = backend.real_dtype(A.dtype)
-    if isinstance(value, (int, float, np.integer, np.floating)):
-        if not 0 <= value < math.inf:
-            raise ValueError(f"{name} must be finite and at least 0, but is {value}")
-        return backend.full((), float(value), A, real)
-    x = on_device_of(A, "A", name, value)
-    if backend.is_complex(x):
-        raise TypeError(f"{name} must be real, but has dtype {x.dtype}")
-    x = backend.cast(x, real)
-    if backend.is_readable(x) and bool(backend.xp.any(x < 0)):
-        raise ValueError(
-            f"{name} must not be negative, but is at index {first_index(x < 0)}; "
-            "clamp it, or learn its logarithm"
-        )
-    return x
-
-
-def read_filter(A: Array, ridge: Any, rtol: Any, atol: Any) -> Filter:
+def read_filter(A: Array, ridge: Any, rtol: Any, atol: Any, single: bool) -> Filter:
     return Filter(
         non_negative("ridge", ridge, A),
         non_negative("rtol", rtol, A),
         non_negative("atol", atol, A),
+        single,
     )
 
 
 def batch_shapes(options: Filter) -> dict[str, Sequence[int]]:
-    return {name: x.shape for name, x in zip(Filter._fields, options, strict=True) if x is not None}
-
-
-def widened_for(ridge: Any, backend: Backend, A: Array) -> Array:
-    """A in double precision if the ridge, which is on the scale of A squared, needs that range."""
-    if isinstance(ridge, float) and (0 < ridge < 1e-37 or ridge > 1e37):
-        return backend.cast(
-            A, backend.xp.complex128 if backend.is_complex(A) else backend.xp.float64
-        )
-    return A
-
-
-def raise_for_failed_item(rank: Array, names: str) -> None:
-    if bool(backend_of(rank).xp.any(rank < 0)):
-        index = first_index(rank < 0)
-        item = f"item {index[0] if len(index) == 1 else index} of " if index else ""
-        raise ValueError(
-            f"{item}{names} holds NaN or inf, or has an option that is negative or NaN; "
-            "with check_finite=False it gives NaN and rank -1 instead"
-        )
-
-
-def is_vector(B: Array, A: Array) -> bool:
-    """Whether B holds one right-hand side per item, by the rule of torch.linalg.lstsq."""
-    return bool(B.ndim == 1 or tuple(B.shape) == tuple(A.shape[:-1]))
+    named = zip(Filter._fields, options.arrays, strict=False)
+    return {name: x.shape for name, x in named if x is not None}
 
 
 def _require_rows(name: str, x: Array, axis: int, A: Any, expected: str) -> None:
@@ -145,28 +90,31 @@ def _require_rows(name: str, x: Array, axis: int, A: Any, expected: str) -> None
 
 
 def right_sides(B: Array, A: Any) -> tuple[Array, bool]:
-    """B as matrices, and whether it was given as vectors."""
-    vector = is_vector(B, A)
-    _require_rows("B", B, -1 if vector else -2, A, "(..., {m}, k), ({m},) or A.shape[:-1]")
-    return B[..., None] if vector else B, vector
+    """B as matrices, and whether it was given as vectors, by the rule of torch.linalg.lstsq."""
+    is_vector = bool(
+        B.ndim == 1 or (B.ndim == len(A.shape) - 1 and tuple(B.shape) == tuple(A.shape[:-1]))
+    )
+    _require_rows("B", B, -1 if is_vector else -2, A, "(..., {m}, k), ({m},) or A.shape[:-1]")
+    return B[..., None] if is_vector else B, is_vector
 
 
-def row_weights(weights: Any, A: Any, like: Array) -> Array:
-    weights = non_negative("weights", weights, like)
-    if weights is not None:
-        _require_rows("weights", weights, -1, A, "(..., {m})")
-    return weights
+def row_weights(weights: Any, A: Any, like: Array) -> Array | None:
+    checked = non_negative("weights", weights, like)
+    if checked is not None:
+        _require_rows("weights", checked, -1, A, "(..., {m})")
+    return checked
 
 
-def broadcast_system(
-    A: Array, B: Array, weights: Any, ridge: Any, rtol: Any, atol: Any
-) -> tuple[Array, Array, Array, Filter]:
-    """The arguments of lstsq, checked and with one batch shape."""
-    A, B = widened_for(ridge, backend_of(A), A), widened_for(ridge, backend_of(A), B)
-    options, weights = read_filter(A, ridge, rtol, atol), row_weights(weights, A, A)
+def read_system(A: Any, B: Any, weights: Any, ridge: Any, rtol: Any, atol: Any) -> System:
+    (A, B), dtype, single = working_arrays((weights, ridge, atol), A=A, B=B)
+    require_matrix("A", A)
+    B, is_vector = right_sides(B, A)
+    options, weights = read_filter(A, ridge, rtol, atol, single), row_weights(weights, A, A)
     shapes = batch_shapes(options)
     if weights is not None:
         shapes["weights"] = weights.shape[:-1]
-    batch = common_batch(A=A.shape[:-2], B=B.shape[:-2], **shapes)
-    options = Filter(*[expand(x, batch, 0) for x in options])
-    return expand(A, batch, 2), expand(B, batch, 2), expand(weights, batch, 1), options
+    if shapes or A.shape[:-2] != B.shape[:-2]:
+        batch = common_batch(A=A.shape[:-2], B=B.shape[:-2], **shapes)
+        A, B, weights = expand(A, batch, 2), expand(B, batch, 2), expand(weights, batch, 1)
+        options = options.map(lambda x: expand(x, batch, 0))
+    return System(A, B, weights, options, dtype, is_vector)

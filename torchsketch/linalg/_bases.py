@@ -6,39 +6,19 @@ zero in value and carry the derivatives, exactly up to the third order.
 
 from __future__ import annotations
 
-from torchsketch.backends import (
+from torchsketch._core import (
     Array,
     adjoint,
     adjoint_times,
     backend_of,
-    identity,
+    finite_constant,
     matmul,
-    namespace,
+    noise_level,
     outside_of,
     unit_scale,
+    variation,
 )
-from torchsketch.linalg._cutoff import NOISE_EPS
 from torchsketch.linalg._pinv import pinv
-
-
-def noise_level(A: Array) -> float:
-    """The relative size below which singular values of a computed matrix mean nothing."""
-    return backend_of(A).eps(A.dtype) * max(NOISE_EPS, min(A.shape[-2:]))
-
-
-def variation(x: Array) -> Array:
-    """Zero, with the derivatives of `x`."""
-    return x - backend_of(x).constant(x)
-
-
-def finite_constant(A: Array) -> Array:
-    """A without derivatives, and with zeros for items on which a factorization could fail."""
-    backend = backend_of(A)
-    xp, A = backend.xp, backend.constant(A)
-    with backend.quietly():
-        if backend.is_readable(A) and bool(xp.isfinite(xp.sum(A))):
-            return A
-    return xp.where(xp.isnan(unit_scale(A)), xp.zeros_like(A), A)
 
 
 def constant_svd(A: Array) -> tuple[Array, Array, Array]:
@@ -82,19 +62,3 @@ def leading_vectors(B: Array, U: Array, sigma: Array, count: int, *, each: bool 
         turned = adjoint_times(U, B)
         U = perturbed(U, matmul(U, variation(matmul(turned, adjoint(turned))) / gaps))
     return U[..., :count]
-
-
-def selection(indices: Array, size: int, like: Array) -> Array:
-    """The columns `indices` (..., k) of the identity, in the dtype of `like`."""
-    backend = backend_of(like)
-    places = backend.xp.arange(size, device=backend.device(like))[:, None]
-    return backend.cast(places == indices[..., None, :], like.dtype)
-
-
-def complement(projector: Array) -> Array:
-    return identity(projector.shape[-1], projector) - projector
-
-
-def count_of(mask: Array) -> Array:
-    xp = namespace(mask)
-    return xp.sum(xp.astype(mask, xp.int64), axis=-1)

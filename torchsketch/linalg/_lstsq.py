@@ -2,61 +2,131 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from torchsketch.backends import Array, backend_of, floating_arrays, operand_of
-from torchsketch.backends._operands import is_dense
-from torchsketch.linalg import _arguments, _dense_lstsq, _kernels, _operator_lstsq, _sketched
-from torchsketch.linalg._cutoff import NO_FILTER
-from torchsketch.linalg._lstsq_rules import AUTO, DIRECT, SKETCH
-from torchsketch.linalg._tall import Tall
-
-_METHODS = {"auto": AUTO, "direct": DIRECT, "sketch": SKETCH}
+from torchsketch._core import (
+    ArrayLike,
+    ArrayOut,
+    Arrays,
+    LinearMap,
+    PerItem,
+    Stream,
+    backend_of,
+    raise_for_failed_item,
+    require_choice,
+    stream_for,
+)
+from torchsketch.backends import Operand, is_dense, operand_of
+from torchsketch.linalg._arguments import (
+    System,
+    batch_shapes,
+    read_filter,
+    read_system,
+    right_sides,
+    row_weights,
+    working_arrays,
+)
+from torchsketch.linalg._options import solve_equilibrated, solve_weighted
+from torchsketch.linalg._primitives import METHODS, LstsqSettings
+from torchsketch.linalg._route import Method, Problem, Route, choose_route
+from torchsketch.linalg._solve import lstsq_at_once
+from torchsketch.linalg.iterative import Tall, lstsq_of_operator
 
 
 class LstsqResult(NamedTuple):
-    """What `lstsq` returns. For a vector B the axis k is absent."""
+    """What `lstsq` returns. For a vector B the axis k is absent.
+
+    The fields are arrays of the library and device of the input.
+    """
 
     #: Shape (..., n, k).
-    solution: Array
+    solution: ArrayOut
     #: Shape (..., k): the weighted squared norm of B - A x, without the ridge term.
-    residuals: Array
+    residuals: ArrayOut
     #: Shape (...): how many singular values were kept, or -1 for an item that is not finite.
-    rank: Array
+    rank: ArrayOut
 
 
-def _solve_operator(A: Any, B: Any, weights: Any, method: str, **options: Any) -> LstsqResult:
-    if method == "direct":
+def lstsq_result(outputs: Arrays, dtype: Any, is_vector: bool) -> LstsqResult:
+    X, residuals, rank = outputs
+    if is_vector:
+        X, residuals = X[..., 0], residuals[..., 0]
+    if X.dtype != dtype:
+        backend = backend_of(X)
+        with backend.quietly():  # Squared residuals may well exceed a narrower range.
+            X, residuals = (
+                backend.cast(X, dtype),
+                backend.cast(residuals, backend.real_dtype(dtype)),
+            )
+    return LstsqResult(X, residuals, rank)
+
+
+def solve_system(system: System, equilibrate: bool, settings: LstsqSettings) -> Arrays:
+    solve = solve_equilibrated if equilibrate else solve_weighted
+    if system.options.single:
+        settings = settings._replace(single=True)
+    return solve(system.A, system.B, system.weights, system.options, settings)
+
+
+def _lstsq_of_operator(
+    A: Operand,
+    B: Any,
+    weights: Any,
+    cutoffs: Sequence[Any],
+    equilibrate: bool,
+    settings: LstsqSettings,
+) -> LstsqResult:
+    """`cutoffs` holds the ridge, rtol and atol as they were given."""
+    if METHODS[settings.method] == "direct":
         raise TypeError(
-            f'method="direct" needs a dense A, but A is a {type(A).__name__}; '
+            f'method="direct" needs a dense A, but A is a {type(A.matrix).__name__}; '
             'convert it, or use method="sketch"'
         )
-    A = operand_of(A)
     if len(A.shape) != 2:
         raise ValueError(f"A must be one matrix unless it is dense, but has shape {A.shape}")
-    backend, (like, B), dtype = floating_arrays(A=A.backend.cast(A.like, A.dtype), B=B)
+    ridge, rtol, atol = cutoffs
+    (like, B), dtype, single = working_arrays((weights, ridge, atol), A=A.example, B=B)
     if like.dtype != A.like.dtype:
-        A = A.promoted(like.dtype)
-    if _sketched.can_shrink(A.shape) and 0 not in B.shape:
-        return LstsqResult(*_operator_lstsq.solve_batch(A, B, weights, dtype, **options))
-    dense = Tall(A).to_dense()  # no larger than a sketch of it would be
-    x, residuals, rank = lstsq(dense, B, weights=weights, **options)
-    return LstsqResult(
-        backend.cast(x, dtype), backend.cast(residuals, backend.real_dtype(dtype)), rank
+        if A.is_promotable or dtype != A.dtype:
+            A = A.promoted(like.dtype)
+        else:  # Its products cannot be had in any other precision.
+            B, single = A.backend.cast(B, A.like.dtype), False
+    B, is_vector = right_sides(B, A)
+    options, weights = read_filter(B, ridge, rtol, atol, single), row_weights(weights, A, B)
+    problem = Problem(
+        "lstsq",
+        A.shape[0],
+        A.shape[1],
+        nrhs=B.shape[-1],
+        items=math.prod(B.shape[:-2]),
+        is_dense=False,
     )
+    if choose_route(problem) is Route.DENSIFY:
+        system = read_system(Tall(A).to_dense(), B, weights, *options.arrays)
+        system = system._replace(options=system.options._replace(single=single))
+        return lstsq_result(solve_system(system, equilibrate, settings), dtype, is_vector)
+    if any(batch_shapes(options).values()) or (weights is not None and weights.ndim > 1):
+        raise ValueError("weights and options cannot be batched unless A is dense; loop over them")
+    stream = Stream(settings.key_low, settings.key_high)
+    outputs = lstsq_of_operator(A, B, weights, options, equilibrate, stream)
+    if settings.check_finite:
+        raise_for_failed_item(outputs[2], "A, B or weights")
+    return lstsq_result(outputs, dtype, is_vector)
 
 
 def lstsq(
-    A: Any,
-    B: Any,
+    A: ArrayLike | LinearMap,
+    B: ArrayLike,
     /,
     *,
-    rtol: Any = None,
-    atol: Any = None,
-    ridge: Any = None,
-    weights: Any = None,
+    rtol: PerItem | None = None,
+    atol: PerItem | None = None,
+    ridge: PerItem | None = None,
+    weights: ArrayLike | None = None,
     equilibrate: bool = False,
-    method: str = "auto",
+    method: Method = "auto",
     seed: int | None = 0,
     check_finite: bool = False,
 ) -> LstsqResult:
@@ -84,37 +154,21 @@ def lstsq(
     >>> fit.solution.round(6), int(fit.rank)
     (array([2., 1.]), 2)
     """
-    _arguments.require_choice("method", method, _METHODS)
-    key = (0, 0) if type(seed) is int and not seed else _arguments.stream_for(seed)[:2]
-    plain = ridge is None and rtol is None and atol is None and weights is None
-    if plain and not (equilibrate or check_finite or method == "sketch"):
-        # On one small system, the layers below would take longer than LAPACK's whole call.
-        backend = backend_of(A)
-        if backend.are_bare((A, B)) and (found := _kernels.lstsq_at_once(backend, A, B)):
+    require_choice("method", method, ("auto", "direct", "sketch"))
+    key = (0, 0) if type(seed) is int and not seed else stream_for(seed)[:2]
+    is_plain = ridge is None and rtol is None and atol is None and weights is None
+    backend = backend_of(A)
+    if is_plain and not (equilibrate or check_finite) and backend.is_untracked((A, B)):
+        found = lstsq_at_once(A, B, method)
+        if found is not None:
             return LstsqResult(*found)
+    settings = LstsqSettings(bool(check_finite), METHODS.index(method), *key)
     if not is_dense(A):
-        return _solve_operator(
-            A,
-            B,
-            weights,
-            method,
-            rtol=rtol,
-            atol=atol,
-            ridge=ridge,
-            equilibrate=equilibrate,
-            seed=seed,
-            check_finite=check_finite,
+        return _lstsq_of_operator(
+            operand_of(A), B, weights, (ridge, rtol, atol), equilibrate, settings
         )
-    backend, (A, B), dtype = floating_arrays(A=A, B=B)
-    _arguments.require_matrix("A", A)
-    B, vector = _arguments.right_sides(B, A)
-    options = NO_FILTER
-    if not plain or A.shape[:-2] != B.shape[:-2]:
-        A, B, weights, options = _arguments.broadcast_system(A, B, weights, ridge, rtol, atol)
-    solve = _dense_lstsq.solve_equilibrated if equilibrate else _dense_lstsq.solve
-    X, residuals, rank = solve(A, B, weights, options, (int(check_finite), _METHODS[method], *key))
-    if vector:
-        X, residuals = X[..., 0], residuals[..., 0]
-    if X.dtype != dtype:
-        X, residuals = backend.cast(X, dtype), backend.cast(residuals, backend.real_dtype(dtype))
-    return LstsqResult(X, residuals, rank)
+    with backend.checking_shapes():
+        system = read_system(A, B, weights, ridge, rtol, atol)
+        return lstsq_result(
+            solve_system(system, equilibrate, settings), system.dtype, system.is_vector
+        )

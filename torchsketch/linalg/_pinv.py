@@ -2,11 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal, overload
 
-from torchsketch.backends import Array, adjoint, backend_of, floating_arrays
-from torchsketch.linalg import _arguments, _complex, _kernels
-from torchsketch.linalg._pinv_rules import PINV
+from torchsketch._core import (
+    NO_FILTER,
+    Array,
+    ArrayLike,
+    ArrayT,
+    HostArray,
+    HostData,
+    PerItem,
+    adjoint,
+    backend_of,
+    common_batch,
+    expand,
+    matrices,
+    require_matrix,
+)
+from torchsketch.linalg._arguments import batch_shapes, read_filter, read_system, working_arrays
+from torchsketch.linalg._primitives import PINV_PRIMITIVE, PinvSettings
+from torchsketch.linalg._solve import Work, kernel_name
 
 
 def _from_lower_triangle(A: Array) -> Array:
@@ -21,13 +36,73 @@ def _from_lower_triangle(A: Array) -> Array:
         return below + adjoint(below) + (xp.real(diagonal) if backend.is_complex(A) else diagonal)
 
 
+@overload
+def pinv(
+    A: ArrayT,
+    /,
+    *,
+    rtol: PerItem | None = None,
+    atol: PerItem | None = None,
+    ridge: PerItem | None = None,
+    hermitian: bool = False,
+    return_rank: Literal[False] = False,
+    check_finite: bool = False,
+) -> ArrayT: ...
+@overload
+def pinv(
+    A: ArrayT,
+    /,
+    *,
+    rtol: PerItem | None = None,
+    atol: PerItem | None = None,
+    ridge: PerItem | None = None,
+    hermitian: bool = False,
+    return_rank: Literal[True],
+    check_finite: bool = False,
+) -> tuple[ArrayT, ArrayT]: ...
+@overload
+def pinv(
+    A: HostData,
+    /,
+    *,
+    rtol: PerItem | None = None,
+    atol: PerItem | None = None,
+    ridge: PerItem | None = None,
+    hermitian: bool = False,
+    return_rank: Literal[False] = False,
+    check_finite: bool = False,
+) -> HostArray: ...
+@overload
+def pinv(
+    A: HostData,
+    /,
+    *,
+    rtol: PerItem | None = None,
+    atol: PerItem | None = None,
+    ridge: PerItem | None = None,
+    hermitian: bool = False,
+    return_rank: Literal[True],
+    check_finite: bool = False,
+) -> tuple[HostArray, HostArray]: ...
+@overload
+def pinv(
+    A: ArrayLike,
+    /,
+    *,
+    rtol: PerItem | None = None,
+    atol: PerItem | None = None,
+    ridge: PerItem | None = None,
+    hermitian: bool = False,
+    return_rank: bool,
+    check_finite: bool = False,
+) -> Any: ...
 def pinv(
     A: Any,
     /,
     *,
-    rtol: Any = None,
-    atol: Any = None,
-    ridge: Any = None,
+    rtol: PerItem | None = None,
+    atol: PerItem | None = None,
+    ridge: PerItem | None = None,
     hermitian: bool = False,
     return_rank: bool = False,
     check_finite: bool = False,
@@ -56,26 +131,21 @@ def pinv(
     array([[0.5 , 0.  , 0.  ],
            [0.  , 0.25, 0.  ]])
     """
-    backend, (A,), dtype = floating_arrays(A=A)
-    _arguments.require_matrix("A", A)
-    if hermitian:
-        A = _from_lower_triangle(A)
-    operands: list[Array] = [A, None, None, None]
-    if ridge is not None or rtol is not None or atol is not None:
-        A = _arguments.widened_for(ridge, backend, A)
-        options = _arguments.read_filter(A, ridge, rtol, atol)
-        batch = _arguments.common_batch(A=A.shape[:-2], **_arguments.batch_shapes(options))
-        A = _arguments.expand(A, batch, 2)
-        operands = [A, *[_arguments.expand(x, batch, 0) for x in options]]
-    if 0 in A.shape:
-        X, rank = adjoint(A) * 0, backend.full(A.shape[:-2], 0, A, backend.xp.int64)
-    else:
-        X, rank = backend.apply(PINV, operands, (int(check_finite),))
+    (A,), dtype, single = working_arrays((ridge, atol), A=A)
+    backend, options = backend_of(A), NO_FILTER
+    require_matrix("A", A)
+    if hermitian or ridge is not None or rtol is not None or atol is not None:
+        with backend.checking_shapes():
+            A = _from_lower_triangle(A) if hermitian else A
+            options = read_filter(A, ridge, rtol, atol, single)
+            batch = common_batch(A=A.shape[:-2], **batch_shapes(options))
+            A, options = expand(A, batch, 2), options.map(lambda x: expand(x, batch, 0))
+    X, rank = PINV_PRIMITIVE((A, *options.arrays), PinvSettings(bool(check_finite), single))
     X = backend.cast(X, dtype)
     return (X, rank) if return_rank else X
 
 
-def kernel_for(A: Any, B: Any = None, /) -> str:
+def kernel_for(A: ArrayLike, B: ArrayLike | None = None, /) -> str:
     """The name of what computes `pinv(A)`, or `lstsq(A, B, method="direct")` if B is given.
 
     It is "portable" or names a kernel, such as "avx512". The names are for people to read.
@@ -84,10 +154,8 @@ def kernel_for(A: Any, B: Any = None, /) -> str:
     >>> kernel_for(np.zeros((2000, 2000)))
     'portable'
     """
-    backend, (A, *sides), _ = floating_arrays(A=A) if B is None else floating_arrays(A=A, B=B)
-    _arguments.require_matrix("A", A)
-    count = None if not sides else 1 if _arguments.is_vector(sides[0], A) else sides[0].shape[-1]
-    kernel = _kernels.select(
-        backend, backend.xp.real(A) if _complex.serves(backend, A) else A, count
-    )
-    return "portable" if kernel is None else kernel.name
+    if B is not None:
+        system = read_system(A, B, None, None, None, None)
+        return kernel_name(Work("lstsq", system.A, B=system.B))
+    (matrix,), _ = matrices(A=A)
+    return kernel_name(Work("pinv", matrix))

@@ -2,50 +2,100 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from torchsketch.backends import Array, Call, backend_of
-from torchsketch.backends._comparison import require_agreement
-from torchsketch.backends._dense_job import GRADIENT, SOLVE_WIDE, Sizes
-from torchsketch.backends._dense_job import PINV as PINV_OPERATION
-from torchsketch.backends._primitive import PRIMITIVES
-from torchsketch.backends._selection import choosing
+from torchsketch._core import DECLINED, Array, Arrays, Filter, adjoint, backend_of, replace_items
+from torchsketch.backends.native import (
+    GRADIENT,
+    PINV,
+    SOLVE_WIDE,
+    DenseRequest,
+    Sizes,
+    Task,
+    require_agreement,
+    run_dense,
+)
+from torchsketch.linalg.derivatives import Linearization, Solves, dropped_part, form_gradients
+from torchsketch.linalg.direct import (
+    HEAVY,
+    by_dropping_first,
+    by_sorting,
+    lstsq_by,
+    pinv_by,
+    solves_by,
+)
+
+_ITEMS = 8
 
 
-def _known_batch(sizes: Sizes) -> list[Array]:
-    """Items of full rank, with a ridge, of half rank, cut by rtol, zero, and not finite."""
+def _known_batch(sizes: Sizes) -> tuple[Array, Filter]:
+    """Items of full rank, with a ridge, of half rank, cut by rtol, zero, not finite, of half rank
+    under a small ridge, and with a heavy row."""
     m, n, _ = sizes
     rng = np.random.default_rng(0)
-    U, V = (np.linalg.qr(rng.standard_normal((6, rows, n)))[0] for rows in (m, n))
-    sigma = np.tile(np.linspace(2, 1, n), (6, 1))
-    sigma[2:4, (n + 1) // 2 :] *= np.array([[0], [0.05]])
+    U, V = (np.linalg.qr(rng.standard_normal((_ITEMS, rows, n)))[0] for rows in (m, n))
+    sigma = np.tile(np.linspace(2, 1, n), (_ITEMS, 1))
+    sigma[[2, 3, 6], (n + 1) // 2 :] *= np.array([[0], [0.05], [0]])
     sigma[4] = 0
     A = U * sigma[:, None, :] @ V.swapaxes(1, 2)
     A[5, 0, 0] = np.nan
-    return [A, np.array([0, 0.5, 0, 0, 0, 0]), np.array([1e-3, 0, 1e-3, 0.2, 0, 0]), None]
+    A[7] /= 2 * HEAVY
+    A[7, -1] = V[7, 0]
+    ridge, rtol = (
+        np.array([0, 0.5, 0, 0, 0, 0, 0.02, 0]),
+        np.array([1e-3, 0, 1e-3, 0.2, 0, 0, 0, 0]),
+    )
+    return A, Filter(ridge, rtol)
 
 
-def compare(run: Callable[..., Sequence[Array]], operation: int, sizes: Sizes, like: Array) -> None:
-    """Raises Mismatch unless `run`, given operands beside `like`, does the operation right."""
+def _portably(task: Callable[..., Arrays], *arguments: Any) -> Arrays:
+    """Each item by the first way to factor that takes it."""
+    found = task(by_sorting, *arguments)
+    earlier = task(by_dropping_first, *arguments)
+    return [
+        replace_items(x, earlier[-1] != DECLINED, y) for x, y in zip(found, earlier, strict=True)
+    ]
+
+
+def _solver(T: Array, L: Array, weights: Array | None, s: Array, options: Filter) -> Solves:
+    x, r, z, p, rank = _portably(solves_by, T, L, weights, s, options)
+    return Solves(x, r, z, p, dropped_part(T, weights, options.ridge, s, p, rank))
+
+
+def _expected_gradients(A: Array, B: Array, weights: Array, s: Array, options: Filter) -> Arrays:
+    found = form_gradients(Linearization(_solver, A, weights, options), B, s, in_T=True)
+    return found.T, found.L, found.weights, found.ridge
+
+
+def compare_dense_kernel(operation: int, sizes: Sizes, like: Array) -> None:
+    """Raises Mismatch if the kernel for these sizes beside `like` is wrong on a known batch."""
     backend, rng = backend_of(like), np.random.default_rng(1)
-    (m, n, k), (A, *options) = sizes, _known_batch(sizes)
-    B: Array = rng.standard_normal((6, m, k))
-    weights: Array = rng.uniform(0.8, 1.2, (6, m))
-    if operation == PINV_OPERATION:
-        B = weights = None
-    elif operation == SOLVE_WIDE:
-        A, B, weights = A.swapaxes(1, 2), B[:, :n], None
-    operands, needs = [A, B, weights, *options], (True,) * 4 if operation == GRADIENT else ()
+    (m, n, k), (A, options) = sizes, _known_batch(sizes)
+    B, s, weights = (
+        rng.standard_normal((_ITEMS, m, k)),
+        rng.standard_normal((_ITEMS, n, k)),
+        rng.uniform(0.8, 1.2, (_ITEMS, m)),
+    )
 
-    primitive = PRIMITIVES["pinv" if B is None else "lstsq"]
-    call = Call(backend_of(A), [A, *options] if B is None else operands, (0, 0))
-    with choosing("off"), np.errstate(all="ignore"):
-        expected = primitive.forward(call)
-        if needs:
-            operands = [*operands, rng.standard_normal((6, n, k))]
-            call = call._replace(outputs=expected)
-            expected = primitive.vjp(call, (operands[-1], None, None), needs)[:4]
-    moved = [x if x is None else backend.from_host(x, like, like.dtype) for x in operands]
-    require_agreement(run(backend, moved, needs), expected, backend.eps(like.dtype))
+    def check(task: Task, expected: Arrays, *arrays: Any, needs: tuple[bool, ...] = ()) -> None:
+        A, B, weights, s = arrays
+        moved = [
+            x if x is None else backend.from_host(x, like, like.dtype)
+            for x in (A, B, weights, *options.arrays, s)
+        ]
+        found = run_dense(DenseRequest(task, compare_dense_kernel, needs=needs), moved)
+        require_agreement(found, expected, backend.eps(like.dtype), by_item=True)
+
+    with np.errstate(all="ignore"):
+        if operation == PINV:
+            check("pinv", _portably(pinv_by, A, options), A, None, None, None)
+        elif operation == GRADIENT:
+            expected = _expected_gradients(A, B, weights, s, options)
+            check("gradients", expected, A, B, weights, s, needs=(True,) * 4)
+            check("solves", _portably(solves_by, A, B, weights, s, options), A, B, weights, s)
+        else:
+            system = (adjoint(A), s, None) if operation == SOLVE_WIDE else (A, B, weights)
+            check("lstsq", _portably(lstsq_by, *system, options), *system, None)

@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 
-from torchsketch.backends import backend_of, floating_arrays, matmul
-from torchsketch.linalg import lstsq, pinv
-from torchsketch.linalg._arguments import first_index, require_matrix, whole_number
+from torchsketch._core import (
+    backend_of,
+    first_index,
+    floating_arrays,
+    matmul,
+    require_matrix,
+    whole_number,
+)
+from torchsketch.linalg import Method, lstsq, pinv
 from torchsketch.nn._settings import listed, logarithm_of, positive
 
 
@@ -89,7 +95,7 @@ class LeastSquares(_Damped):
         rtol: float | None = None,
         atol: float | None = None,
         equilibrate: bool = False,
-        method: str = "auto",
+        method: Method = "auto",
         device: Any = None,
         dtype: Any = None,
     ) -> None:
@@ -171,7 +177,8 @@ class RidgeHead(_Damped):
     def forward(
         self, support: torch.Tensor, labels: torch.Tensor, query: torch.Tensor
     ) -> torch.Tensor:
-        _, (support, query), dtype = floating_arrays(support=support, query=query)
+        _, features, dtype = floating_arrays(support=support, query=query)
+        support, query = cast("list[torch.Tensor]", features)
         require_matrix("support", support)
         if labels.is_floating_point():
             targets = labels.to(support.dtype)

@@ -9,9 +9,11 @@ from __future__ import annotations
 
 import collections
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
+
+from torchsketch.backends.torch import AutogradPosition, autograd_position
 
 # A repeated input may differ by the rounding of kernels that are not deterministic.
 _MOST_DRIFT = 1e-2
@@ -33,13 +35,14 @@ def _drift(a: list[float], b: list[float]) -> float:
     return math.dist(a, b) / (max(math.hypot(*a), math.hypot(*b)) or 1)
 
 
-def _repeated_step(seed: int, fingerprint: list[float], node: Any) -> int:
-    place, calls = node._sequence_nr(), [call for call in list(_calls) if call.seed == seed]
+def _repeated_step(seed: int, fingerprint: list[float], position: AutogradPosition) -> int:
+    place, node = position.place, position.node or ""
+    calls = [call for call in list(_calls) if call.seed == seed]
     # A custom function takes its place before it runs; other nodes follow the calls they need.
-    if "Checkpoint" in node.name():
+    if "Checkpoint" in node:
         calls = [call for call in calls if call.place > place]
     else:
-        last = place + ("Compiled" in node.name())
+        last = place + ("Compiled" in node)
         calls = [call for call in reversed(calls) if call.place <= last]
     calls.sort(key=lambda call: _drift(call.fingerprint, fingerprint))
     if not calls or _drift(calls[0].fingerprint, fingerprint) > _MOST_DRIFT:
@@ -47,7 +50,7 @@ def _repeated_step(seed: int, fingerprint: list[float], node: Any) -> int:
             "SketchedPseudoInverse was called during a backward pass, but on no input that it saw "
             "in a recent forward pass; move it out of the checkpointed function"
         )
-    found, occasion = calls[0], (torch._C._current_graph_task_id(), place)
+    found, occasion = calls[0], (position.backward_pass, place)
     twins = [call.step for call in calls[1:2] if call.fingerprint == found.fingerprint]
     if occasion in found.repeats and twins not in ([], [found.step]):
         raise RuntimeError(
@@ -61,12 +64,12 @@ def _repeated_step(seed: int, fingerprint: list[float], node: Any) -> int:
 @torch.library.custom_op("torchsketch::advance", mutates_args=["state"])
 def advance(state: torch.Tensor, fingerprint: torch.Tensor) -> torch.Tensor:
     """The seed and the step of this call. `state` holds the seed and the calls so far."""
-    (seed, step), node = state.tolist(), torch._C._current_autograd_node()
+    (seed, step), position = state.tolist(), autograd_position()
     marks = fingerprint.double().nan_to_num(0, 0, 0).tolist()
-    if node is not None:
-        return state.new_tensor([seed, _repeated_step(seed, marks, node)])
+    if position.node is not None:
+        return state.new_tensor([seed, _repeated_step(seed, marks, position)])
     state[1] += 1
-    _calls.append(_Call(seed, step + 1, torch._C._autograd._get_sequence_nr(), marks, set()))
+    _calls.append(_Call(seed, step + 1, position.place, marks, set()))
     return state.clone()
 
 

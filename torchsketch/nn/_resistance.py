@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchsketch.backends import backend_of, floating_arrays
-from torchsketch.backends._host import Handle
-from torchsketch.graph import Graph
-from torchsketch.graph._graph import require_one_per_edge
-from torchsketch.graph._primitives import evaluate
-from torchsketch.graph._resistance import chosen_sketch, pairs_of, resistance_quantity
+from torchsketch._core import Array, ArrayLike, backend_of, floating_arrays
+from torchsketch.graph import Subject, answer, chosen_sketch, context_of, resistance_query
+from torchsketch.graph.structure import Graph, pairs_of, require_one_per_edge
 from torchsketch.nn._settings import listed, positive
 
 
@@ -38,8 +34,8 @@ class EffectiveResistance(torch.nn.Module):
 
     def __init__(
         self,
-        graph: Any,
-        pairs: Any = None,
+        graph: Graph | ArrayLike,
+        pairs: ArrayLike | None = None,
         *,
         learn_weights: bool = True,
         eps: float | None = None,
@@ -59,7 +55,7 @@ class EffectiveResistance(torch.nn.Module):
         if isinstance(g.weights, torch.Tensor):
             device, dtype = device or g.weights.device, dtype or g.weights.dtype
         self._graph, self._pairs = g.with_weights(host), pairs_of(g, pairs)
-        self._sketch = chosen_sketch(self._graph, self._pairs, eps, probes, "auto", seed)
+        self._sketch = chosen_sketch(self._graph, self._pairs, eps, probes, seed)
         logarithms = torch.empty(host.shape, device=device, dtype=dtype)
         if learn_weights:
             self.log_weights = torch.nn.Parameter(logarithms)
@@ -76,22 +72,13 @@ class EffectiveResistance(torch.nn.Module):
             self.log_weights.copy_(torch.from_numpy(self._graph.weights).log())
 
     def _bind(self) -> None:
-        """Makes the computation known by a plain number, which torch.compile can carry."""
-        sketch = self._sketch
-        if sketch and self.log_weights.is_cuda:
-            sketch = replace(sketch, like=self.log_weights.new_empty(0))
-        self._handle = Handle(resistance_quantity(self._graph, self._pairs, sketch))
-        self._number = int(self._handle)
-
-    def _apply(self, *arguments: Any, **options: Any) -> Any:
-        before = self.log_weights.device
-        super()._apply(*arguments, **options)
-        if self.log_weights.device != before:
-            self._bind()
-        return self
+        """States the computation in whole numbers and tensors, which a traced program can hold."""
+        self._query = resistance_query(self._graph, self._pairs, self._sketch)
+        context = context_of(Subject(self._graph._topology, self._pairs), lasting=True)
+        self._context = context._replace(arrays=tuple(map(torch.from_numpy, context.arrays or ())))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_handle": None}
+        return {**super().__getstate__(), "_query": None, "_context": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -117,14 +104,13 @@ class EffectiveResistance(torch.nn.Module):
         return torch.where(self.log_weights.isneginf(), 0, positive(self.log_weights))
 
     def forward(self, weights: torch.Tensor | None = None) -> torch.Tensor:
+        conductances: Array
         if weights is None:
-            weights, dtype = self.weights, self.log_weights.dtype
+            conductances, dtype = self.weights, self.log_weights.dtype
         else:
-            _, (weights,), dtype = floating_arrays(weights=weights)
-        require_one_per_edge(weights, self.log_weights.shape[-1])
+            _, (conductances,), dtype = floating_arrays(weights=weights)
+        require_one_per_edge(conductances, self.log_weights.shape[-1])
         if self._shares is not None:
-            weights = weights / self._shares
-        # An eager backward pass may outlive this module, and the handle keeps what it needs.
-        quantity = self._number if torch.compiler.is_compiling() else self._handle
-        resistances: torch.Tensor = evaluate(quantity, weights)
+            conductances = conductances / self._shares
+        resistances: Any = answer(self._query, self._context, conductances)
         return resistances.to(dtype)

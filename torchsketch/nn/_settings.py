@@ -7,8 +7,6 @@ from typing import Any
 
 import torch
 
-from torchsketch.backends import backend_of
-
 
 def positive(logarithm: torch.Tensor) -> torch.Tensor:
     """exp(logarithm) in at least single precision. It never underflows to zero."""
@@ -25,8 +23,3 @@ def logarithm_of(name: str, value: Any, device: Any, dtype: Any) -> torch.nn.Par
 def listed(**settings: Any) -> str:
     given = {name: x for name, x in settings.items() if x is not None and x is not False}
     return ", ".join(f"{name}={value!r}" for name, value in given.items())
-
-
-# Meeting these types first while compiling would cost a second compilation.
-backend_of(torch.empty(0, device="cpu"))
-backend_of(torch.nn.Parameter(torch.empty(0, device="cpu")))

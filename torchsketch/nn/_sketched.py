@@ -6,14 +6,11 @@ from typing import Any
 
 import torch
 
+from torchsketch._core import Stream, checked_rank, require_matrix, stream_for, whole_number
 from torchsketch.backends import Operand, operand_of
-from torchsketch.backends._philox import Stream
-from torchsketch.linalg._arguments import require_matrix, stream_for, whole_number
 from torchsketch.nn._replay import advance
 from torchsketch.nn._settings import listed
-from torchsketch.sketch import sketched_pinv
-from torchsketch.sketch._operators import KINDS
-from torchsketch.sketch._pivoted_qr import checked_rank
+from torchsketch.sketch import gaussian_of_stream, sketched_pinv
 
 
 @torch.library.custom_op("torchsketch::gaussian", mutates_args=())
@@ -21,7 +18,7 @@ def _gaussian(state: torch.Tensor, like: torch.Tensor, dim: int, size: int) -> t
     """The seed is read when this runs, so that a compiled graph does not freeze it."""
     seed, step = state.tolist()
     stream = Stream(*stream_for(seed % 2**64)[:2], step % 2**32, 4 + (step >> 32))
-    sketch: torch.Tensor = KINDS["gaussian"](dim, size, stream).to_dense(like)
+    sketch: torch.Tensor = gaussian_of_stream(dim, size, stream).to_dense(like)
     return sketch.clone()
 
 
@@ -32,10 +29,10 @@ def _(state: torch.Tensor, like: torch.Tensor, dim: int, size: int) -> torch.Ten
 
 def _fingerprint(A: Operand) -> torch.Tensor:
     def wave(length: int) -> torch.Tensor:
-        return torch.arange(length, device=A.like.device).cos().to(A.like.dtype)
+        return torch.arange(length, device=A.backend.device(A.like)).cos().to(A.like.dtype)
 
     with torch.no_grad():
-        image = A.times(wave(A.shape[-1])[:, None]).flatten()
+        image = A.backend.xp.reshape(A.times(wave(A.shape[-1])[:, None]), (-1,))
         return torch.stack([image.abs().sum(), (image * wave(len(image))).sum().real]).detach()
 
 
@@ -85,8 +82,10 @@ class SketchedPseudoInverse(torch.nn.Module):
         if self.training:
             state = advance(self.seed_state, _fingerprint(operand))
         else:
-            state = torch.stack([self.seed_state[0], 0 * self.seed_state[1]])
-        like = torch.empty((), dtype=operand.like.dtype, device=operand.like.device)
+            state = torch.stack([self.seed_state[0], self.seed_state.new_zeros(())])
+        like = torch.empty(
+            (), dtype=operand.like.dtype, device=operand.backend.device(operand.like)
+        )
         X = sketched_pinv(
             A,
             self.rank,

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsketch.backends import Array, backend_of, on_device_of
-from torchsketch.sketch._pivoting import row_squares
+from torchsketch._core import Array, backend_of, on_device_of, replace_items, row_squares
 
 
 def location_indices(name: str, given: Any, size: int) -> Any:
@@ -49,7 +48,7 @@ def per_location(name: str, value: Any, basis: Array, axis: int) -> Array:
 class Sites:
     """The sensors placed so far, for one basis."""
 
-    def __init__(self, penalty: Array, coordinates: Array, spacing: float) -> None:
+    def __init__(self, penalty: Array, coordinates: Any, spacing: float) -> None:
         self.penalty, self._coordinates, self._spacing = penalty, coordinates, spacing
         self.chosen: list[int] = []
 
@@ -60,10 +59,12 @@ class Sites:
 
     def take(self, *indices: int) -> None:
         xp = backend_of(self.penalty).xp
-        self.penalty = xp.asarray(self.penalty, copy=True)
+        backend = backend_of(self.penalty)
+        taken = np.zeros(self.penalty.shape, bool)
+        taken[list(indices)] = True
+        self.penalty = replace_items(self.penalty, backend.from_host(taken, self.penalty), math.inf)
         for index in indices:
             self.chosen.append(index)
-            self.penalty[index] = math.inf
             if self._spacing:
                 near = row_squares(
                     self._coordinates - self._coordinates[index, :]

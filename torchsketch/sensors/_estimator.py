@@ -4,11 +4,20 @@ from __future__ import annotations
 
 import inspect
 import math
-from typing import Any
+from typing import Any, Literal
 
-from torchsketch.backends import Array, backend_of, floating_arrays, squared_magnitude
-from torchsketch.linalg._arguments import whole_number
-from torchsketch.sensors._placement import place_sensors
+from torchsketch._core import (
+    NOISE_EPS,
+    Array,
+    ArrayLike,
+    ArrayOut,
+    PerItem,
+    backend_of,
+    floating_arrays,
+    squared_magnitude,
+    whole_number,
+)
+from torchsketch.sensors._placement import Pivoting, place_sensors
 from torchsketch.sensors._reconstruction import reconstruct
 from torchsketch.sketch import randomized_svd
 
@@ -38,13 +47,13 @@ class SensorPlacement:
         n_sensors: int,
         n_modes: int | None = None,
         *,
-        method: str = "qr",
-        allowed: Any = None,
-        fixed: Any = None,
-        costs: Any = None,
-        coordinates: Any = None,
+        method: Pivoting = "qr",
+        allowed: ArrayLike | None = None,
+        fixed: ArrayLike | None = None,
+        costs: ArrayLike | None = None,
+        coordinates: ArrayLike | None = None,
         min_spacing: float = 0.0,
-        ridge: Any = "auto",
+        ridge: PerItem | Literal["auto"] | None = "auto",
         center: bool = True,
         seed: int | None = 0,
     ) -> None:
@@ -73,7 +82,7 @@ class SensorPlacement:
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n_sensors={self.n_sensors}, n_modes={self.n_modes})"
 
-    def fit(self, snapshots: Any, y: None = None) -> SensorPlacement:
+    def fit(self, snapshots: ArrayLike, y: None = None) -> SensorPlacement:
         """Learns from snapshots of shape (count, n)."""
         backend, (X,), _ = floating_arrays(snapshots=snapshots)
         xp, X = backend.xp, backend.constant(X)
@@ -92,7 +101,7 @@ class SensorPlacement:
         unexplained = X - backend.matmul(backend.matmul(X, xp.conj(basis)), Vh)
         noise = float(xp.sum(squared_magnitude(unexplained))) / X.shape[1]
         # Modes beyond the rank of the snapshots are arbitrary, and must not attract sensors.
-        real = backend.cast(deviations > 128 * backend.eps(X.dtype) * deviations[0], X.dtype)
+        real = backend.cast(deviations > NOISE_EPS * backend.eps(X.dtype) * deviations[0], X.dtype)
         names = ("method", "allowed", "fixed", "costs", "coordinates", "min_spacing")
         self.sensors_ = place_sensors(basis * real, sensors, **{x: getattr(self, x) for x in names})
         self.mean_, self.basis_, self.n_features_in_ = mean, basis, X.shape[1]
@@ -109,22 +118,22 @@ class SensorPlacement:
             raise ValueError(f"{name} has shape {tuple(x.shape)}, but must be (count, {width})")
         return x
 
-    def transform(self, snapshots: Any) -> Array:
+    def transform(self, snapshots: ArrayLike) -> ArrayOut:
         """What the sensors read of each snapshot."""
         X = self._rows("snapshots", snapshots, False)
         return backend_of(X).xp.take(X, self.sensors_, axis=-1)
 
-    def fit_transform(self, snapshots: Any, y: None = None) -> Array:
+    def fit_transform(self, snapshots: ArrayLike, y: None = None) -> ArrayOut:
         return self.fit(snapshots).transform(snapshots)
 
-    def predict(self, samples: Any) -> Array:
+    def predict(self, samples: ArrayLike) -> ArrayOut:
         """The fields (count, n) behind samples (count, n_sensors)."""
         samples = self._rows("samples", samples, True) - self.transform(self.mean_)
         flip = backend_of(samples).transpose if samples.ndim == 2 else lambda x: x
         fields = reconstruct(self._scaled_basis, self.sensors_, flip(samples), ridge=self.ridge_)
         return flip(fields) + self.mean_
 
-    def score(self, snapshots: Any, y: None = None) -> float:
+    def score(self, snapshots: ArrayLike, y: None = None) -> float:
         """Minus the root-mean-square error of recovering these snapshots from their samples."""
         X = self._rows("snapshots", snapshots, False)
         misfit = squared_magnitude(self.predict(self.transform(X)) - X)

@@ -3,17 +3,34 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
-from torchsketch.backends import Array, adjoint, backend_of, identity, matmul, namespace, unit_scale
-from torchsketch.formulas._checks import matrices
+from torchsketch._core import (
+    Array,
+    ArrayLike,
+    ArrayOut,
+    adjoint,
+    backend_of,
+    common_batch,
+    early_pivots,
+    eliminate_orthogonally,
+    expand,
+    identity,
+    matmul,
+    matrices,
+    namespace,
+    noise_level,
+    require_choice,
+    row_squares,
+    unit_scale,
+    whole_number,
+)
 from torchsketch.linalg import pinv
-from torchsketch.linalg._arguments import common_batch, expand, require_choice, whole_number
-from torchsketch.linalg._bases import noise_level
 from torchsketch.sensors._constraints import Sites, allowed_mask, location_indices, per_location
-from torchsketch.sketch._pivoting import early_pivots, eliminate_orthogonally, row_squares
+
+Pivoting: TypeAlias = Literal["qr", "lu"]
 
 
 def _sizes(residual: Array, method: str) -> Array:
@@ -86,16 +103,16 @@ def _checked_fixed(fixed: Any, count: int, size: int) -> list[int]:
 
 
 def place_sensors(
-    basis: Any,
+    basis: ArrayLike,
     count: int,
     *,
-    method: str = "qr",
-    allowed: Any = None,
-    fixed: Any = None,
-    costs: Any = None,
-    coordinates: Any = None,
+    method: Pivoting = "qr",
+    allowed: ArrayLike | None = None,
+    fixed: ArrayLike | None = None,
+    costs: ArrayLike | None = None,
+    coordinates: ArrayLike | None = None,
     min_spacing: float = 0.0,
-) -> Array:
+) -> ArrayOut:
     """The `count` locations at which to sample fields spanned by `basis` (..., n, r), best first.
 
     Up to the rank of the basis they are pivots. Each further sensor is the one that most increases
@@ -113,7 +130,7 @@ def place_sensors(
     >>> sorted(place_sensors(basis, 4).tolist())
     [0, 1, 39, 40]
     """
-    require_choice("method", method, ("qr", "lu"))
+    require_choice("method", method, get_args(Pivoting))
     (basis,), _ = matrices(basis=basis)
     backend, (size, modes), count = (
         backend_of(basis),
@@ -127,9 +144,10 @@ def place_sensors(
         raise ValueError(f"count is {count}, but only {room} locations are allowed; lower count")
     if not 0 <= min_spacing < math.inf:
         raise ValueError(f"min_spacing must be finite and at least 0, but is {min_spacing}")
+    positions = None
     if min_spacing:
         given = np.arange(size).tolist() if coordinates is None else coordinates
-        coordinates = per_location("coordinates", given, basis, -2)
+        positions = per_location("coordinates", given, basis, -2)
     scale = unit_scale(basis)
     if not modes or bool(xp.any(xp.isnan(scale))):
         raise ValueError(
@@ -142,7 +160,7 @@ def place_sensors(
     basis, penalty = expand(basis * scale, batch, 2), penalty * scale[..., 0]
     chosen = np.zeros((*batch, count), np.int64)
     for item in np.ndindex(*batch):
-        B, sites = basis[(*item, ...)], Sites(penalty[(*item, ...)], coordinates, min_spacing)
+        B, sites = basis[(*item, ...)], Sites(penalty[(*item, ...)], positions, min_spacing)
         _pivot(B, count, method, sites, fixed)
         if len(sites.chosen) < count:
             _add_by_determinant(B, count, sites)

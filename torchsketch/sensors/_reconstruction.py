@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from torchsketch.backends import Array, backend_of, floating_arrays, matmul, on_device_of
+from torchsketch._core import (
+    ArrayLike,
+    ArrayOut,
+    PerItem,
+    backend_of,
+    common_batch,
+    expand,
+    floating_arrays,
+    matmul,
+    on_device_of,
+    require_matrix,
+    take_columns,
+)
 from torchsketch.linalg import lstsq
-from torchsketch.linalg._arguments import common_batch, expand, require_matrix
 from torchsketch.sensors._constraints import location_indices
-from torchsketch.sketch._pivoted_qr import take_columns
 
 
-def reconstruct(basis: Any, indices: Any, samples: Any, *, ridge: Any = None) -> Array:
+def reconstruct(
+    basis: ArrayLike, indices: ArrayLike, samples: ArrayLike, *, ridge: PerItem | None = None
+) -> ArrayOut:
     """The field basis (P'basis)^+ samples, where P' picks the rows `indices` (..., count).
 
     `basis` is (..., n, r) and `samples` is (..., count) or (..., count, k); the result has n in

@@ -10,6 +10,7 @@ from torchsketch.sketch._operators import (
     subsample,
     trigonometric,
 )
+from torchsketch.sketch._operators import gaussian_of_stream as gaussian_of_stream  # private
 from torchsketch.sketch._pivoted_qr import pivoted_qr
 
 __all__ = [

@@ -3,25 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
-from torchsketch.backends import Array, adjoint, adjoint_times, matmul, norm
+from torchsketch._core import (
+    Array,
+    ArrayLike,
+    ArrayOut,
+    LinearMap,
+    adjoint,
+    adjoint_times,
+    matmul,
+    nan_where_not_finite,
+    noise_level,
+    norm,
+    variation,
+)
 from torchsketch.formulas import LowRank
 from torchsketch.linalg import lstsq, pinv
-from torchsketch.linalg._bases import noise_level, variation
 from torchsketch.sketch._measure import Measurer, RowSpace
+from torchsketch.sketch._operators import SketchKind
 
 
 def randomized_svd(
-    A: Any,
+    A: ArrayLike | LinearMap,
     /,
     rank: int,
     *,
-    sketch: str = "auto",
+    sketch: SketchKind = "auto",
     oversample: int = 10,
     power_iterations: int = 0,
     seed: int | None = None,
-) -> tuple[Array, Array, Array]:
+) -> tuple[ArrayOut, ArrayOut, ArrayOut]:
     """A ~ U diag(S) Vh, with U (..., m, rank), S (..., rank) and Vh (..., rank, n).
 
     It is the SVD of W'A, for an orthonormal basis W of A times a sketch (Halko, Martinsson and
@@ -44,18 +55,20 @@ def randomized_svd(
             scaled = xp.where(real, adjoint_times(U, rows.T), Vh)
             lengths = norm(scaled, -1)
             S, Vh = S + variation(lengths), Vh + variation(scaled / lengths[..., None])
-        failed = 0 * xp.sum(xp.abs(backend.constant(rows.T)), axis=(-2, -1), keepdims=True)
+        failed = nan_where_not_finite(
+            xp.sum(xp.abs(backend.constant(rows.T)), axis=(-2, -1), keepdims=True)
+        )
         U, Vh = matmul(W, U + failed), matmul(Vh + failed, adjoint(rows.V))
     S = backend.cast(S + failed[..., 0], backend.real_dtype(dtype))
     return backend.cast(U, dtype), S, backend.cast(Vh, dtype)
 
 
 def nystrom(
-    A: Any,
+    A: ArrayLike | LinearMap,
     /,
     rank: int,
     *,
-    sketch: str = "auto",
+    sketch: SketchKind = "auto",
     oversample: int = 10,
     power_iterations: int = 0,
     seed: int | None = None,
@@ -90,11 +103,11 @@ class CUR(LowRank):
 
 
 def cur(
-    A: Any,
+    A: ArrayLike | LinearMap,
     /,
     rank: int,
     *,
-    sketch: str = "auto",
+    sketch: SketchKind = "auto",
     oversample: int = 10,
     power_iterations: int = 0,
     seed: int | None = None,

@@ -4,24 +4,33 @@ from __future__ import annotations
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
-from torchsketch.backends import (
+from torchsketch._core import (
+    NOISE_EPS,
     Array,
+    ArrayLike,
+    ArrayOut,
+    LinearMap,
+    PerItem,
     adjoint,
     adjoint_times,
     identity,
     matmul,
+    noise_level,
+    non_negative,
     on_device_of,
+    relative_error,
+    require_choice,
+    require_shape,
     unit_scale,
 )
 from torchsketch.formulas import LowRank
-from torchsketch.formulas._checks import require_shape
-from torchsketch.formulas._generalized import relative_error
 from torchsketch.linalg import pinv
-from torchsketch.linalg._arguments import non_negative, require_choice
-from torchsketch.linalg._bases import noise_level
 from torchsketch.sketch._measure import Measurer, RowSpace, TwoSided
+from torchsketch.sketch._operators import Sketch, SketchKind
+
+SketchedMethod: TypeAlias = Literal["rsvd", "two_sided", "nystrom", "cur"]
 
 _ALL_FOUR, _FIRST_TWO = "{1,2,3,4}", "{1,2}"
 _FIRST_SIZE = 16
@@ -39,9 +48,9 @@ class SketchedInverse(LowRank):
             X is A^+, or "{1,2}".
     """
 
-    rank: Array
-    error: Array
-    rank_preserved: Array
+    rank: ArrayOut
+    error: ArrayOut
+    rank_preserved: ArrayOut
     kind: str
 
 
@@ -156,19 +165,19 @@ def _require_consistent(method: str, rank: Any, tol: Any, P: Any, Q: Any, inner:
 
 
 def sketched_pinv(
-    A: Any,
+    A: ArrayLike | LinearMap,
     /,
     rank: int | None = None,
     *,
-    method: str = "rsvd",
-    sketch: str = "auto",
-    P: Any = None,
-    Q: Any = None,
+    method: SketchedMethod = "rsvd",
+    sketch: SketchKind = "auto",
+    P: ArrayLike | Sketch | None = None,
+    Q: ArrayLike | Sketch | None = None,
     inner: Any = None,
     tol: float | None = None,
     oversample: int = 10,
     power_iterations: int = 0,
-    rtol: Any = None,
+    rtol: PerItem | None = None,
     seed: int | None = None,
 ) -> SketchedInverse:
     """A factored inverse of A (..., m, n) from its sketches P'A and AQ.
@@ -205,10 +214,13 @@ def sketched_pinv(
     if rank is not None:
         size = measurer.size_for(rank)
     else:
-        size = min(_FIRST_SIZE, limit) if tol is not None else (P if Q is None else Q).shape[-1]
+        given: Any = P if Q is None else Q
+        size = min(_FIRST_SIZE, limit) if tol is not None else given.shape[-1]
     chosen = non_negative("rtol", rtol, measurer.A.like)
     while True:
-        cutoff = backend.eps(measurer.A.like.dtype) * max(128, size) if rtol is None else chosen
+        cutoff = (
+            backend.eps(measurer.A.like.dtype) * max(NOISE_EPS, size) if rtol is None else chosen
+        )
         with backend.quietly():
             if method == "rsvd":
                 found = _by_range(measurer, Q, size, rank, cutoff)

@@ -4,13 +4,24 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from torchsketch.backends import Array, adjoint, adjoint_times, matmul, on_device_of, operand_of
-from torchsketch.formulas._checks import require_shape
-from torchsketch.linalg._arguments import require_choice, require_matrix, stream_for, whole_number
-from torchsketch.linalg._bases import constant_svd, leading_vectors, orthonormal_basis, selection
+from torchsketch._core import (
+    Array,
+    adjoint,
+    adjoint_times,
+    checked_rank,
+    matmul,
+    on_device_of,
+    pivot_rows,
+    require_choice,
+    require_matrix,
+    require_shape,
+    selection,
+    stream_for,
+    whole_number,
+)
+from torchsketch.backends import operand_of
+from torchsketch.linalg import constant_svd, leading_vectors, orthonormal_basis
 from torchsketch.sketch._operators import KINDS, Sketch
-from torchsketch.sketch._pivoted_qr import checked_rank
-from torchsketch.sketch._pivoting import pivot_rows
 
 _ROLES = {"Q": 1, "P": 2, "probes": 3}
 _PROBES = 16

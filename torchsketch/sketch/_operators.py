@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from torchsketch.backends import (
+from torchsketch._core import (
     Array,
-    Operand,
-    _signs,
+    ArrayLike,
+    ArrayOut,
+    Stream,
     adjoint,
     backend_of,
     by_parts,
@@ -19,12 +20,12 @@ from torchsketch.backends import (
     identity,
     matmul,
     namespace,
-    operand_of,
+    stream_for,
+    whole_number,
 )
-from torchsketch.backends._philox import Stream
-from torchsketch.backends._signs import GAUSSIAN, WORDS, Signs
-from torchsketch.formulas._low_rank import Operator
-from torchsketch.linalg._arguments import stream_for, whole_number
+from torchsketch.backends import Operand, operand_of
+from torchsketch.backends.native import GAUSSIAN, WORDS, Signs, sign_rows, sparse_times_signs
+from torchsketch.formulas import Operator
 from torchsketch.sketch import _primitives
 from torchsketch.sketch._primitives import draw
 
@@ -62,7 +63,7 @@ class Sketch(Operator):
         flipped._flipped = not self._flipped
         return flipped
 
-    def to_dense(self, like: Any = None) -> Array:
+    def to_dense(self, like: ArrayLike | None = None) -> ArrayOut:
         """The entries, in the library, device and dtype of `like`; by default NumPy float64."""
         backend, (like,), dtype = floating_arrays(like=np.zeros(()) if like is None else like)
         S = self._entries(like)
@@ -136,7 +137,7 @@ class _SparseSign(Sketch):
         self._signs = Signs(stream, self._dim, self._size, min(nonzeros, self._size))
 
     def _entries(self, like: Array) -> Array:
-        return _signs.rows_of(self._signs, _primitives.codes_of(self._signs, like), like)
+        return sign_rows(self._signs, _primitives.codes_of(self._signs, like), like)
 
     def _shrink(self, A: Array) -> Array:
         return _primitives.times(A, self._signs)
@@ -144,9 +145,9 @@ class _SparseSign(Sketch):
     def _grow(self, Y: Array) -> Array:
         return _primitives.times_transposed(Y, self._signs)
 
-    def _of_sparse(self, A: Operand, transposed: bool) -> Array:
+    def _of_sparse(self, A: Operand, transposed: bool) -> Array | None:
         rows = None if A.backend.is_complex(A.like) else A.compressed_rows(transposed=transposed)
-        return rows and _signs.sparse_times(*rows, self._signs)
+        return rows and sparse_times_signs(*rows, self._signs)
 
     def _of_columns(self, A: Operand) -> Array:
         result = self._of_sparse(A, False)
@@ -187,7 +188,7 @@ class _Trigonometric(_Subsample):
 
     def _flips(self, like: Array) -> Array:
         bits = draw(WORDS, self._stream._replace(part=1), self._dim, like) & 1
-        return backend_of(like).cast(1 - 2 * bits, like.dtype)
+        return 1 - 2 * backend_of(like).cast(bits, like.dtype)
 
     def _shrink(self, A: Array) -> Array:
         mixed = namespace(A).take(A, self._shuffled(2, A), axis=-1) * self._flips(A)
@@ -198,6 +199,9 @@ class _Trigonometric(_Subsample):
         return xp.take(mixed, xp.argsort(self._shuffled(2, Y)), axis=-1)
 
 
+SketchKind: TypeAlias = Literal[
+    "auto", "gaussian", "orthonormal", "sparse_sign", "trigonometric", "subsample"
+]
 KINDS: dict[str, type[Sketch]] = {
     "gaussian": _Gaussian,
     "orthonormal": _Orthonormal,
@@ -205,6 +209,10 @@ KINDS: dict[str, type[Sketch]] = {
     "trigonometric": _Trigonometric,
     "subsample": _Subsample,
 }
+
+
+def gaussian_of_stream(dim: int, size: int, stream: Stream) -> Sketch:
+    return _Gaussian(dim, size, stream)
 
 
 def gaussian(dim: int, size: int, *, seed: int | None = None) -> Sketch:

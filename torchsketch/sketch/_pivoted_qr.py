@@ -2,34 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from torchsketch.backends import Array, adjoint, adjoint_times, backend_of, matmul
-from torchsketch.formulas._checks import matrices
-from torchsketch.linalg import pinv
-from torchsketch.linalg._arguments import whole_number
-from torchsketch.linalg._bases import (
+from torchsketch._core import (
+    Array,
+    ArrayLike,
+    ArrayOut,
+    adjoint,
+    adjoint_times,
+    backend_of,
+    checked_rank,
     count_of,
+    matmul,
+    matrices,
+    nan_where_not_finite,
     noise_level,
-    orthonormal_basis,
-    perturbed,
+    pivot_rows,
+    take_columns,
     variation,
 )
-from torchsketch.sketch._pivoting import pivot_rows
-
-
-def checked_rank(rank: Any, shape: tuple[int, ...]) -> int:
-    if whole_number("rank", rank) > min(shape[-2:]):
-        raise ValueError(
-            f"rank is {rank}, but A of shape {tuple(shape)} has rank at most {min(shape[-2:])}"
-        )
-    return int(rank)
-
-
-def take_columns(A: Array, indices: Array) -> Array:
-    xp = backend_of(A).xp
-    places = xp.broadcast_to(indices[..., None, :], (*A.shape[:-1], indices.shape[-1]))
-    return xp.take_along_axis(A, places, axis=-1)
+from torchsketch.linalg import orthonormal_basis, perturbed, pinv
 
 
 def _triangular_basis(C: Array) -> Array:
@@ -44,7 +34,7 @@ def _triangular_basis(C: Array) -> Array:
     return Q
 
 
-def pivoted_qr(A: Any, /, rank: int | None = None) -> tuple[Array, Array, Array]:
+def pivoted_qr(A: ArrayLike, /, rank: int | None = None) -> tuple[ArrayOut, ArrayOut, ArrayOut]:
     """A[..., pivots] ~ Q R, stopped after `rank` columns, for A (..., m, n).
 
     Each pivot is the column farthest from the span of the earlier ones, as in LAPACK. Returns the
@@ -63,5 +53,5 @@ def pivoted_qr(A: Any, /, rank: int | None = None) -> tuple[Array, Array, Array]
     with backend.quietly():
         Q = _triangular_basis(take_columns(A, chosen))
         R = take_columns(adjoint_times(Q, A), pivots)
-        Q = Q + 0 * xp.sum(backend.constant(R), axis=(-2, -1), keepdims=True)  # NaN for a bad item
+        Q = Q + nan_where_not_finite(xp.sum(backend.constant(R), axis=(-2, -1), keepdims=True))
     return backend.cast(Q, dtype), backend.cast(xp.triu(R), dtype), pivots

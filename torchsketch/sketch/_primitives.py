@@ -3,34 +3,82 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
-from torchsketch.backends import Array, Call, Primitive, _signs, backend_of, by_parts
-from torchsketch.backends._philox import Stream
-from torchsketch.backends._signs import SIGN_CODES, Signs
+from torchsketch._core import (
+    Array,
+    ArrayOut,
+    Arrays,
+    Call,
+    Layouts,
+    Primitive,
+    Stream,
+    backend_of,
+    by_parts,
+)
+from torchsketch.backends.native import (
+    SIGN_CODES,
+    Signs,
+    dense_times_signs,
+    generate_stream,
+    stream_dtype,
+)
 
 
-def _generate(call: Call) -> Sequence[Array]:
-    operation, count, size, nonzeros, *stream = call.settings
-    return [_signs.generate(operation, Stream(*stream), count, call.operands[0], size, nonzeros)]
+class _Draw(NamedTuple):
+    """The arguments of `generate_stream`, and then the fields of the stream."""
+
+    operation: int
+    length: int
+    size: int
+    nonzeros: int
+    key_low: int
+    key_high: int
+    part: int
+    role: int
 
 
-def _describe_stream(call: Call) -> Sequence[tuple[tuple[int, ...], Any]]:
-    xp, (operation, count, *_) = call.backend.xp, call.settings
-    return [((count,), (xp.int64, call.operands[0].dtype, xp.int32)[operation])]
+class _Product(NamedTuple):
+    """The sizes of Signs, and then the fields of its stream."""
+
+    dim: int
+    size: int
+    nonzeros: int
+    key_low: int
+    key_high: int
+    part: int
+    role: int
 
 
-_GENERATE = Primitive("generate", _generate, _describe_stream, lambda *_: [None], lambda *_: [None])
+def _stream_of(settings: _Draw | _Product) -> Stream:
+    return Stream(settings.key_low, settings.key_high, settings.part, settings.role)
+
+
+def _generate(call: Call) -> Arrays:
+    asked, like = call.settings, call.operands[0]
+    return [
+        generate_stream(
+            asked.operation, _stream_of(asked), asked.length, like, asked.size, asked.nonzeros
+        )
+    ]
+
+
+def _describe_stream(call: Call) -> Layouts:
+    return [((call.settings.length,), stream_dtype(call.settings.operation, call.operands[0]))]
+
+
+_GENERATE = Primitive(
+    "generate", _generate, _describe_stream, lambda *_: [None], lambda *_: [None], settings=_Draw
+)
 
 
 def draw(
     operation: int, stream: Stream, count: int, like: Array, size: int = 0, nonzeros: int = 0
-) -> Array:
-    """As `_signs.generate`, on the device and in the precision of any array."""
+) -> ArrayOut:
+    """As `generate_stream`, on the device and in the precision of any array."""
     backend = backend_of(like)
     marker = backend.full((), 0, like, backend.real_dtype(like.dtype))
-    return backend.apply(_GENERATE, [marker], (operation, count, size, nonzeros, *stream))[0]
+    return _GENERATE([marker], _Draw(operation, count, size, nonzeros, *stream))[0]
 
 
 def codes_of(signs: Signs, like: Array) -> Array:
@@ -50,18 +98,21 @@ def times_transposed(Y: Array, signs: Signs) -> Array:
 
 
 def _signs_of(call: Call) -> Signs:
-    return Signs(Stream(*call.settings[3:]), *call.settings[:3])
+    settings = call.settings
+    return Signs(_stream_of(settings), settings.dim, settings.size, settings.nonzeros)
 
 
 _TIMES = Primitive(
     "sparse_sign",
-    lambda call: [_signs.dense_times(call.operands[0], _signs_of(call))],
-    lambda call: [((*call.operands[0].shape[:-1], call.settings[1]), call.operands[0].dtype)],
+    lambda call: [dense_times_signs(call.operands[0], _signs_of(call))],
+    lambda call: [((*call.operands[0].shape[:-1], call.settings.size), call.operands[0].dtype)],
     lambda call, tangents: [times(tangents[0], _signs_of(call))],
     lambda call, cotangents, needs: [times_transposed(cotangents[0], _signs_of(call))],
+    settings=_Product,
 )
 
 
 def times(A: Array, signs: Signs) -> Array:
     """A S."""
-    return by_parts(lambda x: backend_of(x).apply(_TIMES, [x], (*signs[1:], *signs.stream))[0], A)
+    settings = _Product(signs.dim, signs.size, signs.nonzeros, *signs.stream)
+    return by_parts(lambda x: _TIMES([x], settings)[0], A)

@@ -1,0 +1,201 @@
+"""The backend of any array-API library, which the named libraries refine."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+
+from torchsketch._core._types import Array, HostArray
+
+
+class Backend:
+    """What torchsketch needs of a library beyond its array-API namespace `xp`."""
+
+    def __init__(self, name: str, xp: Any) -> None:
+        self.name = name
+        self.xp = xp
+        # An array's dtype equals the namespace's, but in some libraries does not hash like it.
+        self.float32, self.float64, self.complex64, self.complex128 = (
+            self._dtype(x) for x in ("float32", "float64", "complex64", "complex128")
+        )
+        #: For each accepted floating dtype, the one to compute in.
+        self.working_dtypes = {
+            t: t for t in (self.float32, self.float64, self.complex64, self.complex128)
+        }
+        self.real_dtypes = {self.complex64: self.float32, self.complex128: self.float64}
+
+    # Dtypes
+
+    def _dtype(self, name: str) -> Any:
+        return self.xp.empty((0,), dtype=getattr(self.xp, name)).dtype
+
+    def default_float(self) -> Any:
+        return self.float64
+
+    def widened(self, dtype: Any, like: Array) -> Any:
+        """The double-precision form of a working dtype, if the device of `like` has one."""
+        return self.complex128 if dtype in self.real_dtypes else self.float64
+
+    def real_dtype(self, dtype: Any) -> Any:
+        return self.real_dtypes.get(dtype, dtype)
+
+    def is_complex(self, x: Array) -> bool:
+        return x.dtype in self.real_dtypes
+
+    def is_single(self, dtype: Any) -> bool:
+        return bool(dtype == self.float32 or dtype == self.complex64)
+
+    def eps(self, dtype: Any) -> float:
+        return 2.0**-23 if self.is_single(dtype) else 2.0**-52
+
+    def cast(self, x: Array, dtype: Any) -> Array:
+        return x if x.dtype == dtype else self.xp.astype(x, dtype)
+
+    # Placement
+
+    def device(self, x: Any) -> Any:
+        return x.device
+
+    def place(self, x: Array) -> str:
+        """Where kernels find the array: "cpu", "cuda", or anything else if they cannot."""
+        return "unknown"
+
+    def accept(self, name: str, x: Array) -> Array:
+        """The library's plain dense array for the argument `name`, or an error."""
+        return x
+
+    def are_ready(self, arrays: Sequence[Any]) -> bool:
+        """A quick test that these are plain arrays of one device, in one dtype to compute in."""
+        return False
+
+    def is_untracked(self, arrays: Sequence[Any]) -> bool:
+        """Whether they are ready, and neither autograd nor a tracer follows them."""
+        return self.are_ready(arrays)
+
+    def from_host(self, values: Any, like: Array, dtype: Any = None) -> Array:
+        return self.xp.asarray(values, dtype=dtype, device=self.device(like))
+
+    def to_host(self, x: Any) -> HostArray:
+        return np.from_dlpack(x.to_device(self.xp.asarray(0).device))
+
+    def is_readable(self, x: Array) -> bool:
+        """Whether values can be read here and now, without waiting for a device."""
+        return True
+
+    def is_concrete(self, x: Array) -> bool:
+        """Whether values can be read at all: not while a function is being traced."""
+        return True
+
+    def empty(self, shape: Sequence[int], like: Array, dtype: Any = None) -> Array:
+        dtype = like.dtype if dtype is None else dtype
+        return self.xp.empty(shape, dtype=dtype, device=self.device(like))
+
+    def full(self, shape: Sequence[int], value: float, like: Array, dtype: Any = None) -> Array:
+        dtype = like.dtype if dtype is None else dtype
+        return self.xp.full(tuple(shape), value, dtype=dtype, device=self.device(like))
+
+    def number(self, value: Any, like: Array, dtype: Any) -> Array:
+        """An option's value as an array without axes."""
+        return self.full((), float(value), like, dtype)
+
+    # Memory, for kernels
+
+    def for_kernels(self, x: Array) -> Array:
+        """The array that a primitive works on in the place of `x`."""
+        return x
+
+    def addressable(self, arrays: Sequence[Any]) -> Sequence[Any]:
+        """The arrays or Nones, copied where memory does not hold their values plainly."""
+        return arrays
+
+    def address(self, x: Any) -> int:
+        raise TypeError(f"kernels cannot address {self.name} arrays")
+
+    def strides(self, x: Any) -> tuple[int, ...]:
+        """In entries."""
+        size = x.itemsize
+        return tuple([stride // size for stride in x.strides])
+
+    def cuda_index(self, x: Any) -> int:
+        raise TypeError(f"{self.name} arrays are not on CUDA devices")
+
+    def cuda_stream(self, x: Any) -> int:
+        """The handle of the library's current stream on the device of `x`."""
+        raise TypeError(f"{self.name} arrays are not on CUDA devices")
+
+    # Derivatives
+
+    def apply(self, primitive: Any, call: Any) -> Sequence[Any]:
+        """The outputs of a Primitive's Call, recorded for the library's autograd if it has one."""
+        return primitive.forward(call)
+
+    def constant(self, x: Array) -> Array:
+        """`x` without its derivatives."""
+        return x
+
+    def is_differentiated(self, x: Array) -> bool:
+        return False
+
+    # Linear algebra that the standard lacks, or that a library does better its own way
+
+    def quietly(self) -> AbstractContextManager[Any]:
+        """Silences warnings about overflow and NaN, which failed items cause on purpose."""
+        return np.errstate(all="ignore")
+
+    def checking_shapes(self) -> AbstractContextManager[Any]:
+        """Silences a tracer that warns about each comparison of sizes."""
+        return nullcontext()
+
+    def transpose(self, A: Any) -> Array:
+        return A.mT
+
+    def broadcast_to(self, x: Array, shape: Sequence[int]) -> Array:
+        return self.xp.broadcast_to(x, tuple(shape))
+
+    def broadcast_axes(self, x: Array) -> Sequence[bool]:
+        """For each axis, whether `x` is known to repeat one slice along it."""
+        if self.place(x) == "unknown":
+            return [False] * x.ndim
+        return [stride == 0 for stride in self.strides(x)]
+
+    def side_by_side(self, matrices: Sequence[Array]) -> Array:
+        return self.xp.concat(list(matrices), axis=-1)
+
+    def matmul(self, A: Array, B: Array) -> Array:
+        """A @ B at the full precision of the dtype."""
+        return A @ B
+
+    def qr(self, A: Array) -> tuple[Array, Array]:
+        Q, R = self.xp.linalg.qr(A)
+        return Q, R
+
+    def reflect(self, A: Array, B: Array) -> tuple[Array, Array]:
+        """R and Q'B, where A = QR is tall and Q is as wide as A."""
+        Q, R = self.qr(A)
+        return R, self.matmul(self.xp.conj(self.transpose(Q)), B)
+
+    def svd(self, A: Array) -> tuple[Array, Array, Array]:
+        U, S, Vh = self.xp.linalg.svd(A, full_matrices=False)
+        return U, S, Vh
+
+    def solve_upper(self, R: Array, B: Array, *, adjoint: bool = False) -> Array:
+        """R^-1 B or R'^-1 B, for upper triangular R with no zero on its diagonal."""
+        xp, half = self.xp, R.shape[-1] // 2
+        if half >= 24:  # The standard has only an LU, whose cost is cubic.
+            first, last = slice(None, half), slice(half, None)
+            corner = R[..., first, last]
+            if adjoint:
+                corner = self.transpose(xp.conj(corner) if self.is_complex(R) else corner)
+            early, late = (first, last) if adjoint else (last, first)
+            X = self.solve_upper(R[..., early, early], B[..., early, :], adjoint=adjoint)
+            rest = B[..., late, :] - self.matmul(corner, X)
+            Y = self.solve_upper(R[..., late, late], rest, adjoint=adjoint)
+            return xp.concat([X, Y] if adjoint else [Y, X], axis=-2)
+        if not adjoint:
+            return xp.linalg.solve(R, B)
+        # Reversed, R' is upper triangular again, so the LU factorization never pivots.
+        reversed_adjoint = xp.flip(xp.conj(self.transpose(R)), axis=(-2, -1))
+        return xp.flip(xp.linalg.solve(reversed_adjoint, xp.flip(B, axis=-2)), axis=-2)

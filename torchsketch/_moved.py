@@ -1,0 +1,32 @@
+"""Where pickles of version 0.1 look for classes that now live elsewhere.
+
+A pickle names the module of each class in it. Each old name stays importable, as a module that
+holds only those classes.
+"""
+
+from __future__ import annotations
+
+import sys
+from types import ModuleType
+
+from torchsketch._core import ConvergenceError, Stream
+from torchsketch.backends.native import KernelWarning, Signs
+from torchsketch.graph.iterative import Probes
+from torchsketch.graph.structure import Graph, GraphWarning, Topology
+
+_CLASSES: dict[str, list[type]] = {
+    "backends._philox": [Stream],
+    "backends._selection": [KernelWarning],
+    "backends._signs": [Signs],
+    "graph._directions": [GraphWarning],
+    "graph._graph": [Graph],
+    "graph._sketch": [Probes],
+    "graph._topology": [Topology],
+    "linalg._preconditioner": [ConvergenceError],
+}
+
+
+def keep_old_names() -> None:
+    for name, classes in _CLASSES.items():
+        module = sys.modules[f"torchsketch.{name}"] = ModuleType(f"torchsketch.{name}")
+        vars(module).update({kind.__name__: kind for kind in classes})

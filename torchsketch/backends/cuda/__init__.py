@@ -1,1 +1,0 @@
-"""Compiles, loads and launches CUDA kernels, for torch and CuPy alike."""

@@ -1,0 +1,123 @@
+"""Which dense kernel serves a call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import NamedTuple, Protocol
+
+from torchsketch._core import Array, Backend
+from torchsketch.backends.native._cpu import cpu_kernel, instruction_set, thread_count
+from torchsketch.backends.native.cuda import Launch, Program, Tier, device_of, program, tier_for
+from torchsketch.backends.native.jobs import Sizes, choice
+
+
+class DenseKernel(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def rows_at_once(self) -> int:
+        """Longer matrices need scratch memory for their reflectors."""
+
+    def __call__(self, job: bytes, like: Array) -> bool:
+        """Runs on the device of `like`. Returns False if the portable path must run instead."""
+
+
+class _CpuKernel(NamedTuple):
+    name: str
+    operation: int
+    run: Callable[[int, bytes, int], None]
+    threads: int
+    rows_at_once: int = 256
+
+    def __call__(self, job: bytes, like: Array) -> bool:
+        self.run(self.operation, job, self.threads)
+        return True
+
+
+class _CudaKernel(NamedTuple):
+    backend: Backend
+    program: Program
+    tier: Tier
+    shape: Launch
+    compare: Callable[[Array], None]
+
+    @property
+    def name(self) -> str:
+        return "portable" if self.program.failure else f"cuda ({self.tier.source.label})"
+
+    @property
+    def rows_at_once(self) -> int:
+        return self.tier.chunk
+
+    def __call__(self, job: bytes, like: Array) -> bool:
+        backend, entries = self.backend, self.tier.global_entries * self.shape.blocks
+        if not self.program.is_usable(backend, like, self.compare):
+            return False
+        # The allocator reuses this memory only for later work on the same stream.
+        workspace = backend.empty((entries,), like) if entries else None
+        trailer = self.tier.trailer(backend.address(workspace) if entries else 0)
+        self.program.launch("dense", self.shape, backend, like, job + trailer)
+        return True
+
+
+def kernel_context(backend: Backend, like: Array) -> Hashable:
+    """All that the choice of a kernel depends on besides sizes; None where there are no kernels."""
+    place = backend.place(like)
+    if place == "cpu":
+        return backend, like.dtype, choice(), thread_count()
+    return (
+        (backend, like.dtype, choice(), place, backend.cuda_index(like))
+        if place == "cuda"
+        else None
+    )
+
+
+def _cpu_kernel(operation: int, single: bool) -> DenseKernel | None:
+    name = instruction_set()
+    if name is None:
+        return None
+    return _CpuKernel(name, operation, cpu_kernel(name, "dense", single), thread_count())
+
+
+def dense_kernel(
+    backend: Backend,
+    like: Array,
+    operation: int,
+    sizes: Sizes,
+    count: int,
+    compare: Callable[[int, Sizes, Array], None],
+) -> DenseKernel | None:
+    """The kernel for `count` items with the dtype and device of `like`, or None.
+
+    Before its first use, a CUDA kernel must pass `compare(operation, sizes, like)`.
+    """
+    if backend.is_complex(like) or not count or 0 in sizes:
+        return None
+    single = backend.is_single(like.dtype)
+    if backend.place(like) == "cpu":
+        return _cpu_kernel(operation, single)
+    device = device_of(backend, like)
+    if device is None:
+        return None
+    tier = tier_for(operation, sizes, 4 if single else 8, device.shared_bytes)
+    if tier is None:
+        return None
+    # Three chunks show as much as any number, and keep the comparison small.
+    sample = sizes._replace(rows=min(sizes.rows, max(3 * tier.chunk - 1, sizes.columns + 1)))
+    return _CudaKernel(
+        backend,
+        program(device, tier.source, ("dense",)),
+        tier,
+        tier.launch(count, device.multiprocessors),
+        partial(compare, operation, sample),
+    )
+
+
+def kernel_place(backend: Backend, like: Array) -> str | None:
+    """Where kernels may work on this array: "cpu", "cuda" or None."""
+    place = backend.place(like)
+    if place == "cpu":
+        return place if instruction_set() else None
+    return place if place == "cuda" and choice() != "off" else None

@@ -1,0 +1,147 @@
+"""Random streams and sparse sign products, by a kernel where one serves.
+
+kernels/sketch/job.h defines the job. Arrays called `like` are real.
+"""
+
+from __future__ import annotations
+
+import math
+import struct
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchsketch._core import (
+    Array,
+    ArrayOut,
+    Stream,
+    backend_of,
+    matmul,
+    normals,
+    sign_codes,
+    words,
+)
+from torchsketch.backends.native._family import Runner, runner
+from torchsketch.backends.native.jobs import choosing, require_agreement
+
+WORDS, GAUSSIAN, SIGN_CODES, _DENSE_TIMES, _SPARSE_TIMES = range(5)
+_JOB = struct.Struct("4I10qd5Q")
+
+
+class Signs(NamedTuple):
+    """A sparse sign matrix, dim x size."""
+
+    stream: Stream
+    dim: int
+    size: int
+    nonzeros: int
+
+    def codes(self, like: Array) -> Array:
+        return generate_stream(SIGN_CODES, self.stream, self.dim * self.nonzeros, like, *self[2:])
+
+
+def _runner(like: Array) -> Runner | None:
+    return runner(backend_of(like), like, "sketch", compare_sketch_kernel)
+
+
+def stream_dtype(operation: int, like: Array) -> Any:
+    xp = backend_of(like).xp
+    return xp.int64 if operation == WORDS else like.dtype if operation == GAUSSIAN else xp.int32
+
+
+def generate_stream(
+    operation: int, stream: Stream, count: int, like: Array, size: int = 0, nonzeros: int = 0
+) -> ArrayOut:
+    """The first `count` words, normal numbers or sign codes of a stream."""
+    backend, run = backend_of(like), _runner(like) if count else None
+    if run is None:
+        if operation == SIGN_CODES:
+            return sign_codes(stream, count, like, size, nonzeros)
+        return (words if operation == WORDS else normals)(stream, count, like)
+    out = backend.empty((count,), like, stream_dtype(operation, like))
+    sizes = count, 0, size, nonzeros, *[0] * 6
+    run(operation, _JOB.pack(*stream, *sizes, 0, backend.address(out), 0, 0, 0, 0), count // 4 + 1)
+    return out
+
+
+def sign_rows(signs: Signs, codes: Array, like: Array) -> Array:
+    """The dense rows that some codes (rows, nonzeros) stand for."""
+    backend = backend_of(like)
+    xp = backend.xp
+    columns = xp.arange(signs.size, dtype=xp.int64, device=backend.device(like))
+    chosen = xp.take(codes, ((columns + 1) * signs.nonzeros - 1) // signs.size, axis=1)
+    columns = xp.astype(columns, xp.int32)
+    values = backend.cast(chosen == 2 * columns, like.dtype)
+    return (values - backend.cast(chosen == 2 * columns + 1, like.dtype)) / math.sqrt(
+        signs.nonzeros
+    )
+
+
+def _portable_times(A: Array, signs: Signs) -> Array:
+    """Dense products with a few rows of S at a time."""
+    codes = backend_of(A).xp.reshape(signs.codes(A), (signs.dim, signs.nonzeros))
+    step = max(2**22 // signs.size, 1)
+    ranges = [slice(i, min(i + step, signs.dim)) for i in range(0, signs.dim, step)]
+    parts = (matmul(A[..., part], sign_rows(signs, codes[part, :], A)) for part in ranges)
+    return sum(parts, next(parts))
+
+
+def _multiply(
+    run: Runner, signs: Signs, values: Array, shape: tuple[int, int], index: tuple[Array, ...]
+) -> Array:
+    """`shape` is the batch size and the rows. `index` is empty for dense values."""
+    backend, codes = backend_of(values), signs.codes(values)
+    (batch, count), (values,) = shape, backend.addressable([values])
+    strides = (0, 0, *backend.strides(values)) if index else backend.strides(values)
+    # The output lies the way the input does, which keeps neighbouring threads together.
+    by_columns = strides[1] == 1 and count > 1
+    size = (batch, signs.size, count) if by_columns else (batch, count, signs.size)
+    out = backend.empty(size, values)
+    layout = (1, count) if by_columns else (signs.size, 1)
+    addresses = [*map(backend.address, (out, values, codes, *index)), 0, 0][:5]
+    scale = 1 / math.sqrt(signs.nonzeros)
+    job = _JOB.pack(*signs.stream, count, *signs[1:], batch, *strides, *layout, scale, *addresses)
+    run(_SPARSE_TIMES if index else _DENSE_TIMES, job, batch * count * signs.nonzeros)
+    return backend.transpose(out) if by_columns else out
+
+
+def dense_times_signs(A: Array, signs: Signs) -> Array:
+    """A S, for a real A (..., rows, dim)."""
+    xp, run = backend_of(A).xp, _runner(A) if 0 not in A.shape else None
+    if run is None:
+        return _portable_times(A, signs)
+    flat = xp.reshape(A, (-1, *A.shape[-2:]))
+    return xp.reshape(_multiply(run, signs, flat, flat.shape[:2], ()), (*A.shape[:-1], signs.size))
+
+
+def sparse_times_signs(starts: Array, indices: Array, values: Array, signs: Signs) -> Array | None:
+    """The same for real compressed rows; None if no kernel serves."""
+    backend, rows = backend_of(values), starts.shape[0] - 1
+    run = _runner(values) if values.shape[0] else None
+    if run is None:
+        return None
+    index = tuple(backend.xp.astype(x, backend.xp.int64, copy=True) for x in (starts, indices))
+    return _multiply(run, signs, values, (1, rows), index)[0, ...]
+
+
+def compare_sketch_kernel(like: Array) -> None:
+    """Raises Mismatch if the kernels beside `like` are wrong on a known case."""
+    backend, signs = backend_of(like), Signs(Stream(1, 2, 3, 4), 45, 11, 3)
+    A = np.random.default_rng(0).standard_normal((2, 37, signs.dim))
+    rows = np.arange(38) * signs.dim, np.tile(np.arange(signs.dim), 37)
+
+    def results(A: Array) -> list[Array]:
+        streams = [
+            generate_stream(x, signs.stream, 1001, A, 11, 3) for x in (WORDS, GAUSSIAN, SIGN_CODES)
+        ]
+        return [streams[0] % 7, *streams[1:], dense_times_signs(A, signs)]
+
+    with choosing("off"):
+        expected = results(A)
+    moved, index = (
+        backend.from_host(A, like, like.dtype),
+        [backend.from_host(x, like) for x in rows],
+    )
+    sparse = sparse_times_signs(index[0], index[1], backend.xp.reshape(moved[0, ...], (-1,)), signs)
+    found = None if sparse is None else [*results(moved), sparse]
+    require_agreement(found, [*expected, expected[-1][0]], backend.eps(like.dtype))

@@ -1,0 +1,44 @@
+"""The switches in the environment."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
+_CHOICES = ("auto", "off", *INSTRUCTION_SETS)
+_override: ContextVar[str | None] = ContextVar("torchsketch_kernels", default=None)
+
+
+class KernelWarning(RuntimeWarning):
+    """A compiled kernel cannot be used, so the slower portable path runs in its place."""
+
+
+def choice() -> str:
+    """TORCHSKETCH_KERNELS: "auto", "off", or the CPU instruction set to use."""
+    value = _override.get() or os.environ.get("TORCHSKETCH_KERNELS", "").strip().lower() or "auto"
+    if value not in _CHOICES:
+        raise ValueError(
+            f"TORCHSKETCH_KERNELS is {value!r}; set it to one of {', '.join(_CHOICES)}"
+        )
+    return value
+
+
+@contextmanager
+def choosing(value: str) -> Iterator[None]:
+    """Overrides the switch for this thread."""
+    token = _override.set(value)
+    try:
+        yield
+    finally:
+        _override.reset(token)
+
+
+def borrows_threads() -> bool:
+    """TORCHSKETCH_THREADS: with "own", the kernels never run on torch's OpenMP threads."""
+    value = os.environ.get("TORCHSKETCH_THREADS", "").strip().lower() or "auto"
+    if value not in ("auto", "own"):
+        raise ValueError(f"TORCHSKETCH_THREADS is {value!r}; set it to auto or own")
+    return value == "auto"

@@ -1,0 +1,12 @@
+"""PyTorch. Importing this imports torch, and registers the operator that traced programs call."""
+
+from torchsketch.backends.torch import _first_operators  # noqa: F401
+from torchsketch.backends.torch._backend import TORCH
+from torchsketch.backends.torch._group import Group
+from torchsketch.backends.torch._internals import (
+    AutogradPosition,
+    autograd_position,
+    outside_compiler,
+)
+
+__all__ = ["TORCH", "AutogradPosition", "Group", "autograd_position", "outside_compiler"]

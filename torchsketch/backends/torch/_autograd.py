@@ -1,0 +1,161 @@
+"""Makes every primitive work with autograd, torch.func, tracers and stored programs.
+
+An autograd.Function holds the derivative rules. Plain eager calls use it directly, or nothing at
+all. Every other call goes through the operator, which comes back to the Function for its own
+derivatives, in both modes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch.autograd import forward_ad
+
+from torchsketch._core import Arrays, Call, Primitive
+from torchsketch.backends.torch._fused import fused_gradients
+from torchsketch.backends.torch._internals import (
+    are_plain,
+    below_autograd,
+    is_eager,
+    is_transformed,
+    is_view,
+    legacy_vmap_level,
+    serve_functorch,
+    through_legacy_vmap,
+    with_forward_gradients,
+)
+from torchsketch.backends.torch._operator import LIBRARY, fresh, through_operator, unpacked
+from torchsketch.backends.torch._sharding import is_sharded, on_shards
+
+
+class _Step:
+    """A call without its tensors. It is no tuple, so that torch.func does not look inside."""
+
+    def __init__(self, primitive: Primitive, call: Call) -> None:
+        self.primitive, self.settings, self.context = primitive, call.settings, call.context
+        self.count = len(call.operands)
+
+    def call(self, tensors: Arrays) -> Call:
+        """Takes the operands, and any outputs after them."""
+        return Call(tensors[: self.count], self.settings, self.context, tensors[self.count :])
+
+
+def is_recorded(tensors: Arrays) -> bool:
+    for x in tensors:
+        if x is not None and x.requires_grad:
+            return torch.is_grad_enabled()
+    return False
+
+
+def _backward(ctx: Any, *cotangents: Any) -> Any:
+    step, saved, needs = ctx.step, ctx.saved_tensors, ctx.needs_input_grad[1:]
+    if all(x is None for x in cotangents):
+        return (None,) * (1 + step.count)
+    primitive, call = step.primitive, step.call(saved)
+    if primitive.fused_vjp is not None and not torch.is_grad_enabled():
+        tensors = [*saved, *cotangents]
+        if is_eager(tensors):
+            return None, *primitive.fused_vjp(call, cotangents, needs)
+        if not is_transformed() and legacy_vmap_level(tensors) is None:
+            return None, *fused_gradients(primitive, call, cotangents, needs)
+    return None, *primitive.vjp(call, cotangents, needs)
+
+
+def _remember(ctx: Any, step: _Step, operands: Arrays, outputs: Arrays) -> None:
+    ctx.step = step
+    ctx.set_materialize_grads(False)
+    ctx.save_for_backward(*operands, *outputs)
+
+
+class _Eager(torch.autograd.Function):
+    """Reverse mode alone. Without `setup_context`, torch does not inspect a signature per call."""
+
+    @staticmethod
+    def forward(ctx: Any, step: _Step, *operands: Any) -> Any:
+        outputs = step.primitive.forward(Call(operands, step.settings, step.context))
+        # torch refuses in-place changes to outputs that are views.
+        outputs = [x.detach() if is_view(x) else x for x in outputs]
+        _remember(ctx, step, operands, outputs)
+        return tuple(outputs)
+
+    backward = staticmethod(_backward)
+
+
+class _Transformable(torch.autograd.Function):
+    @staticmethod
+    def forward(step: _Step, *operands: Any) -> Any:
+        call, guard = step.call(operands), None
+        if step.context.arrays is not None and not are_plain(operands):
+            guard = below_autograd()
+        if guard is None:
+            return tuple(map(fresh, step.primitive.forward(call)))
+        with guard:
+            return tuple(through_operator(step.primitive.name, call))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Sequence[Any], output: Arrays) -> None:
+        step, *operands = inputs
+        _remember(ctx, step, operands, output)
+        ctx.save_for_forward(*operands, *output)
+
+    backward = staticmethod(_backward)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        # torch turns forward gradients off here, which makes an enclosing forward pass see zero.
+        # With them back on, the saved tensors must first lose the tangents of this level.
+        saved = [x if x is None else forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors]
+        call = ctx.step.call(saved)
+        with with_forward_gradients():
+            results = ctx.step.primitive.jvp(call, tangents[1:])
+        return tuple(
+            torch.zeros_like(output) if tangent is None and _is_inexact(output) else tangent
+            for tangent, output in zip(results, call.outputs, strict=True)
+        )
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Sequence[Any], step: _Step, *operands: Any) -> Any:
+        def lead(x: Any, dim: int | None) -> Any:
+            if x is None:
+                return None
+            return x.expand(info.batch_size, *x.shape) if dim is None else x.movedim(dim, 0)
+
+        outputs = _Transformable.apply(step, *map(lead, operands, in_dims[1:]))
+        return outputs, (0,) * len(outputs)
+
+
+def _is_inexact(x: Any) -> bool:
+    return bool(x.is_floating_point() or x.is_complex())
+
+
+def _with_derivatives(*arguments: Any) -> list[Any]:
+    primitive, call = unpacked(*arguments)
+    return list(_Transformable.apply(_Step(primitive, call), *call.operands))
+
+
+LIBRARY.impl("call", _with_derivatives, "Autograd")
+serve_functorch(LIBRARY, "call", _with_derivatives)
+
+
+def apply_primitive(primitive: Primitive, call: Call) -> Arrays:
+    operands = call.operands
+    if torch.compiler.is_compiling():
+        if not any(map(is_sharded, operands)):
+            return through_operator(primitive.name, call)
+    elif is_eager(operands):
+        if not is_recorded(operands):
+            return primitive.forward(call)
+        return _Eager.apply(_Step(primitive, call), *operands)
+
+    def on(tensors: Arrays) -> Arrays:
+        return apply_primitive(primitive, Call(tensors, call.settings, call.context))
+
+    if any(map(is_sharded, operands)):
+        return on_shards(on, operands, primitive.item_axes)
+    if (level := legacy_vmap_level(operands)) is not None:
+        return through_legacy_vmap(on, operands, level)
+    if call.context.arrays is None or are_plain(operands):
+        return _Transformable.apply(_Step(primitive, call), *operands)
+    return through_operator(primitive.name, call)

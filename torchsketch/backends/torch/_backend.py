@@ -1,0 +1,176 @@
+"""PyTorch."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import array_api_compat.torch as xp
+import numpy as np
+import torch
+
+from torchsketch._core import Array, Backend, HostArray, register_type
+from torchsketch.backends.torch._autograd import apply_primitive, is_recorded
+from torchsketch.backends.torch._internals import has_values, holds_own_memory, is_eager
+from torchsketch.backends.torch._precision import rounds_products
+from torchsketch.backends.torch._sharding import is_sharded
+
+
+@contextmanager
+def _without_tracer_warnings() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", torch.jit.TracerWarning)  # type: ignore[attr-defined]
+        yield
+
+
+# Before torch 2.7, exporting cannot be told from compiling.
+_is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
+
+
+class TorchBackend(Backend):
+    def __init__(self) -> None:
+        super().__init__("PyTorch", xp)
+        self.working_dtypes[torch.float16] = self.working_dtypes[torch.bfloat16] = torch.float32
+        self.working_dtypes[torch.complex32] = torch.complex64
+        self.real_dtypes[torch.complex32] = torch.float16
+
+    def _dtype(self, name: str) -> Any:
+        return getattr(torch, name)
+
+    def default_float(self) -> Any:
+        return torch.get_default_dtype()
+
+    def widened(self, dtype: Any, like: Any) -> Any:
+        return dtype if like.is_mps else super().widened(dtype, like)
+
+    def cast(self, x: Any, dtype: Any) -> Array:
+        return x if x.dtype == dtype else x.to(dtype)
+
+    def place(self, x: Any) -> str:
+        if not holds_own_memory(x):
+            return "unknown"
+        if x.is_cpu:
+            return "cpu"
+        return "hip" if x.is_cuda and torch.version.hip else str(x.device.type)
+
+    def accept(self, name: str, x: Any) -> Array:
+        if x.layout != torch.strided or x.is_nested:
+            raise TypeError(
+                f"{name} must be a dense tensor, but is nested or has layout {x.layout}; "
+                f"pass {name}.to_dense(), or pad a nested tensor"
+            )
+        return x
+
+    def are_ready(self, arrays: Sequence[Any]) -> bool:
+        dtype, device = arrays[0].dtype, arrays[0].device
+        for x in arrays:
+            if type(x) is not torch.Tensor or x.dtype != dtype or x.device != device:
+                return False
+            if x.layout != torch.strided or x.is_nested:
+                return False
+        return bool(self.working_dtypes.get(dtype) == dtype)
+
+    def is_untracked(self, arrays: Sequence[Any]) -> bool:
+        if torch.compiler.is_compiling() or not self.are_ready(arrays):
+            return False
+        return is_eager(arrays) and not is_recorded(arrays)
+
+    def from_host(self, values: Any, like: Any, dtype: Any = None) -> Array:
+        return torch.tensor(values, dtype=dtype, device=like.device)
+
+    def to_host(self, x: Any) -> HostArray:
+        return np.asarray((x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True))
+
+    def is_readable(self, x: Any) -> bool:
+        return bool(x.is_cpu) and self.is_concrete(x)
+
+    def is_concrete(self, x: Any) -> bool:
+        return not torch.compiler.is_compiling() and has_values(x)
+
+    def empty(self, shape: Sequence[int], like: Any, dtype: Any = None) -> Array:
+        return torch.empty(size=shape, dtype=dtype or like.dtype, device=like.device)
+
+    def full(self, shape: Sequence[int], value: float, like: Any, dtype: Any = None) -> Array:
+        if is_sharded(like):
+            return like.new_full(tuple(shape), value, dtype=dtype)
+        return torch.full(tuple(shape), value, dtype=dtype or like.dtype, device=like.device)
+
+    def number(self, value: Any, like: Any, dtype: Any) -> Array:
+        if torch.compiler.is_compiling():  # In a product, the compiler lets a number vary.
+            return self.full((), 1, like, dtype) * value
+        return super().number(value, like, dtype)
+
+    def addressable(self, arrays: Sequence[Any]) -> Sequence[Any]:
+        # Forward mode's zero tensors have no memory.
+        return [
+            x.clone() if x is not None and (x.is_neg() or not x.data_ptr()) else x for x in arrays
+        ]
+
+    address: Any = staticmethod(torch.Tensor.data_ptr)
+    strides: Any = staticmethod(torch.Tensor.stride)
+
+    def cuda_index(self, x: Any) -> int:
+        return int(x.device.index)
+
+    def cuda_stream(self, x: Any) -> int:
+        return int(torch.cuda.current_stream(x.device).cuda_stream)
+
+    apply: Any = staticmethod(apply_primitive)
+
+    def constant(self, x: Any) -> Array:
+        return x.detach()
+
+    def is_differentiated(self, x: Any) -> bool:
+        if torch.compiler.is_compiling():
+            # An exported program may be differentiated whatever its example was.
+            return bool(x.requires_grad) or _is_exporting()
+        return (x.requires_grad and torch.is_grad_enabled()) or not is_eager([x])
+
+    def quietly(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+    def checking_shapes(self) -> AbstractContextManager[Any]:
+        if torch.compiler.is_compiling() or not torch.jit.is_tracing():  # type: ignore[attr-defined]
+            return nullcontext()
+        return _without_tracer_warnings()
+
+    def broadcast_to(self, x: Any, shape: Sequence[int]) -> Array:
+        return x.expand(shape)  # Batched gradients have no rule for its alias broadcast_to.
+
+    def side_by_side(self, matrices: Sequence[Any]) -> Array:
+        return torch.cat(list(matrices), -1)  # Batched gradients have no rule for its alias concat.
+
+    def matmul(self, A: Any, B: Any) -> Array:
+        kind, dtype = A.device.type, A.dtype
+        if not self.is_single(dtype):
+            return A @ B
+        # The TF32 switch is global, so turning it off would race with other threads. Products in
+        # float64 are exempt from it and from autocast, and so are their derivatives.
+        if torch.compiler.is_compiling():
+            import torchsketch.backends.torch._compile  # noqa: F401
+        if rounds_products(kind):
+            wide = torch.promote_types(dtype, torch.float64)
+            return (A.to(wide) @ B.to(wide)).to(dtype)
+        if kind != "meta" and torch.is_autocast_enabled(kind):
+            with torch.autocast(kind, enabled=False):
+                return A @ B
+        return A @ B
+
+    def reflect(self, A: Any, B: Any) -> tuple[Array, Array]:
+        if A.device.type not in ("cpu", "cuda"):
+            return super().reflect(A, B)
+        columns = A.shape[-1]
+        reflectors, tau = torch.geqrf(A)
+        C = torch.ormqr(reflectors, tau, B, transpose=True)
+        return reflectors[..., :columns, :].mT.tril_().mT, C[..., :columns, :]
+
+    def solve_upper(self, R: Any, B: Any, *, adjoint: bool = False) -> Array:
+        return torch.linalg.solve_triangular(R.mH if adjoint else R, B, upper=not adjoint)
+
+
+TORCH = TorchBackend()
+# Meeting these types first while compiling would cost a second compilation.
+register_type(torch.Tensor, TORCH)
+register_type(torch.nn.Parameter, TORCH)

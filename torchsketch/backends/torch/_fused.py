@@ -1,0 +1,69 @@
+"""A fused backward pass as a primitive of its own, so that a compiled one is as fast as ever."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+
+from torchsketch._core import PRIMITIVES, Arrays, Call, Layouts, Primitive, refusing
+from torchsketch.backends.torch._operator import through_operator
+
+
+class _Settings(NamedTuple):
+    """The numbers that stand before the settings of the primitive that is differentiated."""
+
+    #: Its place in `_FUSED`, how many operands it has, and a bit for each that needs a gradient.
+    which: int
+    operands: int
+    needed: int
+
+
+_FUSED = ("pinv", "lstsq")
+
+
+def _unpacked(call: Call) -> tuple[Primitive, Call, Arrays, list[bool]]:
+    """The operands are those of the primitive, then its outputs, then as many cotangents."""
+    length, tensors = len(_Settings._fields), call.operands
+    own = _Settings(*call.settings[:length])
+    primitive, middle = PRIMITIVES[_FUSED[own.which]], (own.operands + len(tensors)) // 2
+    settings = primitive.settings(*call.settings[length:])
+    inner = Call(tensors[: own.operands], settings, outputs=tensors[own.operands : middle])
+    needs = [bool(own.needed >> place & 1) for place in range(own.operands)]
+    return primitive, inner, tensors[middle:], needs
+
+
+def _forward(call: Call) -> Arrays:
+    primitive, inner, cotangents, needs = _unpacked(call)
+    gradients = (primitive.fused_vjp or primitive.vjp)(inner, cotangents, needs)
+    return [
+        torch.zeros_like(x) if gradient is None else gradient
+        for x, gradient, needed in zip(inner.operands, gradients, needs, strict=True)
+        if needed
+    ]
+
+
+def _describe(call: Call) -> Layouts:
+    _, inner, _, needs = _unpacked(call)
+    return [(x.shape, x.dtype) for x, needed in zip(inner.operands, needs, strict=True) if needed]
+
+
+_refuse = refusing(
+    "this backward pass was traced without create_graph=True, so it has no derivatives; "
+    "trace it again with that, or with torch.func"
+)
+_GRADIENTS = Primitive(
+    "gradients", _forward, _describe, _refuse, _refuse, settings=lambda *numbers: numbers
+)
+
+
+def fused_gradients(
+    primitive: Primitive, call: Call, cotangents: Arrays, needs: Sequence[bool]
+) -> Arrays:
+    """What `primitive.fused_vjp` gives, through the operator."""
+    needed = sum(1 << place for place, is_needed in enumerate(needs) if is_needed)
+    own = _Settings(_FUSED.index(primitive.name), len(needs), needed)
+    tensors = [*call.operands, *call.outputs, *cotangents]
+    found = iter(through_operator(_GRADIENTS.name, Call(tensors, (*own, *call.settings))))
+    return [next(found) if is_needed else None for is_needed in needs]

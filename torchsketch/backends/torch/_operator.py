@@ -1,0 +1,62 @@
+"""The one operator by which tracers and dispatch modes see every primitive.
+
+Its arguments hold all that the primitive needs, so a stored program runs in any process.
+`_autograd.py` gives it its derivatives.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from torchsketch._core import PRIMITIVES, Arrays, Call, Context, Primitive
+from torchsketch.backends.torch._internals import is_view
+
+LIBRARY = torch.library.Library("torchsketch", "FRAGMENT")
+# `tensors` holds the operands that are `present`, and then the arrays of the context.
+LIBRARY.define(
+    "call(str name, Tensor[] tensors, int[] present, SymInt[] settings) -> Tensor[]",
+    tags=[torch.Tag.pt2_compliant_tag],
+)
+
+
+def through_operator(name: str, call: Call) -> Arrays:
+    tensors = [x for x in call.operands if x is not None]
+    tensors += [x if torch.is_tensor(x) else torch.from_numpy(x) for x in call.context.arrays or ()]
+    present = [int(x is not None) for x in call.operands]
+    settings = [int(x) if isinstance(x, bool) else x for x in call.settings]
+    return torch.ops.torchsketch.call.default(name, tensors, present, settings)
+
+
+def unpacked(
+    name: str, tensors: Arrays, present: Sequence[int], settings: Sequence[int]
+) -> tuple[Primitive, Call]:
+    """The reverse of `through_operator`."""
+    if name not in PRIMITIVES:
+        raise RuntimeError(f"this program calls {name!r}, which needs a later torchsketch")
+    primitive, rest = PRIMITIVES[name], iter(tensors)
+    operands = [next(rest) if is_present else None for is_present in present]
+    return primitive, Call(operands, primitive.settings(*settings), Context(list(rest)))
+
+
+def fresh(x: Any) -> Any:
+    """The contiguous tensor with memory of its own that the operator's description promises."""
+    is_plain = x.is_contiguous() and not is_view(x) and not x.is_conj()
+    return x if is_plain else x.clone(memory_format=torch.contiguous_format)
+
+
+def _compute(*arguments: Any) -> list[Any]:
+    primitive, call = unpacked(*arguments)
+    with torch.no_grad():
+        return [fresh(x) for x in primitive.forward(call)]
+
+
+def _describe(*arguments: Any) -> list[Any]:
+    primitive, call = unpacked(*arguments)
+    return [call.operands[0].new_empty(x, dtype=dtype) for x, dtype in primitive.describe(call)]
+
+
+LIBRARY.impl("call", _compute, "CompositeExplicitAutograd")
+torch.library.register_fake("torchsketch::call", _describe, lib=LIBRARY)

@@ -1,0 +1,85 @@
+"""Which solver takes a request for resistances. Every threshold between them is here."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import Literal, NamedTuple, TypeAlias
+
+from torchsketch.graph.exact import plain_pattern
+from torchsketch.graph.structure import Topology
+
+ResistanceMethod: TypeAlias = Literal["auto", "exact", "sketch"]
+
+
+class Route(Enum):
+    #: Eliminates, then substitutes back on the resistances of every entry of the factor. Pairs that
+    #: are no links join as edges of no weight. Declines if that factor does not fit in memory.
+    ELIMINATION = auto()
+    #: Eliminates, then follows each pair's current up the elimination tree.
+    TREE_PATHS = auto()
+    #: One preconditioned solve for each pair, to a tolerance near rounding.
+    CONJUGATE_GRADIENTS = auto()
+    #: One loose solve for each random probe, whatever the number of pairs.
+    SKETCH = auto()
+
+
+class Problem(NamedTuple):
+    """What the choice depends on. The two functions are costly, and called only if needed."""
+
+    nodes: int
+    links: int
+    largest_component: int
+    pairs: int
+    #: The multiply-adds of an elimination, which takes an ordering; inf if it does not fit.
+    elimination_work: Callable[[], float]
+    #: How many pairs would add fill to the factor.
+    distant_pairs: Callable[[], int] = lambda: 0
+    #: The size of the sketch, where one is allowed.
+    probes: int = 0
+    method: ResistanceMethod = "exact"
+
+
+# Costs are in multiply-adds of elimination, measured on road, mesh and social graphs. These are
+# for each node and link: of a tight solve, of a probe's loose one, and of finding an ordering.
+_SOLVE_WORK, _PROBE_WORK, _ORDERING_WORK = 60, 5, 1000
+# An elimination this cheap takes a fraction of a second, and is the more accurate.
+_NEGLIGIBLE_WORK = 1e8
+# With no more nodes and links than this, Python's share of a sketch exceeds a whole elimination.
+_SMALL_GRAPH = 2000
+# Distant pairs add little fill if they are this few, or if no component is larger.
+_FEW = 64
+
+
+def elimination_pays(problem: Problem, solves: float) -> bool:
+    """Whether a factorization is cheaper than that many iterative solves."""
+    iterating = _SOLVE_WORK * solves * (problem.nodes + problem.links)
+    return problem.elimination_work() <= max(_NEGLIGIBLE_WORK, iterating)
+
+
+def _sketch_pays(problem: Problem) -> bool:
+    size = problem.nodes + problem.links
+    sketching = problem.probes * (_PROBE_WORK * size + problem.pairs)
+    if sketching < _ORDERING_WORK * size:
+        return size > _SMALL_GRAPH
+    return sketching < min(problem.elimination_work(), _SOLVE_WORK * size * problem.pairs)
+
+
+def choose_route(problem: Problem) -> Route:
+    if problem.method == "sketch" or (problem.method == "auto" and _sketch_pays(problem)):
+        return Route.SKETCH
+    if not elimination_pays(problem, problem.pairs):
+        return Route.CONJUGATE_GRADIENTS
+    adds_little_fill = problem.largest_component <= _FEW or problem.distant_pairs() <= _FEW
+    return Route.ELIMINATION if adds_little_fill else Route.TREE_PATHS
+
+
+#: What ELIMINATION hands over to. Its gradient is that of the solves, with the factor.
+AFTER_ELIMINATION = Route.TREE_PATHS
+
+
+def problem_of(topology: Topology, pairs: int = 0) -> Problem:
+    largest = int(topology.component_sizes.max(initial=0))
+    return Problem(
+        topology.size, len(topology.links), largest, pairs, lambda: plain_pattern(topology).work
+    )

@@ -1,0 +1,137 @@
+"""Repeated Kron reduction in a fill-reducing order. See kernels/cpu/elimination.cpp."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from torchsketch._core import HostArray, memory_budget, require_memory
+from torchsketch.backends.native import host_extension
+from torchsketch.graph.exact import _portable_elimination
+from torchsketch.graph.structure import Topology, sorting_order
+
+# Nodes of at most this degree are eliminated greedily, which is far quicker than dissecting them.
+_PEELED_DEGREE = 10
+#: What the factor, its resistances and their derivatives take for each entry.
+BYTES_PER_ENTRY = 64
+# Small enough that its square vanishes beside any weight.
+_STEP = 1e-100
+
+
+def host_code() -> Any:
+    return host_extension() or _portable_elimination
+
+
+def elimination_order(topology: Topology) -> HostArray:
+    """Low degrees first, then METIS's nested dissection of what remains."""
+    if "order" in topology.cache:
+        return topology.cache["order"]
+    if topology.component_sizes.max(initial=0) <= 64:
+        # Even complete fill is cheap here, so a careful order would cost more than it saves.
+        degrees = np.bincount(topology.links.ravel(), minlength=topology.size)
+        return sorting_order(topology.components * np.int64(64) + degrees)
+    found = host_code().peel(topology.size, topology.links.ravel(), _PEELED_DEGREE)
+    order, core = (np.frombuffer(x, np.int32) for x in found)
+    remains = np.ones(topology.size, bool)
+    remains[order] = False
+    rest = np.flatnonzero(remains)
+    if len(core):
+        import pymetis
+
+        arcs = (np.cumsum(remains) - 1)[core].reshape(-1, 2)
+        arcs = arcs[np.argsort(arcs[:, 0], kind="stable")]
+        starts = np.searchsorted(arcs[:, 0], np.arange(len(rest) + 1))
+        dissected = pymetis.nested_dissection(pymetis.CSRAdjacency(starts, arcs[:, 1].copy()))
+        rest = rest[np.asarray(dissected[0])]
+    return topology.cache.setdefault("order", np.concatenate([order, rest]))
+
+
+class Pattern:
+    """Where the factor has entries, for the links and for `extra` pairs of no weight."""
+
+    def __init__(self, topology: Topology, order: HostArray, extra: HostArray) -> None:
+        import scipy.sparse
+
+        size = self.size = topology.size
+        self.order, self.place = order, np.empty(size, np.int32)
+        self.place[order] = np.arange(size)
+        self._link_count = len(topology.links)
+        ends = self.place[np.concatenate([topology.links, extra])]
+        self._ends = np.minimum(ends[:, 0], ends[:, 1]), np.maximum(ends[:, 0], ends[:, 1])
+        # Any matrix would do; this conversion is a counting sort by rows.
+        marks = scipy.sparse.coo_array((np.ones(len(ends), bool), self._ends[::-1]), (size, size))
+        marks.has_canonical_format = True
+        marks = marks.tocsr()
+        self._by_rows = marks.indptr.astype(np.int64), marks.indices.astype(np.int32)
+        self._counts = np.zeros(size, np.int64)
+        limit = memory_budget() // BYTES_PER_ENTRY
+        fits = host_code().count_columns(*self._by_rows, limit, self._counts)
+        #: Multiply-adds of one pass; infinite if the factor does not fit in memory.
+        self.work = float(np.sum(self._counts.astype(float) ** 2)) if fits else np.inf
+        self.starts = np.concatenate([[0], np.cumsum(self._counts)])
+
+    @cached_property
+    def rows(self) -> HostArray:
+        rows = np.empty(self.starts[-1], np.int32)
+        host_code().list_columns(*self._by_rows, self.starts[:-1].copy(), rows)
+        return rows
+
+    @property
+    def columns(self) -> HostArray:
+        return np.repeat(np.arange(self.size), self._counts)
+
+    @cached_property
+    def _entries(self) -> HostArray:
+        """The entry of each link, then of each extra pair."""
+        entries = np.empty(len(self._ends[0]), np.int64)
+        host_code().locate(self.starts, self.rows, *self._ends, entries)
+        return entries
+
+    def factor(
+        self, weights: HostArray, slopes: HostArray | None = None, stop: int | None = None
+    ) -> tuple[HostArray, HostArray]:
+        """The multipliers and 1 / d. With `slopes` for links and extra pairs, as dual numbers."""
+        multipliers = np.zeros(len(self.rows), float if slopes is None else complex)
+        multipliers[self._entries[: self._link_count]] = weights
+        if slopes is not None:
+            multipliers.imag = np.bincount(self._entries, slopes, len(multipliers))
+        inverses = np.empty(self.size, multipliers.dtype)
+        host_code().eliminate(
+            self.starts, self.rows, self.size if stop is None else stop, multipliers, inverses
+        )
+        return multipliers, inverses
+
+    def resistances(self, weights: HostArray, slopes: HostArray | None = None) -> HostArray:
+        """Of the links, then of the extra pairs."""
+        multipliers, inverses = self.factor(weights, slopes)
+        R = np.empty_like(multipliers)
+        host_code().substitute(self.starts, self.rows, multipliers, inverses, R)
+        return R[self._entries]
+
+    def pullback(self, weights: HostArray, cotangent: HostArray) -> HostArray:
+        """The gradient in the links' weights of sum(cotangent * resistances).
+
+        dR_k / dw_e = -(b_k' L^+ b_e)^2 is symmetric in k and e. So the gradient is the derivative
+        of the links' resistances when the cotangent is added to the weights.
+        """
+        peak = np.max(np.abs(cotangent), initial=0)
+        step = _STEP * np.max(weights, initial=1e-100) / peak if peak else 1.0
+        return self.resistances(weights, cotangent * step).imag[: self._link_count] / step
+
+
+def plain_pattern(topology: Topology) -> Pattern:
+    if "pattern" not in topology.cache:
+        topology.cache["pattern"] = Pattern(
+            topology, elimination_order(topology), topology.links[:0]
+        )
+    pattern: Pattern = topology.cache["pattern"]
+    return pattern
+
+
+def require_factor(pattern: Pattern, what: str, alternative: str) -> Pattern:
+    if pattern.work == np.inf:
+        size = BYTES_PER_ENTRY * (int(pattern.starts[-1]) + 1)
+        require_memory(size, f"{what}, counting only part of its factor,", alternative)
+    return pattern

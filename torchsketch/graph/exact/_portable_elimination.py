@@ -1,0 +1,112 @@
+"""What kernels/cpu/elimination.cpp and sparse_orders.cpp do, for when they are not to be used.
+
+Complex numbers stand in for dual ones, by way of a tiny imaginary step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchsketch._core import HostArray
+
+
+def _columns(starts: HostArray, earlier: HostArray) -> Iterator[set[int]]:
+    later: list[set[int]] = [set() for _ in starts[1:]]
+    for v, row in zip(
+        earlier.tolist(), np.repeat(np.arange(len(later)), np.diff(starts)).tolist(), strict=True
+    ):
+        later[v].add(row)
+    for column in later:
+        yield column
+        if column:
+            later[min(column)] |= column - {min(column)}
+
+
+def count_columns(starts: HostArray, earlier: HostArray, limit: int, counts: HostArray) -> bool:
+    for v, column in enumerate(_columns(starts, earlier)):
+        counts[v], limit = len(column), limit - len(column)
+        if limit < 0:
+            return False
+    return True
+
+
+def list_columns(starts: HostArray, earlier: HostArray, places: HostArray, rows: HostArray) -> None:
+    for place, column in zip(places, _columns(starts, earlier), strict=True):
+        rows[place : place + len(column)] = sorted(column)
+
+
+def _keys(starts: HostArray, rows: HostArray) -> HostArray:
+    size = len(starts) - 1
+    return np.repeat(np.arange(size), np.diff(starts)) * size + rows
+
+
+def locate(
+    starts: HostArray, rows: HostArray, columns: HostArray, wanted: HostArray, entries: HostArray
+) -> None:
+    entries[:] = np.searchsorted(_keys(starts, rows), columns * np.int64(len(starts) - 1) + wanted)
+
+
+def _cliques(
+    starts: HostArray, rows: HostArray, nodes: range
+) -> Iterator[tuple[int, slice, HostArray, HostArray, HostArray]]:
+    """Each node's column, the pairs (a, b) within it, and where those pairs lie in the factor."""
+    size, keys = len(starts) - 1, _keys(starts, rows)
+    for v in nodes:
+        column = slice(starts[v], starts[v + 1])
+        around = rows[column].astype(np.int64)
+        a, b = np.triu_indices(len(around), 1)
+        yield v, column, a, b, np.searchsorted(keys, around[a] * size + around[b])
+
+
+def eliminate(
+    starts: HostArray, rows: HostArray, stop: int, multipliers: HostArray, inverses: HostArray
+) -> None:
+    for v, column, a, b, places in _cliques(starts, rows, range(len(inverses))):
+        weights = multipliers[column].copy()
+        inverses[v] = 1 / weights.sum() if weights.sum().real > 0 else 0
+        multipliers[column] *= inverses[v]
+        if v < stop:
+            multipliers[places] += weights[a] * multipliers[column][b]
+
+
+def substitute(
+    starts: HostArray, rows: HostArray, multipliers: HostArray, inverses: HostArray, R: HostArray
+) -> None:
+    for v, column, a, b, places in _cliques(starts, rows, range(len(inverses) - 1, -1, -1)):
+        p = multipliers[column]
+        among = np.zeros((len(p), len(p)), p.dtype)
+        among[a, b] = among[b, a] = R[places]
+        R[column] = inverses[v] + (among @ p - p @ among @ p / 2)
+
+
+def pair_energies(
+    starts: HostArray,
+    rows: HostArray,
+    multipliers: HostArray,
+    inverses: HostArray,
+    pairs: HostArray,
+    out: HostArray,
+) -> None:
+    for k, (a, b) in enumerate(pairs.reshape(-1, 2).tolist()):
+        current, out[k] = {a: 1.0, b: -1.0} if a != b else {}, 0
+        while current:
+            flow = current.pop(v := min(current))
+            out[k] += flow * flow * inverses[v]
+            for e in range(starts[v], starts[v + 1]):
+                current[rows[e]] = current.get(rows[e], 0.0) + flow * multipliers[e]
+
+
+def peel(size: int, ends: HostArray, limit: int) -> tuple[bytes, bytes]:
+    """Leaves every node to the nested dissection."""
+    links = ends.reshape(-1, 2)
+    return b"", np.concatenate([links, links[:, ::-1]]).tobytes()
+
+
+def approximate_cholesky(size: int, ends: HostArray, weights: HostArray) -> tuple[bytes, ...]:
+    """Only the diagonal."""
+    degrees = np.bincount(ends, np.repeat(weights, 2), size)
+    inverses = np.divide(1, degrees, out=np.zeros(size), where=degrees > 0)
+    levels, order = np.zeros(size, np.int32), np.arange(size, dtype=np.int32)
+    return b"", b"", b"", inverses.tobytes(), levels.tobytes(), order.tobytes()

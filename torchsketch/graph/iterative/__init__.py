@@ -1,0 +1,18 @@
+"""Conjugate gradients on panels of right-hand sides, and the resistance sketch."""
+
+from torchsketch.graph.iterative._panels import (
+    Factor,
+    PanelSolver,
+    approximate_factor,
+    compare_graph_kernel,
+)
+from torchsketch.graph.iterative._probes import Probes, probes_for
+
+__all__ = [
+    "Factor",
+    "PanelSolver",
+    "Probes",
+    "approximate_factor",
+    "compare_graph_kernel",
+    "probes_for",
+]

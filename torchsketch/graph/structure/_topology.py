@@ -1,0 +1,146 @@
+"""Which nodes a graph's edges join, on the host, whatever their weights."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from torchsketch._core import HostArray
+
+
+def adjacency(size: int, ends: HostArray, weights: HostArray) -> Any:
+    """The symmetric CSR matrix of edges (m, 2). Parallel edges add."""
+    import scipy.sparse
+
+    both = np.concatenate([weights, weights]), (ends.T.ravel(), ends[:, ::-1].T.ravel())
+    return scipy.sparse.csr_array(both, shape=(size, size))
+
+
+def potential_differences(x: HostArray, pairs: HostArray) -> HostArray:
+    """The differences of potentials x (n, ...) across each pair."""
+    return x[pairs[:, 0]] - x[pairs[:, 1]]
+
+
+def pair_keys(size: int, pairs: HostArray) -> HostArray:
+    """One number for each unordered pair."""
+    a, b = pairs[:, 0].astype(np.int64), pairs[:, 1]
+    return np.minimum(a, b) * size + np.maximum(a, b)
+
+
+def sorting_order(keys: HostArray) -> HostArray:
+    """A stable argsort of keys >= 0. Sorting values is faster, if the indices fit beside them."""
+    bits = len(keys).bit_length()
+    if int(keys.max(initial=0)).bit_length() + bits > 63:
+        return np.argsort(keys, kind="stable")
+    return np.sort(keys << bits | np.arange(len(keys))) & (1 << bits) - 1
+
+
+def _distinct(keys: HostArray) -> tuple[HostArray, HostArray]:
+    """The distinct keys in order, and the place of each given one among them."""
+    order, places = sorting_order(keys), np.empty(len(keys), np.int64)
+    ordered = keys.take(order)
+    first = np.diff(ordered, prepend=-1) > 0
+    places[order] = np.cumsum(first) - 1
+    return ordered.compress(first), places
+
+
+def positions_in(keys: HostArray, wanted: HostArray) -> HostArray:
+    """The index of each wanted key among sorted ones, or -1."""
+    if not len(keys):
+        return np.full(len(wanted), -1)
+    places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return np.where(keys[places] == wanted, places, -1)
+
+
+class Topology:
+    """The distinct links of an edge list. Self-loops are no links, and parallel edges are one."""
+
+    def __init__(self, size: int, edges: HostArray) -> None:
+        self.size, self.edges = size, edges
+        self._proper = edges[:, 0] != edges[:, 1]
+        self.proper_edges = edges if self._proper.all() else edges.compress(self._proper, axis=0)
+        self.keys, self._link_of = _distinct(pair_keys(size, self.proper_edges))
+        self.links = np.stack(np.divmod(self.keys, max(size, 1)), axis=1).astype(np.int32)
+        #: What is computed once for all weightings.
+        self.cache: dict[Any, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "cache": {}}
+
+    @cached_property
+    def components(self) -> HostArray:
+        """The component of each node, numbered in the order of their first nodes."""
+        import scipy.sparse
+        from scipy.sparse.csgraph import connected_components
+
+        starts = np.concatenate(
+            [[0], np.cumsum(np.bincount(self.links[:, 0], minlength=self.size))]
+        )
+        entries = np.ones(len(self.links)), self.links[:, 1].copy(), starts.astype(np.int32)
+        links = scipy.sparse.csr_array(entries, shape=(self.size, self.size))
+        return connected_components(links, directed=False)[1]
+
+    @cached_property
+    def component_sizes(self) -> HostArray:
+        return np.bincount(self.components)
+
+    def separates(self, pairs: HostArray) -> tuple[HostArray, HostArray]:
+        """Which pairs lie across components, and which are two distinct nodes of one."""
+        apart = self.components.take(pairs[:, 0]) != self.components.take(pairs[:, 1])
+        return apart, ~apart & (pairs[:, 0] != pairs[:, 1])
+
+    def links_of(self, pairs: HostArray) -> HostArray:
+        """The link that joins each pair, or -1."""
+        if len(pairs) == len(self._link_of) and np.array_equal(pairs, self.proper_edges):
+            return self._link_of.copy()
+        return positions_in(self.keys, pair_keys(self.size, pairs))
+
+    def link_weights(self, weights: HostArray) -> HostArray:
+        return np.bincount(self._link_of, weights[self._proper], len(self.links)).astype(float)
+
+    def on_edges(self, values: HostArray) -> HostArray:
+        """Values of the links, for each edge; 0 for self-loops."""
+        result = np.zeros(len(self.edges))
+        result[self._proper] = values[self._link_of]
+        return result
+
+    def centred(self, x: HostArray) -> HostArray:
+        """x (n, k) less its mean on each component: the projection on the range of L."""
+        import scipy.sparse
+
+        if len(self.component_sizes) <= 1:
+            return x - x.sum(axis=0) / max(self.size, 1)
+        members = scipy.sparse.csc_array(
+            (np.ones(self.size), self.components, np.arange(self.size + 1))
+        )
+        return x - (members @ x / self.component_sizes[:, None])[self.components]
+
+    def weightings(self, weights: HostArray) -> Iterator[tuple[Topology, HostArray, HostArray]]:
+        """For each row of edge weights: a topology with the same components, the weights of its
+        links, and which edges it has. Zero weights are dropped only if they cut the graph."""
+        for row in weights:
+            topology, present = self, np.ones(len(row), bool)
+            if not row.all():
+                smaller = Topology(self.size, self.edges[row > 0])
+                if len(smaller.component_sizes) > len(self.component_sizes):
+                    # Those inside a component stay, for the sake of their gradients.
+                    ends = smaller.components[self.edges]
+                    present = ends[:, 0] == ends[:, 1]
+                    topology = Topology(self.size, self.edges[present])
+            yield topology, topology.link_weights(row[present]), present
+
+
+#: Told what share of the work is done.
+Progress: TypeAlias = Callable[[float], None]
+
+
+class Weighting:
+    """A topology whose components are those that its link weights really connect."""
+
+    def __init__(
+        self, topology: Topology, weights: HostArray, progress: Progress | None = None
+    ) -> None:
+        self.topology, self.weights, self.progress = topology, weights, progress or (lambda _: None)

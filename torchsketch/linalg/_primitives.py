@@ -1,0 +1,200 @@
+"""pinv and lstsq as primitives: their values from `solve`, and their derivatives from the rules."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+from torchsketch._core import (
+    Array,
+    Arrays,
+    Call,
+    Filter,
+    Layouts,
+    Primitive,
+    Stream,
+    identity,
+    raise_for_failed_item,
+    refusing,
+)
+from torchsketch.backends.native import Task
+from torchsketch.linalg._route import Method, Route, choose_route
+from torchsketch.linalg._solve import Work, by_kernel, solve
+from torchsketch.linalg.derivatives import (
+    Linearization,
+    Solver,
+    Solves,
+    dropped_part,
+    lstsq_jvp,
+    lstsq_vjp,
+    options_of,
+    pinv_jvp,
+    pinv_vjp,
+    solves_jvp,
+    solves_vjp,
+)
+
+#: Exported programs store a method as its place here.
+METHODS: tuple[Method, ...] = ("direct", "sketch", "auto")
+
+
+class PinvSettings(NamedTuple):
+    check_finite: bool = False
+    #: As in Filter.
+    single: bool = False
+
+
+class LstsqSettings(NamedTuple):
+    check_finite: bool = False
+    #: Its place in METHODS.
+    method: int = 0
+    #: The seed of a sketch.
+    key_low: int = 0
+    key_high: int = 0
+    single: bool = False
+
+
+def _work(task: Task, call: Call, short: Array | None = None) -> Work:
+    (A, B, weights, *_), settings = call.operands, call.settings
+    stream = Stream(settings.key_low, settings.key_high)
+    return Work(task, A, options_of(call), B, weights, short, METHODS[settings.method], stream)
+
+
+def _fused_gradients(work: Work, needs: tuple[bool, ...]) -> Arrays | None:
+    """In A, B, the weights and the ridge, if one kernel call gives them."""
+    found = by_kernel(work, needs) if choose_route(work.problem()) is Route.KERNEL else None
+    gradients = iter(found or ())
+    return found and [next(gradients) if needed else None for needed in needs]
+
+
+# The solves
+
+
+def _solves(call: Call) -> Arrays:
+    T, _, weights, s, ridge, *_ = call.operands
+    x, r, z, p, rank = solve(_work("solves", call, s))
+    with call.backend.quietly():
+        return x, r, z, p, dropped_part(T, weights, ridge, s, p, rank)
+
+
+def _describe_solves(call: Call) -> Layouts:
+    _, L, _, s, *_ = call.operands
+    return [(tuple(x.shape), x.dtype) for x in (s, L, s, L, s)]
+
+
+def _solver(settings: LstsqSettings) -> Solver:
+    def solver(T: Array, L: Array, weights: Array | None, s: Array, options: Filter) -> Solves:
+        own = settings._replace(check_finite=False, single=options.single)
+        return Solves(*_SOLVES((T, L, weights, s, *options.arrays), own))
+
+    return solver
+
+
+#: Takes T, L, the weights, s, the ridge, rtol and atol. Gives `Solves`.
+_SOLVES: Primitive = Primitive(
+    "solves",
+    _solves,
+    _describe_solves,
+    lambda call, tangents: solves_jvp(_solver(call.settings), call, tangents),
+    lambda call, cotangents, needs: solves_vjp(_solver(call.settings), call, cotangents, needs),
+    settings=LstsqSettings,
+)
+_DIRECT = _solver(LstsqSettings())
+
+
+def _inverse_gram(call: Call) -> Arrays:
+    T, weights, ridge, rtol, atol = call.operands
+    at = Linearization(_DIRECT, T, weights, Filter(ridge, rtol, atol))
+    found = at.solve(s=identity(T.shape[-1], T))
+    return found.z, found.dropped
+
+
+def _describe_gram(call: Call) -> Layouts:
+    T = call.operands[0]
+    return [((*T.shape[:-2], T.shape[-1], T.shape[-1]), T.dtype)] * 2
+
+
+# S and Pi. Only derivatives that version 0.1 exported call this.
+_export_again = refusing(
+    "derivatives that torchsketch 0.1 exported have none of their own; export them again"
+)
+Primitive("gram", _inverse_gram, _describe_gram, _export_again, _export_again)
+
+
+# pinv
+
+
+def _pinv(call: Call) -> Arrays:
+    outputs = solve(Work("pinv", call.operands[0], options_of(call)))
+    if call.settings.check_finite:
+        raise_for_failed_item(outputs[1], "A")
+    return outputs
+
+
+def _describe_pinv(call: Call) -> Layouts:
+    A = call.operands[0]
+    *batch, m, n = A.shape
+    return [((*batch, n, m), A.dtype), (tuple(batch), call.backend.xp.int64)]
+
+
+def _fused_pinv_vjp(call: Call, cotangents: Arrays, needs: Sequence[bool]) -> Arrays:
+    work = Work("gradients", call.operands[0], options_of(call), short=cotangents[0])
+    found = _fused_gradients(work, (needs[0], False, False, needs[1]))
+    return (found[0], found[3], None, None) if found else pinv_vjp(_DIRECT, call, cotangents, needs)
+
+
+#: Takes A, the ridge, rtol and atol. Gives X and the rank.
+PINV_PRIMITIVE = Primitive(
+    "pinv",
+    _pinv,
+    _describe_pinv,
+    partial(pinv_jvp, _DIRECT),
+    partial(pinv_vjp, _DIRECT),
+    _fused_pinv_vjp,
+    PinvSettings,
+)
+
+
+# lstsq
+
+
+def _lstsq(call: Call) -> Arrays:
+    outputs = solve(_work("lstsq", call))
+    if call.settings.check_finite:
+        raise_for_failed_item(outputs[2], "A, B or weights")
+    return outputs
+
+
+def _describe_lstsq(call: Call) -> Layouts:
+    A, B = call.operands[:2]
+    batch, nrhs = tuple(A.shape[:-2]), B.shape[-1]
+    return [
+        ((*batch, A.shape[-1], nrhs), A.dtype),
+        ((*batch, nrhs), call.backend.real_dtype(A.dtype)),
+        (batch, call.backend.xp.int64),
+    ]
+
+
+def _fused_solution_gradients(call: Call, x_bar: Array, needs: Sequence[bool]) -> Arrays | None:
+    return _fused_gradients(_work("gradients", call, x_bar), tuple(needs[:4]))
+
+
+def _lstsq_vjp(
+    call: Call, cotangents: Arrays, needs: Sequence[bool], fused: bool = False
+) -> Arrays:
+    of_solution = _fused_solution_gradients if fused else None
+    return lstsq_vjp(_solver(call.settings), call, cotangents, needs, of_solution)
+
+
+#: Takes A, B, the weights (tall systems only), the ridge, rtol and atol. Gives the solution, the
+#: residuals and the rank.
+LSTSQ_PRIMITIVE = Primitive(
+    "lstsq",
+    _lstsq,
+    _describe_lstsq,
+    lambda call, tangents: lstsq_jvp(_solver(call.settings), call, tangents),
+    _lstsq_vjp,
+    partial(_lstsq_vjp, fused=True),
+    LstsqSettings,
+)

@@ -1,0 +1,96 @@
+"""Forward mode: the tangents of `Solves`."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torchsketch._core import (
+    Array,
+    adjoint_times,
+    hermitian_sum,
+    matmul,
+    times_weights,
+    total,
+    zeros_like,
+)
+from torchsketch.linalg.derivatives._cut import Cut
+from torchsketch.linalg.derivatives._linearization import Linearization, Solves
+
+
+class Tangents(NamedTuple):
+    """Those of a Linearization's T, weights and ridge. None is zero."""
+
+    T: Array | None
+    weights: Array | None
+    ridge: Array | None
+
+
+def _pull(at: Linearization, d: Tangents, long: Array, short: Array) -> Array | None:
+    """d(T'W) long + dridge short."""
+    return total(
+        None if d.T is None else adjoint_times(d.T, at.weigh(long)),
+        None if d.weights is None else adjoint_times(at.T, times_weights(long, d.weights)),
+        None if d.ridge is None else short * d.ridge[..., None, None],
+    )
+
+
+def _into_dropped(at: Linearization, d: Tangents, short: Array) -> Array:
+    """Pi dH S short."""
+    if d.T is None or not at.maybe_deficient:
+        return zeros_like(short)
+    return at.solve(s=adjoint_times(d.T, at.weigh(at.solve(s=short).p))).dropped
+
+
+def _across_cut(at: Linearization, d: Tangents, cut: Cut, short: Array) -> Array:
+    """K(dH) short."""
+    T = at.T
+    dH = total(
+        zeros_like(cut.V),
+        None if d.T is None else hermitian_sum(adjoint_times(at.weigh(T), d.T)),
+        None if d.weights is None else adjoint_times(T, times_weights(T, d.weights)),
+    )
+    return matmul(cut.couple(dH), short)
+
+
+def fit_tangents(
+    at: Linearization, d: Tangents, L: Array, dL: Array | None, found: Solves, cut: Cut | None
+) -> tuple[Array, Array]:
+    """dx = S T'W (dL - dT x) + S (d(T'W) r - dridge x) + Pi dH S x, and dr."""
+    x = found.x
+    misfit = total(zeros_like(L), dL, None if d.T is None else -matmul(d.T, x))
+    change, coupling = at.solve(misfit, _pull(at, d, found.r, -x)), _into_dropped(at, d, x)
+    dr = change.r - change.p
+    if cut is not None:
+        across = _across_cut(at, d, cut, adjoint_times(at.T, at.weigh(L)))
+        coupling, dr = cut.choose(across, coupling), cut.choose(dr - matmul(at.T, across), dr)
+    return change.x + change.z + coupling, dr
+
+
+def _dual_change(
+    at: Linearization, d: Tangents, ds: Array | None, found: Solves
+) -> tuple[Solves, Array]:
+    """The solves of dT z and of ds - d(T'W) p - dridge z + y, and y = S dH Pi s."""
+    y = zeros_like(found.z)
+    if d.T is not None and at.maybe_deficient:
+        y = at.solve(matmul(d.T, found.dropped)).x
+    pull = total(y, ds, _pull(at, d, -found.p, -found.z))
+    return at.solve(None if d.T is None else matmul(d.T, found.z), pull), y
+
+
+def image_tangent(at: Linearization, d: Tangents, s: Array, ds: Array | None) -> Array:
+    """dp, for p = T S s."""
+    found, cut = at.solve(s=s), at.cut()
+    if cut is not None:
+        found = found._replace(dropped=cut.choose(zeros_like(found.dropped), found.dropped))
+    change = _dual_change(at, d, ds, found)[0]
+    dp = change.r + change.p
+    return dp if cut is None else cut.choose(dp + matmul(at.T, _across_cut(at, d, cut, s)), dp)
+
+
+def solves_tangents(
+    at: Linearization, d: Tangents, L: Array, dL: Array | None, ds: Array | None, found: Solves
+) -> Solves:
+    """At constant rank."""
+    (dx, dr), (change, y) = fit_tangents(at, d, L, dL, found, None), _dual_change(at, d, ds, found)
+    dz = change.z - change.x + _into_dropped(at, d, found.z)
+    return Solves(dx, dr, dz, change.r + change.p, change.dropped - y)

@@ -1,0 +1,130 @@
+"""What every derivative rule is written in.
+
+For a tall T and weights W, let H = T'WT. Then S = (H + ridge)^+ under the cutoff, and Pi projects
+on the directions that were dropped. At constant rank,
+
+    dS = -S dH S + S^2 dH Pi + Pi dH S^2,    dPi = -(S dH Pi + Pi dH S).
+
+No rule forms S, or multiplies by T' and then by S: either would square the condition number. They
+ask for `Solves`, in which the factors of a QR are applied one after the other. The derivatives of
+those are again `Solves`, so every order follows.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+from torchsketch._core import (
+    NOISE_EPS,
+    Array,
+    Filter,
+    adjoint_times,
+    backend_of,
+    balance,
+    entry_eps,
+    matmul,
+    norm,
+    roots_of,
+    times_weights,
+    weigh_rows,
+    zeros_like,
+)
+from torchsketch.linalg.derivatives._cut import Cut, find_cut
+from torchsketch.linalg.direct import probes_for
+
+
+class Solves(NamedTuple):
+    """For a long side L (rows, k) and a short side s (columns, k)."""
+
+    #: S T'W L, the least-squares solution.
+    x: Array
+    #: L - T x.
+    r: Array
+    #: S s.
+    z: Array
+    #: T z, the solution of least norm of T'W p = s.
+    p: Array
+    #: Pi s. It is zero under a ridge.
+    dropped: Array
+
+
+def dropped_part(
+    T: Array, weights: Array | None, ridge: Array | None, s: Array, p: Array, rank: Array
+) -> Array:
+    """Pi s = s - T'W p, which is exactly zero where nothing was dropped."""
+    backend, deficient = backend_of(T), rank < T.shape[-1]
+    if ridge is not None:
+        deficient = deficient & (ridge == 0)
+    if backend.is_readable(deficient) and not bool(backend.xp.any(deficient)):
+        return backend.full(s.shape, 0, s)
+    rest = s - adjoint_times(T, times_weights(p, weights))
+    return backend.xp.where(deficient[..., None, None], rest, zeros_like(rest))
+
+
+#: Takes T, L, the weights, s and the options.
+Solver: TypeAlias = Callable[[Array, Array, Array | None, Array, Filter], Solves]
+
+
+class Linearization:
+    """A tall T with its weights and options, at a scale that keeps S in range."""
+
+    def __init__(
+        self,
+        solver: Solver,
+        T: Array,
+        weights: Array | None,
+        options: Filter,
+        rank: Array | None = None,
+    ) -> None:
+        """Without the `rank`, T must have that scale already."""
+        backend = backend_of(T)
+        self._solver, self.T, self.weights, self.options = solver, T, weights, options
+        self.maybe_deficient = True
+        if rank is not None:
+            self._scale = balance(weigh_rows(T, roots_of(weights)), options.ridge)
+            self.T, self.options = self.scaled(T), options.scaled(self._scale)
+            if backend.is_readable(rank):
+                self.maybe_deficient = bool(backend.xp.any(rank < T.shape[-1]))
+
+    def scaled(self, x: Any) -> Any:
+        """Matrices times the factor by which T was scaled."""
+        return None if x is None else x * self._scale[..., None, None]
+
+    def unscaled(self, x: Array) -> Array:
+        return x / self._scale[..., None, None]
+
+    def scaled_as_ridge(self, x: Any) -> Any:
+        return None if x is None else x * self._scale * self._scale
+
+    def weigh(self, x: Array) -> Array:
+        return times_weights(x, self.weights)
+
+    def solve(self, L: Any = None, s: Any = None) -> Solves:
+        """A side that is None is zero."""
+        backend, (*batch, m, n) = backend_of(self.T), self.T.shape
+        nrhs, zero = (s if L is None else L).shape[-1], backend.full((), 0, self.T)
+        L, s = (
+            backend.broadcast_to(zero if side is None else side, (*batch, rows, nrhs))
+            for side, rows in ((L, m), (s, n))
+        )
+        return self._solver(self.T, L, self.weights, s, self.options)
+
+    def _drops_only_noise(self) -> bool:
+        """Whether that is certain without an SVD."""
+        backend, size = backend_of(self.T), self.T.shape[-1]
+        if not self.maybe_deficient or self.options.has_cutoff:
+            return not self.maybe_deficient
+        if size <= NOISE_EPS:  # The default cutoff is then within the noise.
+            return True
+        if not backend.is_readable(self.T):
+            return False
+        T, probes = weigh_rows(self.T, roots_of(self.weights)), probes_for(self.T[..., :size, :])
+        left_over = norm(matmul(T, self.solve(s=probes).dropped)) / math.sqrt(probes.shape[-1])
+        noise = NOISE_EPS / 4 * entry_eps(T, self.options.single) * norm(T)
+        return not bool(backend.xp.any(left_over > noise))
+
+    def cut(self) -> Cut | None:
+        """None if the rule for constant rank holds for every item."""
+        return None if self._drops_only_noise() else find_cut(self.T, self.weights, self.options)

@@ -1,0 +1,116 @@
+"""Reverse mode.
+
+A tall system has x = S T'W b, a wide one x = T S b with T = A', and the pseudoinverse is (T S)'. So
+each backward pass is the gradient of one form, Re trace(L'W T S s), as in kernels/dense/gradient.h.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torchsketch._core import (
+    Array,
+    Arrays,
+    adjoint,
+    adjoint_times,
+    backend_of,
+    hermitian_sum,
+    matmul,
+    real_inner,
+    total,
+    unit_scale,
+    zeros_like,
+)
+from torchsketch.linalg.derivatives._linearization import Linearization, Solves
+
+
+class Gradients(NamedTuple):
+    """In a Linearization's own T, weights and ridge, and in the two sides."""
+
+    T: Any
+    weights: Any
+    ridge: Any
+    L: Array
+    s: Array
+
+
+def _outer_sum(pairs: Sequence[tuple[Array, Array]]) -> Array:
+    """The sum of long short' over the pairs."""
+    longs, shorts = zip(*pairs, strict=True)
+    if sum(x.shape[-1] for x in shorts) > shorts[0].shape[-2]:
+        return total(*(matmul(long, adjoint(short)) for long, short in pairs))
+    join = backend_of(longs[0]).side_by_side  # Narrow ones are joined, to pass over the sum once.
+    return matmul(join(longs), adjoint(join(shorts)))
+
+
+def form_gradients(at: Linearization, L: Array, s: Array, *, in_T: bool) -> Gradients:
+    """The gradient in T is W (r z' - p x' + T S x (Pi s)'), with K for the last term at a cut."""
+    (x, r, z, p, dropped), cut, T = at.solve(L, s), at.cut(), at.T
+    pairs, weights_bar = [(r, z), (-p, x)], None if at.weights is None else real_inner(r, p, -1)
+    if in_T and at.maybe_deficient:
+        pairs.append(
+            (at.solve(s=x).p, dropped if cut is None else cut.choose(zeros_like(dropped), dropped))
+        )
+    T_bar = _outer_sum([(at.weigh(long), short) for long, short in pairs]) if in_T else None
+    if cut is not None:
+        E = hermitian_sum(matmul(adjoint_times(at.weigh(T), L), adjoint(s)))
+        across = cut.choose(matmul(T, cut.couple(E)), zeros_like(T))
+        T_bar, weights_bar = (
+            total(T_bar, at.weigh(across)),
+            total(weights_bar, real_inner(T, across, -1) / 2),
+        )
+    return Gradients(T_bar, weights_bar, -real_inner(x, z), at.weigh(p), x)
+
+
+class _Adjoint(NamedTuple):
+    """For the cotangents `short` of a vector and `long` of its product with T."""
+
+    #: u = S (short + T'long), and T u.
+    u: Array
+    image: Array
+    #: long - W T u.
+    left_over: Array
+    #: Pi short.
+    dropped: Array
+
+
+def _adjoint_solve(at: Linearization, short: Array, long: Array) -> _Adjoint:
+    """T'long is T'W L for L = long / W, except in rows whose weight is too small to divide by."""
+    L, rest = long, zeros_like(long)
+    if at.weights is not None:
+        backend, weights = backend_of(long), at.weights[..., None]
+        xp, usable = backend.xp, weights * unit_scale(weights) > backend.eps(long.dtype) ** 2
+        L = xp.where(usable, long, rest) / xp.where(usable, weights, xp.ones_like(weights))
+        rest = xp.where(usable, rest, long)
+        short = short + adjoint_times(at.T, rest)
+    found = at.solve(L, short)
+    misfit = found.r - found.p
+    return _Adjoint(found.x + found.z, L - misfit, at.weigh(misfit) + rest, found.dropped)
+
+
+def solves_gradients(at: Linearization, found: Solves, cotangents: Arrays) -> Gradients:
+    """At constant rank."""
+    x, r, z, p, dropped = found
+    x_bar, r_bar, z_bar, p_bar, dropped_bar = (
+        zeros_like(value) if bar is None else bar
+        for value, bar in zip(found, cotangents, strict=True)
+    )
+    fit, dual = _adjoint_solve(at, x_bar, -r_bar), _adjoint_solve(at, z_bar, p_bar)
+    of_dropped = at.solve(s=dropped_bar)
+    pairs = [
+        (at.weigh(r), fit.u),
+        (fit.left_over, x),
+        (dual.left_over, z),
+        (-at.weigh(p), dual.u + of_dropped.dropped),
+        (at.weigh(at.solve(s=x).p), fit.dropped),
+        (at.weigh(at.solve(s=z).p), dual.dropped),
+        (at.weigh(at.solve(s=dual.u).p - of_dropped.p), dropped),
+    ]
+    return Gradients(
+        _outer_sum(pairs),
+        real_inner(r, fit.image, -1) - real_inner(p, dual.image, -1),
+        -real_inner(x, fit.u) - real_inner(z, dual.u),
+        -fit.left_over,
+        dual.u + of_dropped.dropped,
+    )

@@ -1,0 +1,132 @@
+"""Bounds, in O(n^2) work, on the extreme singular values of a triangle."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from torchsketch._core import (
+    Array,
+    Cutoff,
+    HostArray,
+    Mask,
+    adjoint,
+    adjoint_times,
+    backend_of,
+    identity,
+    namespace,
+    outside_of,
+    replace_items,
+)
+
+# |B| <= _MARGIN * max |B w| over Gaussian probes w, except with probability 10^-_PROBES
+# (Halko, Martinsson and Tropp, 2011, Lemma 4.1). Applied to a product of k factors B or B', the
+# bound loses only the k-th root of the margin.
+_PROBES = 8
+_MARGIN = 8.0
+_MOST_STEPS = 8
+# After that many steps the margin is still 1.3 on each norm. So a triangle whose lower bounds put
+# the cutoff above this share of its least singular value will not be cleared.
+_HOPELESS = 0.7
+
+
+@functools.lru_cache(maxsize=16)
+def _probes(size: int, count: int) -> HostArray:
+    return np.random.Generator(np.random.Philox(0)).standard_normal((size, count))
+
+
+def probes_for(R: Array, count: int = _PROBES) -> Array:
+    backend = backend_of(R)
+    probes = backend.from_host(_probes(R.shape[-1], count), R, R.dtype)
+    return backend.xp.broadcast_to(probes, (*R.shape[:-1], count))
+
+
+def times(R: Array, V: Array, transposed: bool = False) -> Array:
+    """R V or R'V for a few columns V. BLAS is several times faster with them on the left."""
+    return adjoint(adjoint_times(V, R if transposed else adjoint(R)))
+
+
+class _NormBound:
+    """An upper bound on the norm of an operator, which each power step tightens."""
+
+    def __init__(self, apply: Callable[[Array, bool], Array], probes: Array) -> None:
+        self._apply, self._vectors = apply, probes
+        self._steps = 0
+        self._logarithm: Any = 0.0
+
+    def step(self) -> Array:
+        xp = backend_of(self._vectors).xp
+        vectors = self._apply(self._vectors, self._steps % 2 == 1)
+        growth = xp.max(xp.linalg.vector_norm(vectors, axis=-2), axis=-1)
+        self._vectors = vectors / growth[..., None, None]
+        #: After the first step, a lower bound.
+        self.growth = growth
+        self._steps += 1
+        self._logarithm = self._logarithm + xp.log(growth)
+        return xp.exp((self._logarithm + float(np.log(_MARGIN))) / self._steps)
+
+
+def diagonal_range(R: Array) -> tuple[Array, Array]:
+    """The least and the largest |R_kk|, which lie between the extreme singular values."""
+    xp = namespace(R)
+    diagonal = xp.abs(xp.linalg.diagonal(R))
+    return xp.min(diagonal, axis=-1), xp.max(diagonal, axis=-1)
+
+
+def keeps_everything(R: Array, cutoff: Cutoff, candidates: Mask) -> Mask:
+    """The mask of `candidates` whose upper triangle R is shown to clear the cutoff.
+
+    Items that fail may still have full rank.
+    """
+    backend = backend_of(R)
+    xp, (least, most) = backend.xp, diagonal_range(R)
+    maybe_full_rank = candidates & (least > cutoff.level(most))
+    cleared = xp.zeros_like(maybe_full_rank)
+    if not bool(xp.any(maybe_full_rank)):
+        return cleared
+    R, probes = invertible(R, maybe_full_rank), probes_for(R)
+    inverse = _NormBound(lambda V, flip: backend.solve_upper(R, V, adjoint=flip), probes)
+    direct = _NormBound(functools.partial(times, R), probes)
+    largest = xp.linalg.vector_norm(R, axis=(-2, -1))
+    for step in range(_MOST_STEPS):
+        if not bool(xp.any(maybe_full_rank & ~cleared)):
+            break
+        if step:
+            largest = xp.minimum(largest, direct.step())
+        cleared = cleared | (maybe_full_rank & (cutoff.level(largest) * inverse.step() < 1))
+        if step > 1:
+            nearness = cutoff.level(direct.growth) * inverse.growth
+            maybe_full_rank = maybe_full_rank & (nearness < _HOPELESS)
+    return cleared
+
+
+def invertible(R: Array, wanted: Mask) -> Array:
+    """R with the identity for the items that are not `wanted`, so that a batch can be solved."""
+    if bool(namespace(R).all(wanted)):
+        return R
+    return replace_items(R, ~wanted, identity(R.shape[-1], R))
+
+
+def norm_brackets(R: Array) -> Iterator[tuple[Array, Array]]:
+    """Ever closer bounds on the norm of one matrix, from a block Krylov space.
+
+    After q steps, one start vector leaves the squared norm short by a share e with probability at
+    most 1.65 sqrt(n) exp(-sqrt(e) (2q - 1)) (Kuczynski and Wozniakowski, 1992). That is set to 0.1.
+    """
+    backend, size = backend_of(R), R.shape[-1]
+    xp, basis = backend.xp, backend.qr(probes_for(R))[0]
+    images = times(R, basis)
+    for steps in range(2, min(size // (2 * _PROBES), 32) + 1):
+        fresh = times(R, images[:, -_PROBES:], True)
+        for _ in range(2):
+            fresh = backend.qr(outside_of(basis, fresh))[0]
+        basis = xp.concat([basis, fresh], axis=-1)
+        images = xp.concat([images, times(R, fresh)], axis=-1)
+        if steps % 6 == 0:
+            lower = xp.sqrt(xp.linalg.eigvalsh(adjoint_times(images, images))[-1])
+            share = (math.log(16.5 * math.sqrt(size)) / (2 * steps - 1)) ** 2
+            yield lower, lower / math.sqrt(1 - min(share, 0.99))
