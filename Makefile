@@ -9,7 +9,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist wor
 # Packages are installed uncompiled, so each process would compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: tools install demo test lint sanitize package bench
+.PHONY: tools install demo test test-oldest test-oldest-numpy lint sanitize package bench
 
 .venv/tools: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -30,6 +30,26 @@ demo: install
 
 test: install
 	$(PYTEST)
+
+# The oldest versions go in folders of their own, which then stand ahead of .venv on the path.
+build/oldest: pyproject.toml .venv/tools
+	rm -rf $@
+	$(BIN)/pip install --quiet --no-compile --no-deps --target $@ --group oldest
+
+# This downloads some gigabytes of CUDA libraries.
+build/oldest-torch: pyproject.toml .venv/tools
+	rm -rf $@
+	$(BIN)/pip install --quiet --no-compile --target $@ --group oldest-torch
+
+# The kernels do not depend on these versions, so one instruction set is enough.
+OLDEST_TESTS := --ignore tests/cuda -k "not emulated and not avx"
+
+test-oldest: install build/oldest build/oldest-torch
+	PYTHONPATH=$(abspath build/oldest):$(abspath build/oldest-torch) $(PYTEST) $(OLDEST_TESTS)
+
+test-oldest-numpy: install build/oldest
+	PYTHONPATH=$(abspath build/oldest) $(PYTEST) $(OLDEST_TESTS) \
+		$(addprefix --ignore tests/,transforms nn distributed test_examples.py)
 
 bench: install
 	$(BIN)/pip install --quiet --group peers

@@ -39,7 +39,7 @@ def entry(name, thing):
     if not inspect.isclass(thing):
         return f"- `{signature(name, thing)}`\\\n  {summary}"
     # Users never call the constructors of these.
-    is_result = name in ("CUR", "Graph", "LaplacianPinv", "Sketch", "SketchedInverse")
+    is_result = name in ("Array", "CUR", "Graph", "LaplacianPinv", "Sketch", "SketchedInverse")
     heading = name if is_result or issubclass(thing, Exception) else signature(name, thing)
     listed = ", ".join(f"`{x}`" for x in members(thing) if "extra_" not in x)
     return f"- class `{heading}`\\\n  {summary}" + (f"\\\n  {listed}" if listed else "")

@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.metadata
+from pathlib import Path
 
 import pytest
 
@@ -35,3 +36,11 @@ def test_all_is_true(name):
 
 def test_the_version_is_that_of_the_distribution():
     assert torchsketch.__version__ == importlib.metadata.version("torchsketch-linalg")
+
+
+def test_the_oldest_versions_that_are_tested_are_those_declared():
+    tomllib = pytest.importorskip("tomllib")
+    settings = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())
+    project, groups = settings["project"], settings["dependency-groups"]
+    declared = project["dependencies"] + project["optional-dependencies"]["torch"]
+    assert [x.replace(">=", "==") for x in declared] == groups["oldest"] + groups["oldest-torch"]

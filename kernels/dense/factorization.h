@@ -52,7 +52,8 @@ struct Factorization : Rows<Team> {
         reflectors{Base::panel, arena.take(1, size), arena.take(1, size)},
         svd{{triangle.R, arena.take(size, size), arena.take(1, size), size, 0, T{}, T{}, T{}},
             arena.take(1, size)},
-        basis{arena.take(Team::has_room * size, size), arena.take(Team::has_room * size, size)},
+        basis{Team::has_room ? arena.take(size, size) : svd.V,
+              Team::has_room ? arena.take(size, size) : svd.J},
         gain(arena.take(1, size)),
         coordinates{arena.take(size, Base::sides_read), arena.take(size, Base::sides_read)} {}
 
@@ -65,7 +66,7 @@ struct Factorization : Rows<Team> {
   TS_INLINE bool drops_noise() const { return Base::shape.attempt == kDropNoise; }
   TS_INLINE bool pivots_rows() const { return Base::shape.attempt == kPivotRows; }
   TS_INLINE bool any_pending() const { return any<T>(pending); }
-  TS_INLINE bool any_reduced() const { return Team::has_room && any<T>(reduced); }
+  TS_INLINE bool any_reduced() const { return any<T>(reduced); }
   TS_INLINE bool any_triangular() const { return any<T>(!pending); }
 
   // Reads the options at the working scale. Returns the lanes that have a ridge and no cutoff.
@@ -222,8 +223,11 @@ struct Factorization : Rows<Team> {
     if (drops_noise()) {
       // If there was no noise after all, the ridge is better off in the triangle.
       ask_for(kPivotRows, svd.count == splat<T>(size));
-      pending = pending & (request == T{});
-      if (!any_pending()) return true;
+      reduced = pending & (request == T{});
+      pending = !everywhere<T>();
+      const T ridge = ridge_root * ridge_root;
+      basis.run(team, svd, reduced, T{}, &ridge);
+      return true;
     }
     if constexpr (Team::has_room) {
       reduce();
@@ -235,13 +239,11 @@ struct Factorization : Rows<Team> {
   }
 
   TS_INLINE void reduce() {
-    const T ridge = ridge_root * ridge_root;
-    const Mask live =
-        drops_noise() ? pending : pending & !(ridge_root > splat<T>(LimitsOf<T>::floor));
-    const T inverse_norm =
-        basis.run(team, svd, live, cutoff.level(norm_bound), drops_noise() ? &ridge : nullptr);
-    reduced = drops_noise() ? live : live & clears_cutoff(norm_bound, inverse_norm * unit());
-    if (!drops_noise()) kept = reduced ? svd.count : kept;
+    const Mask undamped = pending & !(ridge_root > splat<T>(LimitsOf<T>::floor));
+    reduced = basis.run(team, svd, undamped, cutoff.level(norm_bound), nullptr);
+    if (any_reduced())
+      reduced = reduced & clears_cutoff(norm_bound, basis.inverse_norm(team, svd) * unit());
+    kept = reduced ? svd.count : kept;
     pending = pending & !reduced;
   }
 
@@ -252,7 +254,7 @@ struct Factorization : Rows<Team> {
     TS_FOR (int i = 0; i < size; ++i) largest = larger(svd.sigma[i], largest);
     const T level = cutoff.level(largest);
     TS_FOR (int i = 0; i < size; ++i) count += svd.sigma[i] > level ? splat<T>(1) : T{};
-    if (!drops_noise()) kept = pending ? count : kept;
+    kept = pending ? count : kept;
     team.spread(size, [&](int i) {
       const T sigma = svd.sigma[i];
       gain[i] = sigma > level ? sigma / (sigma * sigma + ridge_root * ridge_root) : T{};

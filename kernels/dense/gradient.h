@@ -162,17 +162,14 @@ struct Gradient {
     qr.team.store(qr.item[slot].from_row(start), A, count, length, Rescale<T>(exponent, qr.failed));
   }
 
-  // Once noise has been dropped, ridge S = I - R^+ R for the ridge inverse R^+.
+  // Once noise has been dropped, ridge S = I - W'W.
   TS_FUNCTION void solve_without_noise() {
     Team& team = qr.team;
     const int size = qr.size, nrhs = qr.shape.nrhs, rows = qr.svd.rows();
-    const Matrix<Team> V = Team::has_room ? qr.basis.W : qr.svd.V, small = qr.coordinates.carry;
+    const Matrix<Team> W = qr.basis.W, small = qr.coordinates.carry;
     qr.apply_inverse(x, qr.coordinates.sum, false, small, nrhs);
-    multiply<kAssign>(team, small, V.view(), s, rows, size, nrhs);
-    if constexpr (!Team::has_room) {
-      scale_rows(team, small, rows, nrhs, [&](int i) { return qr.gain[i] * qr.svd.sigma[i]; });
-    }
-    multiply<kSubtract>(team, z, V.transposed(), small, size, rows, nrhs);
+    multiply<kAssign>(team, small, W.view(), s, rows, size, nrhs);
+    multiply<kSubtract>(team, z, W.transposed(), small, size, rows, nrhs);
     const T reciprocal = splat<T>(1) / qr.ridge_root;
     map(team, z, z, size, nrhs, [&](Pack entry) { return entry * reciprocal * reciprocal; });
   }

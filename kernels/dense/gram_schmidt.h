@@ -13,28 +13,40 @@ namespace {
 template <class Team>
 struct GramSchmidt {
   using T = ValueOf<Team>;
-  Matrix<Team> W, K;
+  Matrix<Team> W, K;  // without room, these are V and J themselves
 
-  // Returns |K|, which bounds the inverse; or NaN if a row is not above `level`. `ridge` may be
-  // null.
-  TS_FUNCTION T run(Team& team, const PivotedQr<Team>& from, MaskOf<T> live, T level,
-                    const T* ridge) const {
+  // Returns the lanes in which every row is above `level`. `ridge` may be null.
+  TS_FUNCTION MaskOf<T> run(Team& team, const PivotedQr<Team>& from, MaskOf<T> live, T level,
+                            const T* ridge) const {
     const int size = from.size, rows = from.rows();
-    copy(team, W, from.V, rows, size);
-    copy(team, K, from.J, rows, size);
-    for (int k = 0; k < rows && any<T>(live); ++k) {
-      T squares = dot(team, W, k, W, k, size);
-      if (ridge) squares += *ridge * dot(team, K, k, K, k, size);
+    if constexpr (Team::has_room) {
+      copy(team, W, from.V, rows, size);
+      copy(team, K, from.J, rows, size);
+    }
+    TS_FOR (int k = 0; k < rows; ++k) {
+      if (!any<T>(live)) continue;
+      T squares = row_squares(team, W, k, size);
+      if (ridge) squares += *ridge * row_squares(team, K, k, size);
       const T norm = square_root(squares);
       const T scale = (norm > level) & (splat<T>(k) < from.count) ? splat<T>(1) / norm : T{};
       live = live & ((norm > level) | (splat<T>(k) >= from.count));
-      team.along(size, [&](int j) { W.pack(k, j) *= scale, K.pack(k, j) *= scale; });
+      team.strips(size, [&](int j) { W.pack(k, j) *= scale, K.pack(k, j) *= scale; });
       deflate_rows<true>(team, W, k, rows, size, K, ridge);
     }
-    // Row by row, as the rows that only other lanes have must not change the rounding.
+    return live;
+  }
+
+  // |K|, which bounds the inverse. It is summed row by row, as the rows that only other lanes have
+  // must not change the rounding.
+  TS_INLINE T inverse_norm(Team& team, const PivotedQr<Team>& from) const {
     T squares{};
-    for (int k = 0; k < rows; ++k) squares += dot(team, K, k, K, k, size);
-    return live ? square_root(squares) : not_a_number<T>();
+    for (int k = 0; k < from.rows(); ++k) squares += row_squares(team, K, k, from.size);
+    return square_root(squares);
+  }
+
+  static TS_INLINE T row_squares(Team& team, Matrix<Team> A, int k, int size) {
+    const Matrix<Team> row{&A(k, 0), A.stride};
+    return inner(team, row, row, 1, size);
   }
 };
 

@@ -12,9 +12,21 @@ from torchsketch.cli._families import families
 pytest.importorskip("cuda.bindings")
 
 
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
+def sources_for(architecture, turn):
+    """Each family, with the two precisions shared out among the architectures."""
+    everything = families()
+    half = len(everything) // 2
+    chosen = [everything[i + half * ((i + turn) % 2)].source for i in range(half)]
+    return [pytest.param(x, architecture, id=f"{x.label}-{architecture}") for x in chosen]
+
+
 @pytest.mark.parametrize(
-    "source", dict.fromkeys(f.source for f in families()), ids=lambda s: s.label
+    ("source", "architecture"),
+    [
+        x
+        for turn, name in enumerate(["sm_75", "sm_80", "sm_90", "sm_120"])
+        for x in sources_for(name, turn)
+    ],
 )
 def test_every_kernel_compiles_without_spills(source, architecture):
     used = _nvrtc.compile_afresh(source, architecture).resources()

@@ -24,7 +24,8 @@ TREE = "least_squares default_cutoff_and_vectors traffic_does_not_grow_with_the_
 )
 def test_scenarios(tmp_path, size, scenarios):
     loopback = "lo" if sys.platform == "linux" else "lo0"
-    environment = {**os.environ, "GLOO_SOCKET_IFNAME": loopback, "PYTHONPATH": str(HERE.parent)}
+    path = os.pathsep.join([str(HERE.parent), *sys.path])
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": loopback, "PYTHONPATH": path}
     command = [sys.executable, HERE / "scenarios.py", tmp_path / "store"]
     processes = [
         subprocess.Popen(

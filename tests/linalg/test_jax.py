@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 import torchsketch as ts
 from torchsketch import graph, sensors, sketch
 
+if np.__version__ < "2":
+    pytest.skip("JAX needs NumPy 2", allow_module_level=True)
 jax = pytest.importorskip("jax")
 A = np.random.default_rng(0).standard_normal((30, 6)).astype(np.float32)
 CALLS = {

@@ -106,9 +106,12 @@ def test_shapes_and_broadcasting(library, rng, a_shape, b_shape, x_shape, batch)
     vector = len(x_shape) == len(batch) + 1
     B = B[..., None] if vector else B
     X = np.linalg.pinv(A) @ B
-    assert_allclose(fit.solution, X.reshape(x_shape), rtol=1e-10, strict=True)
+    assert (fit.solution.shape, fit.solution.dtype) == (x_shape, X.dtype)
+    assert_allclose(fit.solution, X.reshape(x_shape), rtol=1e-10)
     residuals = squared_misfit(A, B, X)
-    assert_allclose(fit.residuals, residuals[..., 0] if vector else residuals, strict=True)
+    residuals = residuals[..., 0] if vector else residuals
+    assert (fit.residuals.shape, fit.residuals.dtype) == (residuals.shape, residuals.dtype)
+    assert_allclose(fit.residuals, residuals)
     assert_array_equal(fit.rank, np.full(batch, min(a_shape[-2:])), strict=True)
 
 
@@ -157,7 +160,7 @@ def test_equilibration_with_the_other_options(library, rng, m, n):
     B, weights = gaussian(rng, (m, 2)), rng.uniform(1, 2, m)
     WA, WB = np.sqrt(weights)[:, None] * A, np.sqrt(weights)[:, None] * B
     norms = np.where(np.arange(n) == 1, 1, np.linalg.norm(WA, axis=0))
-    sigma = np.linalg.svdvals(WA / norms)
+    sigma = np.linalg.svd(WA / norms, compute_uv=False)
     cut = WA / norms @ truncated_pinv(WA / norms, 2) @ WA
     cases = [
         ({}, truncated_pinv(WA / norms, 3) @ WB / norms[:, None], 3),

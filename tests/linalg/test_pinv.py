@@ -164,7 +164,7 @@ def test_hermitian_reads_the_lower_triangle(library, rng, dtype):
     A = (B * [1, -1, 1, -1, 1]) @ H(B)
     junk = np.where(np.triu(np.ones((5, 5), bool), 1), np.nan, A)
     X = library.call(pinv, junk, hermitian=True, rtol=1e-12)
-    assert_allclose(X, np.linalg.pinv(A, rtol=1e-12), rtol=1e-9)
+    assert_allclose(X, np.linalg.pinv(A, 1e-12), rtol=1e-9)
 
 
 @pytest.mark.parametrize("shape", [(0, 3, 2), (2, 0, 3), (3, 0), (0, 0)])

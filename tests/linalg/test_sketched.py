@@ -43,7 +43,7 @@ class Products:
 
 class Mismatched(Products):
     def __rmatmul__(self, x):
-        return x @ self._A[::-1]
+        return x @ self._A[:, ::-1]
 
 
 def sparse(A):

@@ -110,3 +110,15 @@ def test_threads_that_share_a_deficient_matrix_change_no_bit(rng):
     finally:
         torch.set_num_threads(before)
     assert all(torch.equal(X, results[0][0]) and rank == 120 for X, rank in results)
+
+
+@pytest.mark.parametrize(("setting", "borrows"), [("", sys.platform == "linux"), ("own", False)])
+def test_borrowing_torch_s_threads_can_be_turned_off(setting, borrows):
+    program = """
+        import torch, torchsketch
+        from torchsketch.backends.native import _native
+        borrowed = []
+        _native.borrow_openmp = borrowed.append
+        print(torchsketch.pinv(2 * torch.ones(9000, 1, 1)).mean().item(), bool(borrowed))
+    """
+    assert run_python(program, TORCHSKETCH_THREADS=setting) == f"0.5 {borrows}"

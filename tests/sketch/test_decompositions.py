@@ -35,7 +35,7 @@ def test_the_factors_are_what_they_claim(rng):
     A = of_rank(rng, (), 30, 20, 3, np.complex128)
     U, S, Vh = randomized_svd(A, 5, seed=0)
     assert_allclose([H(U) @ U, Vh @ H(Vh)], [np.eye(5)] * 2, atol=1e-14)
-    assert_allclose(S, np.linalg.svdvals(A)[:5], atol=1e-14)
+    assert_allclose(S, np.linalg.svd(A, compute_uv=False)[:5], atol=1e-14)
     C, _, R = found = cur(A, 3, seed=0)
     assert_array_equal(C, A[:, found.columns])
     assert_array_equal(R, A[found.rows])

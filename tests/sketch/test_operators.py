@@ -70,7 +70,7 @@ def test_distortion(rng, kind, subspace):
     U = np.eye(2048)[:, :: 64 if subspace == "strided" else 1][:, :30]
     U = np.linalg.qr(gaussian(rng, U.shape)).Q if subspace == "random" else U
     for seed in range(5):
-        sigma = np.linalg.svdvals(getattr(sketch, kind)(2048, 300, seed=seed).mT @ U)
+        sigma = np.linalg.svd(getattr(sketch, kind)(2048, 300, seed=seed).mT @ U, compute_uv=False)
         assert np.abs(sigma - 1).max() < 0.42
         assert np.mean(sigma**2) == pytest.approx(1, abs=0.06)
 

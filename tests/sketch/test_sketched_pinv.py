@@ -144,7 +144,7 @@ def test_equal_singular_values_at_the_cut_and_empty_input():
     assert sketched_pinv(np.eye(30), 7, seed=0).rank == 7
     for shape, rank in [((0, 5, 4), 2), ((5, 0), 0), ((5, 4), 0)]:
         X = sketched_pinv(np.ones(shape), rank, seed=0).to_dense()
-        assert_array_equal(X, np.zeros(shape).mT, strict=True)
+        assert_array_equal(X, np.zeros(shape).swapaxes(-1, -2), strict=True)
 
 
 def test_memory_follows_the_nonzeros_and_the_sketch(rng):

@@ -21,7 +21,7 @@ class Library:
         """A result as a NumPy array, once it is shown to have the library and device of inputs."""
         example = self.array(np.zeros(1))
         assert isinstance(x, (type(example), np.generic) if self is NUMPY else type(example))
-        assert getattr(x, "device", "cpu") == example.device
+        assert getattr(x, "device", "cpu") == getattr(example, "device", "cpu")
         return np.asarray(self._host(x))
 
     def call(self, function, *arguments, **options):

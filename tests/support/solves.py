@@ -11,15 +11,16 @@ import scipy.linalg
 from .matrices import H, double
 
 
-def by_sorted_qr(T, weights, ridge, L, s):
+def by_sorted_qr(T, weights, ridge, L, s, shift=0):
     """Householder QR with sorted rows, in the precision of T, with r and p taken from Q."""
+    T, s = np.roll(T, shift, 1), np.roll(s, shift, 0)
     (m, n), roots = T.shape, np.sqrt(weights)[:, None]
     M = np.concatenate([roots * T, np.sqrt(ridge) * np.eye(n, dtype=T.dtype)])
     order = np.argsort(-np.abs(M).max(axis=1), kind="stable")
     Q, R = scipy.linalg.qr(M[order])
     Q, R = Q[np.argsort(order)][:m], R[:n]
     c, y = H(Q) @ (roots * L), scipy.linalg.solve_triangular(R, s, trans="C")
-    x, z = (scipy.linalg.solve_triangular(R, v) for v in (c[:n], y))
+    x, z = (np.roll(scipy.linalg.solve_triangular(R, v), -shift, 0) for v in (c[:n], y))
     return x, Q[:, n:] @ c[n:] / roots, z, Q[:, :n] @ y / roots
 
 

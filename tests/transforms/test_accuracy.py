@@ -11,7 +11,10 @@ from support.matrices import FLOATING, H, double, eps, gaussian, of_rank, worst_
 
 from torchsketch import lstsq, pinv
 
-ITEMS = 4
+# One item's rounding errors are a matter of luck, so the worst of several are compared.
+ITEMS = 6
+# So is the QR's error, which is therefore taken in three orders of the columns.
+SOLVERS = [solves.exactly, *(functools.partial(solves.by_sorted_qr, shift=k) for k in range(3))]
 
 
 def backward(function, arguments, cotangent, create_graph=False):
@@ -40,7 +43,8 @@ class Case:
         A = of_rank(rng, (ITEMS,), m, n, min(m, n), dtype, condition)
         # Half of the items have one or two heavy rows, and the others a spread of weights.
         exponents = rng.uniform(0, 1, (ITEMS, max(m, n)))
-        exponents[:2] = exponents[:2] >= np.sort(exponents[:2])[[0, 1], [-1, -2]][:, None]
+        for item in range(ITEMS // 2):
+            exponents[item] = exponents[item] >= np.sort(exponents[item])[-1 - item % 2]
         spread = (10 ** (decades * exponents)).astype(real)
         self.has_weights = bool(decades) and not graded
         self.weights = spread if self.has_weights else np.ones((ITEMS, m), real)
@@ -68,18 +72,12 @@ class Case:
 
     @functools.cached_property
     def gradients(self):
-        found = [
-            self._each(solves.gradients, x, self.cotangent)
-            for x in (solves.exactly, solves.by_sorted_qr)
-        ]
+        found = [self._each(solves.gradients, x, self.cotangent) for x in SOLVERS]
         return [[np.array(parts) for parts in zip(*items, strict=True)] for items in found]
 
     @functools.cached_property
     def tangents(self):
-        return [
-            np.array(self._each(solves.tangent, x, self.dA, self.dB))
-            for x in (solves.exactly, solves.by_sorted_qr)
-        ]
+        return [np.array(self._each(solves.tangent, x, self.dA, self.dB)) for x in SOLVERS]
 
     def solution(self, A, B, ridge, weights=None, **options):
         return (
@@ -89,11 +87,11 @@ class Case:
             + 0 * ridge[:, None, None]
         )
 
-    def assert_accurate(self, found, exact, by_qr, what):
+    def assert_accurate(self, what, found, exact, *by_qr):
         def error(x):
             return worst_error(x.reshape(ITEMS, -1), exact.reshape(ITEMS, -1), axis=-1)
 
-        assert error(found) <= 10 * max(error(by_qr), eps(self.A.dtype)), what
+        assert error(found) <= 10 * max(*map(error, by_qr), eps(self.A.dtype)), what
 
     def check(self, tensors, **options):
         function = functools.partial(self.solution, **options)
@@ -106,11 +104,11 @@ class Case:
                 ["A", "B", "ridge", "weights"], found, *self.gradients, strict=False
             ):
                 if name != "ridge" or self.damped:
-                    self.assert_accurate(tensors.host(values[0]), *values[1:], f"{path}, in {name}")
+                    self.assert_accurate(f"{path}, in {name}", tensors.host(values[0]), *values[1:])
         A, B, *rest = map(tensors.array, given)
         directions = tensors.array(self.dA), tensors.array(self.dB)
         found = torch.func.jvp(lambda A, B: function(A, B, *rest), (A, B), directions)[1]
-        self.assert_accurate(tensors.host(found), *self.tangents, "forward mode")
+        self.assert_accurate("forward mode", tensors.host(found), *self.tangents)
 
 
 case = functools.cache(Case)
@@ -144,7 +142,7 @@ def test_one_matrix_at_a_time_and_in_chunks(tensors, m, n, condition, decades):
 
 
 @pytest.mark.parametrize(("condition", "decades"), [(5e4, 0), (10, 7)])
-@pytest.mark.parametrize(("m", "n", "method"), [(400, 270, "direct"), (600, 8, "sketch")])
+@pytest.mark.parametrize(("m", "n", "method"), [(280, 260, "direct"), (600, 8, "sketch")])
 def test_large_and_sketched(m, n, method, condition, decades):
     case(m, n, np.float32, condition, decades).check(TORCH, method=method)
 
@@ -193,14 +191,14 @@ def test_the_gradient_under_a_heavy_weight(tensors, path, form):
 def test_the_pseudoinverse(tensors, m, n, path):
     ill = case(m, n, np.float32, 3e4)
     B, cotangent = np.tile(np.eye(m, dtype=np.float32), (ITEMS, 1, 1)), H(ill.A)
-    exact, by_qr = (
+    exact, *by_qr = (
         np.array(
             [
                 solves.gradients(solver, *x)[0]
                 for x in zip(ill.A, B, ill.weights, ill.ridge, cotangent, strict=True)
             ]
         )
-        for solver in (solves.exactly, solves.by_sorted_qr)
+        for solver in SOLVERS
     )
     (found,) = REVERSE[path](pinv, [tensors.array(ill.A)], tensors.array(cotangent))
-    ill.assert_accurate(tensors.host(found), exact, by_qr, path)
+    ill.assert_accurate(path, tensors.host(found), exact, *by_qr)

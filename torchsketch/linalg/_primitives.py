@@ -14,6 +14,7 @@ from torchsketch._core import (
     Layouts,
     Primitive,
     Stream,
+    expand,
     identity,
     raise_for_failed_item,
     refusing,
@@ -25,7 +26,6 @@ from torchsketch.linalg.derivatives import (
     Linearization,
     Solver,
     Solves,
-    dropped_part,
     lstsq_jvp,
     lstsq_vjp,
     options_of,
@@ -72,15 +72,14 @@ def _fused_gradients(work: Work, needs: tuple[bool, ...]) -> Arrays | None:
 
 
 def _solves(call: Call) -> Arrays:
-    T, _, weights, s, ridge, *_ = call.operands
-    x, r, z, p, rank = solve(_work("solves", call, s))
-    with call.backend.quietly():
-        return x, r, z, p, dropped_part(T, weights, ridge, s, p, rank)
+    _, _, _, s, *_ = call.operands
+    return solve(_work("solves", call, s))
 
 
 def _describe_solves(call: Call) -> Layouts:
     _, L, _, s, *_ = call.operands
-    return [(tuple(x.shape), x.dtype) for x in (s, L, s, L, s)]
+    rank = tuple(L.shape[:-2]), call.backend.xp.int64
+    return [*((tuple(x.shape), x.dtype) for x in (s, L, s, L)), rank]
 
 
 def _solver(settings: LstsqSettings) -> Solver:
@@ -105,9 +104,11 @@ _DIRECT = _solver(LstsqSettings())
 
 def _inverse_gram(call: Call) -> Arrays:
     T, weights, ridge, rtol, atol = call.operands
-    at = Linearization(_DIRECT, T, weights, Filter(ridge, rtol, atol))
-    found = at.solve(s=identity(T.shape[-1], T))
-    return found.z, found.dropped
+    options, eye = Filter(ridge, rtol, atol), expand(identity(T.shape[-1], T), T.shape[:-2], 2)
+    found = _DIRECT(T, T, weights, eye, options)
+    return found.z, Linearization(_DIRECT, T, weights, options, found.rank, is_scaled=True).dropped(
+        eye
+    )
 
 
 def _describe_gram(call: Call) -> Layouts:

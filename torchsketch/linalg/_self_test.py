@@ -18,7 +18,7 @@ from torchsketch.backends.native import (
     require_agreement,
     run_dense,
 )
-from torchsketch.linalg.derivatives import Linearization, Solves, dropped_part, form_gradients
+from torchsketch.linalg.derivatives import Linearization, Solves, form_gradients
 from torchsketch.linalg.direct import (
     HEAVY,
     by_dropping_first,
@@ -28,7 +28,7 @@ from torchsketch.linalg.direct import (
     solves_by,
 )
 
-_ITEMS = 8
+_ITEMS, _LIGHTNESS = 8, 2 * HEAVY
 
 
 def _known_batch(sizes: Sizes) -> tuple[Array, Filter]:
@@ -42,8 +42,7 @@ def _known_batch(sizes: Sizes) -> tuple[Array, Filter]:
     sigma[4] = 0
     A = U * sigma[:, None, :] @ V.swapaxes(1, 2)
     A[5, 0, 0] = np.nan
-    A[7] /= 2 * HEAVY
-    A[7, -1] = V[7, 0]
+    A[7, :-1] /= _LIGHTNESS
     ridge, rtol = (
         np.array([0, 0.5, 0, 0, 0, 0, 0.02, 0]),
         np.array([1e-3, 0, 1e-3, 0.2, 0, 0, 0, 0]),
@@ -61,12 +60,13 @@ def _portably(task: Callable[..., Arrays], *arguments: Any) -> Arrays:
 
 
 def _solver(T: Array, L: Array, weights: Array | None, s: Array, options: Filter) -> Solves:
-    x, r, z, p, rank = _portably(solves_by, T, L, weights, s, options)
-    return Solves(x, r, z, p, dropped_part(T, weights, options.ridge, s, p, rank))
+    return Solves(*_portably(solves_by, T, L, weights, s, options))
 
 
 def _expected_gradients(A: Array, B: Array, weights: Array, s: Array, options: Filter) -> Arrays:
-    found = form_gradients(Linearization(_solver, A, weights, options), B, s, in_T=True)
+    rank = _solver(A, B, weights, s, options).rank
+    at = Linearization(_solver, A, weights, options, rank, is_scaled=True)
+    found = form_gradients(at, B, s, in_T=True)
     return found.T, found.L, found.weights, found.ridge
 
 
@@ -79,6 +79,9 @@ def compare_dense_kernel(operation: int, sizes: Sizes, like: Array) -> None:
         rng.standard_normal((_ITEMS, n, k)),
         rng.uniform(0.8, 1.2, (_ITEMS, m)),
     )
+    # This keeps the last item's results near 1.
+    B[-1] /= _LIGHTNESS
+    s[-1] /= _LIGHTNESS**2
 
     def check(task: Task, expected: Arrays, *arrays: Any, needs: tuple[bool, ...] = ()) -> None:
         A, B, weights, s = arrays

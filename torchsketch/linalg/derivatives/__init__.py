@@ -1,11 +1,6 @@
 """The derivative rules of pinv and lstsq. _linearization.py has the notation."""
 
-from torchsketch.linalg.derivatives._linearization import (
-    Linearization,
-    Solver,
-    Solves,
-    dropped_part,
-)
+from torchsketch.linalg.derivatives._linearization import Linearization, Solver, Solves
 from torchsketch.linalg.derivatives._reverse import form_gradients
 from torchsketch.linalg.derivatives._rules import (
     lstsq_jvp,
@@ -21,7 +16,6 @@ __all__ = [
     "Linearization",
     "Solver",
     "Solves",
-    "dropped_part",
     "form_gradients",
     "lstsq_jvp",
     "lstsq_vjp",

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torchsketch._core import (
     Array,
+    Arrays,
     adjoint_times,
     hermitian_sum,
     matmul,
@@ -38,7 +39,7 @@ def _into_dropped(at: Linearization, d: Tangents, short: Array) -> Array:
     """Pi dH S short."""
     if d.T is None or not at.maybe_deficient:
         return zeros_like(short)
-    return at.solve(s=adjoint_times(d.T, at.weigh(at.solve(s=short).p))).dropped
+    return at.dropped(adjoint_times(d.T, at.weigh(at.solve(s=short).p)))
 
 
 def _across_cut(at: Linearization, d: Tangents, cut: Cut, short: Array) -> Array:
@@ -67,30 +68,31 @@ def fit_tangents(
 
 
 def _dual_change(
-    at: Linearization, d: Tangents, ds: Array | None, found: Solves
-) -> tuple[Solves, Array]:
-    """The solves of dT z and of ds - d(T'W) p - dridge z + y, and y = S dH Pi s."""
-    y = zeros_like(found.z)
+    at: Linearization, d: Tangents, s: Array, ds: Array | None, found: Solves, cut: Cut | None
+) -> Solves:
+    """The solves of dT z, and of ds - d(T'W) p - dridge z + S dH Pi s."""
+    from_dropped = zeros_like(found.z)
     if d.T is not None and at.maybe_deficient:
-        y = at.solve(matmul(d.T, found.dropped)).x
-    pull = total(y, ds, _pull(at, d, -found.p, -found.z))
-    return at.solve(None if d.T is None else matmul(d.T, found.z), pull), y
+        from_dropped = at.solve(matmul(d.T, at.dropped(s))).x
+        if cut is not None:
+            from_dropped = cut.choose(zeros_like(from_dropped), from_dropped)
+    pull = total(from_dropped, ds, _pull(at, d, -found.p, -found.z))
+    return at.solve(None if d.T is None else matmul(d.T, found.z), pull)
 
 
 def image_tangent(at: Linearization, d: Tangents, s: Array, ds: Array | None) -> Array:
     """dp, for p = T S s."""
-    found, cut = at.solve(s=s), at.cut()
-    if cut is not None:
-        found = found._replace(dropped=cut.choose(zeros_like(found.dropped), found.dropped))
-    change = _dual_change(at, d, ds, found)[0]
+    cut = at.cut()
+    change = _dual_change(at, d, s, ds, at.solve(s=s), cut)
     dp = change.r + change.p
     return dp if cut is None else cut.choose(dp + matmul(at.T, _across_cut(at, d, cut, s)), dp)
 
 
 def solves_tangents(
-    at: Linearization, d: Tangents, L: Array, dL: Array | None, ds: Array | None, found: Solves
-) -> Solves:
-    """At constant rank."""
-    (dx, dr), (change, y) = fit_tangents(at, d, L, dL, found, None), _dual_change(at, d, ds, found)
-    dz = change.z - change.x + _into_dropped(at, d, found.z)
-    return Solves(dx, dr, dz, change.r + change.p, change.dropped - y)
+    at: Linearization, d: Tangents, sides: Arrays, side_tangents: Arrays, found: Solves
+) -> Arrays:
+    """At constant rank. The sides are L and s."""
+    (L, s), (dL, ds) = sides, side_tangents
+    dx, dr = fit_tangents(at, d, L, dL, found, None)
+    change = _dual_change(at, d, s, ds, found, None)
+    return dx, dr, change.z - change.x + _into_dropped(at, d, found.z), change.r + change.p, None

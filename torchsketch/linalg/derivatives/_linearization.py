@@ -20,11 +20,12 @@ from torchsketch._core import (
     NOISE_EPS,
     Array,
     Filter,
-    adjoint_times,
+    Mask,
     backend_of,
     balance,
     entry_eps,
     matmul,
+    namespace,
     norm,
     roots_of,
     times_weights,
@@ -46,21 +47,7 @@ class Solves(NamedTuple):
     z: Array
     #: T z, the solution of least norm of T'W p = s.
     p: Array
-    #: Pi s. It is zero under a ridge.
-    dropped: Array
-
-
-def dropped_part(
-    T: Array, weights: Array | None, ridge: Array | None, s: Array, p: Array, rank: Array
-) -> Array:
-    """Pi s = s - T'W p, which is exactly zero where nothing was dropped."""
-    backend, deficient = backend_of(T), rank < T.shape[-1]
-    if ridge is not None:
-        deficient = deficient & (ridge == 0)
-    if backend.is_readable(deficient) and not bool(backend.xp.any(deficient)):
-        return backend.full(s.shape, 0, s)
-    rest = s - adjoint_times(T, times_weights(p, weights))
-    return backend.xp.where(deficient[..., None, None], rest, zeros_like(rest))
+    rank: Array
 
 
 #: Takes T, L, the weights, s and the options.
@@ -76,17 +63,21 @@ class Linearization:
         T: Array,
         weights: Array | None,
         options: Filter,
-        rank: Array | None = None,
+        rank: Array,
+        *,
+        is_scaled: bool = False,
     ) -> None:
-        """Without the `rank`, T must have that scale already."""
         backend = backend_of(T)
         self._solver, self.T, self.weights, self.options = solver, T, weights, options
-        self.maybe_deficient = True
-        if rank is not None:
+        if not is_scaled:
             self._scale = balance(weigh_rows(T, roots_of(weights)), options.ridge)
             self.T, self.options = self.scaled(T), options.scaled(self._scale)
-            if backend.is_readable(rank):
-                self.maybe_deficient = bool(backend.xp.any(rank < T.shape[-1]))
+        self._deficient: Mask = rank < T.shape[-1]
+        self.maybe_deficient = not backend.is_readable(rank) or bool(
+            backend.xp.any(self._deficient)
+        )
+        if options.ridge is not None:
+            self._deficient = self._deficient & (options.ridge == 0)
 
     def scaled(self, x: Any) -> Any:
         """Matrices times the factor by which T was scaled."""
@@ -111,6 +102,18 @@ class Linearization:
         )
         return self._solver(self.T, L, self.weights, s, self.options)
 
+    def dropped_and_image(self, s: Array, other: Array | None = None) -> tuple[Array, Array]:
+        """Pi s = s - S T'W T s, which is zero at full rank or under a ridge; and T S other."""
+        if not self.maybe_deficient:
+            return zeros_like(s), zeros_like(matmul(self.T, s))
+        found = self.solve(matmul(self.T, s), other)
+        return namespace(s).where(
+            self._deficient[..., None, None], s - found.x, zeros_like(found.x)
+        ), found.p
+
+    def dropped(self, s: Array) -> Array:
+        return self.dropped_and_image(s)[0]
+
     def _drops_only_noise(self) -> bool:
         """Whether that is certain without an SVD."""
         backend, size = backend_of(self.T), self.T.shape[-1]
@@ -121,7 +124,7 @@ class Linearization:
         if not backend.is_readable(self.T):
             return False
         T, probes = weigh_rows(self.T, roots_of(self.weights)), probes_for(self.T[..., :size, :])
-        left_over = norm(matmul(T, self.solve(s=probes).dropped)) / math.sqrt(probes.shape[-1])
+        left_over = norm(matmul(T, self.dropped(probes))) / math.sqrt(probes.shape[-1])
         noise = NOISE_EPS / 4 * entry_eps(T, self.options.single) * norm(T)
         return not bool(backend.xp.any(left_over > noise))
 

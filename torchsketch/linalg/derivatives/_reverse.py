@@ -46,12 +46,11 @@ def _outer_sum(pairs: Sequence[tuple[Array, Array]]) -> Array:
 
 def form_gradients(at: Linearization, L: Array, s: Array, *, in_T: bool) -> Gradients:
     """The gradient in T is W (r z' - p x' + T S x (Pi s)'), with K for the last term at a cut."""
-    (x, r, z, p, dropped), cut, T = at.solve(L, s), at.cut(), at.T
+    (x, r, z, p, _), cut, T = at.solve(L, s), at.cut(), at.T
     pairs, weights_bar = [(r, z), (-p, x)], None if at.weights is None else real_inner(r, p, -1)
     if in_T and at.maybe_deficient:
-        pairs.append(
-            (at.solve(s=x).p, dropped if cut is None else cut.choose(zeros_like(dropped), dropped))
-        )
+        dropped, image = at.dropped_and_image(s, x)
+        pairs.append((image, dropped if cut is None else cut.choose(zeros_like(dropped), dropped)))
     T_bar = _outer_sum([(at.weigh(long), short) for long, short in pairs]) if in_T else None
     if cut is not None:
         E = hermitian_sum(matmul(adjoint_times(at.weigh(T), L), adjoint(s)))
@@ -71,8 +70,6 @@ class _Adjoint(NamedTuple):
     image: Array
     #: long - W T u.
     left_over: Array
-    #: Pi short.
-    dropped: Array
 
 
 def _adjoint_solve(at: Linearization, short: Array, long: Array) -> _Adjoint:
@@ -86,31 +83,26 @@ def _adjoint_solve(at: Linearization, short: Array, long: Array) -> _Adjoint:
         short = short + adjoint_times(at.T, rest)
     found = at.solve(L, short)
     misfit = found.r - found.p
-    return _Adjoint(found.x + found.z, L - misfit, at.weigh(misfit) + rest, found.dropped)
+    return _Adjoint(found.x + found.z, L - misfit, at.weigh(misfit) + rest)
 
 
-def solves_gradients(at: Linearization, found: Solves, cotangents: Arrays) -> Gradients:
+def solves_gradients(at: Linearization, s: Array, found: Solves, cotangents: Arrays) -> Gradients:
     """At constant rank."""
-    x, r, z, p, dropped = found
-    x_bar, r_bar, z_bar, p_bar, dropped_bar = (
+    x, r, z, p, _ = found
+    x_bar, r_bar, z_bar, p_bar = (
         zeros_like(value) if bar is None else bar
-        for value, bar in zip(found, cotangents, strict=True)
+        for value, bar in zip((x, r, z, p), cotangents, strict=False)
     )
     fit, dual = _adjoint_solve(at, x_bar, -r_bar), _adjoint_solve(at, z_bar, p_bar)
-    of_dropped = at.solve(s=dropped_bar)
-    pairs = [
-        (at.weigh(r), fit.u),
-        (fit.left_over, x),
-        (dual.left_over, z),
-        (-at.weigh(p), dual.u + of_dropped.dropped),
-        (at.weigh(at.solve(s=x).p), fit.dropped),
-        (at.weigh(at.solve(s=z).p), dual.dropped),
-        (at.weigh(at.solve(s=dual.u).p - of_dropped.p), dropped),
-    ]
+    pairs = [(at.weigh(r), fit.u), (fit.left_over, x), (dual.left_over, z), (-at.weigh(p), dual.u)]
+    if at.maybe_deficient:
+        for short, other in ((x_bar, x), (z_bar, z), (s, dual.u)):
+            dropped, image = at.dropped_and_image(short, other)
+            pairs.append((at.weigh(image), dropped))
     return Gradients(
         _outer_sum(pairs),
         real_inner(r, fit.image, -1) - real_inner(p, dual.image, -1),
         -real_inner(x, fit.u) - real_inner(z, dual.u),
         -fit.left_over,
-        dual.u + of_dropped.dropped,
+        dual.u,
     )

@@ -151,14 +151,18 @@ def lstsq_vjp(
     return _wanted(found if residuals_bar is None else list(map(total, found, direct)), needs)
 
 
+def _linearized_solves(solver: Solver, call: Call) -> tuple[Linearization, Solves]:
+    (T, _, weights, *_), found = call.operands, Solves(*call.outputs)
+    return Linearization(solver, T, weights, options_of(call), found.rank, is_scaled=True), found
+
+
 def solves_jvp(solver: Solver, call: Call, tangents: Arrays) -> Arrays:
-    (T, L, weights, *_), (dT, dL, dweights, ds, dridge, *_) = call.operands, tangents
-    at = Linearization(solver, T, weights, options_of(call))
-    return solves_tangents(at, Tangents(dT, dweights, dridge), L, dL, ds, Solves(*call.outputs))
+    (_, L, _, s, *_), (dT, dL, dweights, ds, dridge, *_) = call.operands, tangents
+    at, found = _linearized_solves(solver, call)
+    return solves_tangents(at, Tangents(dT, dweights, dridge), (L, s), (dL, ds), found)
 
 
 def solves_vjp(solver: Solver, call: Call, cotangents: Arrays, needs: Sequence[bool]) -> Arrays:
-    T, _, weights, *_ = call.operands
-    at = Linearization(solver, T, weights, options_of(call))
-    found = solves_gradients(at, Solves(*call.outputs), cotangents)
+    (_, _, _, s, *_), (at, outputs) = call.operands, _linearized_solves(solver, call)
+    found = solves_gradients(at, s, outputs, cotangents)
     return _wanted([found.T, found.L, found.weights, found.s, found.ridge], needs)
