@@ -37,7 +37,7 @@ if(TORCHSKETCH_SANITIZE)
 endif()
 
 nanobind_add_module(_native NOMINSIZE NOSTRIP NB_SUPPRESS_WARNINGS
-  kernels/cpu/module.cpp kernels/cpu/threads.cpp
+  kernels/cpu/module.cpp kernels/cpu/threads.cpp kernels/cpu/real_form.cpp kernels/cpu/sparse.cpp
   kernels/cpu/elimination.cpp kernels/cpu/sparse_orders.cpp)
 target_link_libraries(_native PRIVATE options Threads::Threads)
 
@@ -50,7 +50,7 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITE
   target_compile_definitions(_native PRIVATE TS_X86_BUILDS)
 endif()
 
-foreach(family dense residual sketch graph)
+foreach(family dense gram inverse residual sketch graph)
   foreach(isa ${instruction_sets})
     foreach(real float double)
       set(target ${family}_${isa}_${real})

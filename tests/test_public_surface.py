@@ -9,7 +9,8 @@ import pytest
 import torchsketch
 
 PUBLIC = {
-    "torchsketch": """Array KernelWarning LowRank LstsqResult Sketch SketchedInverse cr_factorize cur
+    "torchsketch": """Array KernelWarning LowRank LstsqResult Sketch SketchedInverse cr_factorize
+        cur
         fundamental_subspaces generalized_inverse graph kernel_for lstsq nystrom oblique_projector
         penrose_residuals pinv pinv_product pivoted_qr randomized_svd reverse_order_law_holds
         sensors sketch sketched_pinv solve_two_sided ConvergenceError""",

@@ -1,22 +1,20 @@
-// Drives the dense operations over a batch. Compiled for each instruction set and precision.
-#include "buffer.h"
-#include "entry.h"
+// Drives the QR kernel over a batch. Compiled for each instruction set and precision.
+#include "batch.h"
 #include "lane_batch.h"
-#include "threads.h"
 #include "vector_team.h"
 
 namespace ts {
 namespace {
 
-// Runs items one after another, each with the whole SIMD unit.
+// Solves an item with the whole SIMD unit.
 template <int operation, class Real>
-class VectorBatch {
+class VectorSolver {
  public:
   using Entry = Real;
-  static constexpr int grain = 1;
 
-  VectorBatch(const Job& job, int threads)
-      : job_(job), shape_{job.rows, int(job.columns), int(job.nrhs), chunk_for(job.rows)} {
+  VectorSolver(const Job& job, int, int threads)
+      : shape_{job.rows, int(job.columns), int(job.nrhs), VectorTeam<Real>::chunk_for(job.rows)},
+        workspace_size_(workspace_size<operation>(team_, shape_)) {
     team_.threads = threads;
     // LAPACK would have to repeat the QR, which is most of the work on a tall matrix.
     team_.declines_svd =
@@ -28,71 +26,37 @@ class VectorBatch {
     }
   }
 
-  Index entries_needed() { return workspace_size<operation>(team_, shape_); }
-  void use(Real* memory) { workspace_ = memory; }
-  void finish() {}
+  Index entries_needed() const {
+    const Index scratch_rows = shape_.rows > shape_.chunk ? shape_.rows : 0;
+    return workspace_size_ + scratch_rows * shape_.scratch_columns(operation);
+  }
 
-  void run(Index begin, Index end) {
-    for (Index index = begin; index < end; ++index) {
-      const Item<Real> item = item_in_place<Real>(job_, index);
-      const Index rank = solve_fully<operation>(team_, item, shape_, workspace_);
-      if (job_.rank) job_.rank[index] = rank;
-    }
+  Index solve(Item<Real> item, Real* memory) {
+    item.views[kScratch] = {memory + workspace_size_, 1, shape_.rows};
+    return solve_fully<operation>(team_, item, shape_, memory);
   }
 
  private:
-  // Even chunks, short enough for a tile of columns to stay in the L1 cache.
-  static int chunk_for(Index rows) {
-    constexpr Index longest = 2048 / sizeof(Real), lanes = kLanes<Real>;
-    const Index count = (rows + longest - 1) / longest;
-    return int(((rows + count - 1) / count + lanes - 1) / lanes * lanes);
-  }
-
-  const Job& job_;
-  const Shape shape_;
   VectorTeam<Real> team_;
-  Real* workspace_ = nullptr;
+  const Shape shape_;
+  const Index workspace_size_;
 };
 
-template <class Batch>
-bool run_batch(const Job& job, int threads) {
-  // In multiply-adds, with a term for what every item costs. A piece takes some microseconds.
-  const double cost = double(job.rows) * (job.columns + 2) * (job.columns + job.nrhs + 4) + 100;
-  const Index grains = Index(1e5 / (cost * Batch::grain)) + 1;
-  WorkQueue queue{job.batch, grains * Batch::grain};
-  const Index pieces = (job.batch + queue.piece - 1) / queue.piece;
-  // With too few large items to go round, all threads work on each in turn.
-  const bool together = cost > 2e6 && 4 * job.batch <= 3 * threads;
-  bool complete = true;
-  in_parallel(together || pieces == 1 ? 1 : threads, [&] {
-    Index begin, end;
-    if (!queue.take(begin, end)) return;
-    Batch batch(job, together ? threads : 1);
-    Buffer<typename Batch::Entry> memory(batch.entries_needed());
-    if (!memory.data) return __atomic_store_n(&complete, false, __ATOMIC_RELAXED);
-    batch.use(memory.data);
-    do {
-      batch.run(begin, end);
-    } while (queue.take(begin, end));
-    batch.finish();
-  });
-  return complete;
-}
-
-// The choice depends on the shape alone, so an item gives the same bits in any batch.
+// The choice depends on the shape and the route alone, so an item gives the same bits in any batch.
 bool fits_lanes(const Job& job) {
-  return job.rows <= 128 && job.columns <= 24 && job.rows * (job.columns + job.nrhs) <= 1200;
+  return job.rows <= 128 && job.columns <= 24 && job.rows * (job.columns + job.nrhs) <= 1200 &&
+         !job.resumes;
 }
 
 template <int operation, class Real>
-bool run_operation(const Job& job, int threads) {
-  return fits_lanes(job) ? run_batch<LaneBatch<operation, Real>>(job, threads)
-                         : run_batch<VectorBatch<operation, Real>>(job, threads);
+Outcome run_operation(const Job& job, int threads) {
+  if (fits_lanes(job)) return run_batch<LaneBatch<operation, Real>>(job, operation, threads, false);
+  return run_batch<OneAtATime<VectorSolver<operation, Real>>>(job, operation, threads, true);
 }
 
 }  // namespace
 
-bool TS_ISA::TS_KERNEL(int operation, const void* data, int threads) {
+Outcome TS_ISA::TS_KERNEL(int operation, const void* data, int threads) {
   const Job& job = *static_cast<const Job*>(data);
   switch (operation) {
     case kPinv:

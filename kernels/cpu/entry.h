@@ -4,13 +4,23 @@
 
 namespace ts {
 
-// A kernel takes a job and a number of threads, and returns false if it ran out of memory.
-// `variant` picks the operation within a family.
-using Kernel = bool(int variant, const void* job, int threads);
+struct Job;
+
+enum Outcome { kDone, kSomeDeclined, kOutOfMemory };
+
+// A kernel takes a job and a number of threads. `variant` picks the operation within a family.
+using Kernel = Outcome(int variant, const void* job, int threads);
+
+// These two are compiled once, for all instruction sets.
+template <class Real>
+Outcome on_real_form(Kernel* kernel, int operation, const Job& job, int threads);
+template <class Real>
+Outcome pass_over_sparse(int operation, const void* job, int threads);
 
 #define TS_DECLARE_KERNELS(isa)                                      \
   namespace isa {                                                    \
   Kernel dense_float, dense_double, residual_float, residual_double; \
+  Kernel gram_float, gram_double, inverse_float, inverse_double;     \
   Kernel sketch_float, sketch_double, graph_float, graph_double;     \
   }
 

@@ -125,14 +125,14 @@ struct ThreadCrew {
 
 }  // namespace
 
-bool TS_ISA::TS_KERNEL(int operation, const void* data, int threads) {
+Outcome TS_ISA::TS_KERNEL(int operation, const void* data, int threads) {
   const GraphJob& job = *static_cast<const GraphJob*>(data);
   WorkQueue queue{job.workers, 1};
   in_parallel(job.workers > 1 ? threads : 1, [&] {
     for (Index worker, end; queue.take(worker, end);)
       run_worker<ThreadCrew>(job, operation, worker);
   });
-  return true;
+  return kDone;
 }
 
 }  // namespace ts

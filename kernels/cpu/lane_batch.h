@@ -33,7 +33,7 @@ class LaneBatch {
   using Entry = T;
   static constexpr int grain = lanes;
 
-  LaneBatch(const Job& job, int)
+  LaneBatch(const Job& job, int, int)
       : job_(job), shape_{job.rows, int(job.columns), int(job.nrhs), int(job.rows)} {}
 
   Index entries_needed() {
@@ -187,7 +187,7 @@ class LaneBatch {
     team_.postponed = MaskOf<T>{};
     const T rank = solve_staged(attempt);
     for (int t = inputs_; t < operands_; ++t) transfer<false>(transfers_[t], items, consecutive);
-    if (job_.rank) store_ranks(rank, items, consecutive);
+    store_ranks(rank, items, consecutive);
     const MaskOf<T> postponed = team_.postponed, again = rank < splat<T>(kDeclined);
     if (!any<T>(postponed | again)) return;
     for (int lane = 0; lane < count; ++lane) {

@@ -12,6 +12,7 @@
 #include "arrays.h"
 #include "entry.h"
 #include "residual_job.h"
+#include "sparse_job.h"
 #include "threads.h"
 
 namespace {
@@ -20,34 +21,46 @@ struct Entry {
   ts::Kernel* kernel;
   size_t job_size;
 
-  void operator()(int variant, const nb::bytes& job, int threads) const {
+  // Returns whether any item was declined.
+  bool operator()(int variant, const nb::bytes& job, int threads) const {
     if (job.size() != job_size) throw nb::value_error("the job does not match this build");
     std::vector<long long> aligned(job_size / sizeof(long long));
     std::memcpy(aligned.data(), job.c_str(), job_size);
-    bool complete;
+    ts::Outcome outcome;
     {
       nb::gil_scoped_release released;
-      complete = kernel(variant, aligned.data(), threads);
+      outcome = kernel(variant, aligned.data(), threads);
     }
-    if (!complete) throw std::bad_alloc();
+    if (outcome == ts::kOutOfMemory) throw std::bad_alloc();
+    return outcome == ts::kSomeDeclined;
   }
 };
 
-#define TS_ADD_KERNEL(isa, name, Job) \
-  kernels[#name] = Entry { ts::isa::name, sizeof(ts::Job) }
+template <ts::Kernel* kernel, class Real>
+ts::Outcome real_or_complex(int operation, const void* data, int threads) {
+  const ts::Job& job = *static_cast<const ts::Job*>(data);
+  return job.imaginary ? ts::on_real_form<Real>(kernel, operation, job, threads)
+                       : kernel(operation, data, threads);
+}
 
-#define TS_ADD_KERNELS(sets, isa)                     \
-  {                                                   \
-    nb::dict kernels;                                 \
-    TS_ADD_KERNEL(isa, dense_float, Job);             \
-    TS_ADD_KERNEL(isa, dense_double, Job);            \
-    TS_ADD_KERNEL(isa, residual_float, ResidualJob);  \
-    TS_ADD_KERNEL(isa, residual_double, ResidualJob); \
-    TS_ADD_KERNEL(isa, sketch_float, SketchJob);      \
-    TS_ADD_KERNEL(isa, sketch_double, SketchJob);     \
-    TS_ADD_KERNEL(isa, graph_float, GraphJob);        \
-    TS_ADD_KERNEL(isa, graph_double, GraphJob);       \
-    sets[#isa] = kernels;                             \
+#define TS_ADD_KERNEL(name, Real, Job, ...) \
+  kernels[#name "_" #Real] = Entry { __VA_ARGS__, sizeof(ts::Job) }
+
+#define TS_ADD_PRECISION(isa, Real)                                                  \
+  TS_ADD_KERNEL(dense, Real, Job, real_or_complex<ts::isa::dense_##Real, Real>);     \
+  TS_ADD_KERNEL(gram, Real, Job, real_or_complex<ts::isa::gram_##Real, Real>);       \
+  TS_ADD_KERNEL(inverse, Real, Job, real_or_complex<ts::isa::inverse_##Real, Real>); \
+  TS_ADD_KERNEL(residual, Real, ResidualJob, ts::isa::residual_##Real);              \
+  TS_ADD_KERNEL(sparse, Real, SparseJob, ts::pass_over_sparse<Real>);                \
+  TS_ADD_KERNEL(sketch, Real, SketchJob, ts::isa::sketch_##Real);                    \
+  TS_ADD_KERNEL(graph, Real, GraphJob, ts::isa::graph_##Real);
+
+#define TS_ADD_KERNELS(sets, isa) \
+  {                               \
+    nb::dict kernels;             \
+    TS_ADD_PRECISION(isa, float)  \
+    TS_ADD_PRECISION(isa, double) \
+    sets[#isa] = kernels;         \
   }
 
 // The kernels of each instruction set that this processor runs, slowest first.

@@ -62,7 +62,7 @@ void take_rows(const ResidualJob& job, Index slab, Index row) {
 
 }  // namespace
 
-bool TS_ISA::TS_KERNEL(int, const void* data, int threads) {
+Outcome TS_ISA::TS_KERNEL(int, const void* data, int threads) {
   const ResidualJob& job = *static_cast<const ResidualJob*>(data);
   const int team = job.rows * job.columns > 100000 ? threads : 1;
   in_ranges(team, job.slabs, 1 + job.slabs / 64, [&](Index slab) {
@@ -71,7 +71,7 @@ bool TS_ISA::TS_KERNEL(int, const void* data, int threads) {
     for (; row + kRows <= end; row += kRows) take_rows<kRows>(job, slab, row);
     for (; row < end; ++row) take_rows<1>(job, slab, row);
   });
-  return true;
+  return kDone;
 }
 
 }  // namespace ts

@@ -97,9 +97,10 @@ bool multiply_dense(const SketchJob& job, int threads) {
 
 }  // namespace
 
-bool TS_ISA::TS_KERNEL(int operation, const void* data, int threads) {
+Outcome TS_ISA::TS_KERNEL(int operation, const void* data, int threads) {
   const SketchJob& job = *static_cast<const SketchJob*>(data);
-  if (operation == kDenseTimes && job.count > 2) return multiply_dense(job, threads);
+  if (operation == kDenseTimes && job.count > 2)
+    return multiply_dense(job, threads) ? kDone : kOutOfMemory;
   if (operation < kDenseTimes) {
     in_ranges(threads, (job.count + 3) / 4, 2048,
               [&](Index block) { generate<Real>(job, operation, block); });
@@ -108,7 +109,7 @@ bool TS_ISA::TS_KERNEL(int operation, const void* data, int threads) {
       multiply_row<Real>(job, task / job.count, task % job.count, 0, job.nonzeros);
     });
   }
-  return true;
+  return kDone;
 }
 
 }  // namespace ts

@@ -36,6 +36,13 @@ struct VectorTeam : SerialLoops<Real, Vector<Real>> {
     shared_groups((length + lanes - 1) / lanes, work, [&](int strip) { f(strip * lanes); });
   }
 
+  // Even chunks, short enough for a tile of columns to stay in the L1 cache.
+  static int chunk_for(Index rows, Index grain = lanes) {
+    constexpr Index longest = 2048 / sizeof(Real);
+    const Index count = (rows + longest - 1) / longest;
+    return int(((rows + count - 1) / count + grain - 1) / grain * grain);
+  }
+
   // Rows a power of two apart would compete for the same cache sets.
   static TS_INLINE int stride_for(int length) {
     const int padded = (length + lanes - 1) / lanes * lanes;
@@ -87,7 +94,7 @@ struct VectorTeam : SerialLoops<Real, Vector<Real>> {
     write(to, from, count, length);
   }
 
- private:
+ protected:
   static constexpr Index kWorkToShare = 1 << 17;
 
   void write(View<Real> to, Workspace from, int count, int length) const {

@@ -71,6 +71,11 @@ struct BlockTeam {
   }
 
   template <class F>
+  TS_INLINE void shared_ranges(int count, int, Index, F f) const {
+    if (count > 0) f(0, count);
+  }
+
+  template <class F>
   TS_INLINE void entries(int rows, int length, F f) const {
     groups(rows, [&](int i) { along(length, [&](int j) { f(i, j); }); });
   }
@@ -97,14 +102,15 @@ struct BlockTeam {
   TS_INLINE Real team_sum(Real part) const { return across_block(part, Sum{}); }
   TS_INLINE Real team_max(Real part) const { return across_block(part, Max{}); }
 
-  TS_INLINE void load(Matrix<BlockTeam> to, View<Real> from, int count, int length) const {
+  template <class Stored>
+  TS_INLINE void load(Matrix<BlockTeam> to, View<Stored> from, int count, int length) const {
     coalesced(from, count, length, [&](int j, int i) { to(j, i) = from(i, j); });
   }
 
-  template <class F>
-  TS_INLINE void store(View<Real> to, Matrix<BlockTeam> from, int count, int length,
+  template <class Stored, class F>
+  TS_INLINE void store(View<Stored> to, Matrix<BlockTeam> from, int count, int length,
                        F finish) const {
-    coalesced(to, count, length, [&](int j, int i) { to(i, j) = finish(from(j, i)); });
+    coalesced(to, count, length, [&](int j, int i) { to(i, j) = Stored(finish(from(j, i))); });
   }
 
  private:
@@ -134,8 +140,8 @@ struct BlockTeam {
   }
 
   // Neighbouring threads take neighbouring addresses of the view.
-  template <class F>
-  TS_INLINE void coalesced(View<Real> view, int count, int length, F f) const {
+  template <class Stored, class F>
+  TS_INLINE void coalesced(View<Stored> view, int count, int length, F f) const {
     const bool by_rows = view.column == 1;
     const unsigned run = by_rows ? count : length;
     spread(count * length, [&](unsigned e) {

@@ -32,6 +32,6 @@ extern "C" __global__ void __launch_bounds__(256, 1) dense(const ts::BlockArgume
   for (Index index = blockIdx.x; index < job.batch; index += gridDim.x) {
     const Item<Real> item = item_in_place<Real>(job, index);
     const Index rank = solve_fully<TS_OPERATION>(team, item, shape, workspace);
-    if (job.rank && team.thread == 0) job.rank[index] = rank;
+    if (team.thread == 0) job.rank[index] = rank;
   }
 }

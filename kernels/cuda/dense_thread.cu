@@ -94,7 +94,7 @@ extern "C" __global__ void __launch_bounds__(64, 1) dense(const ts::ThreadArgume
       }
       Real workspace[TS_WORKSPACE];
       const Index rank = solve_fully<TS_OPERATION>(team, item, shape, workspace);
-      if (job.rank) job.rank[first + own] = rank;
+      job.rank[first + own] = rank;
     }
     __syncthreads();
     TS_UNROLL

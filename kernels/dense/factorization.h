@@ -133,6 +133,8 @@ struct Factorization : Rows<Team> {
     if (is_first) heavy.start(*this, RealOf<T>(1) / ratio, ridge_root);
     if (is_first && item.has(kRidge))
       visible.start(*this, kInvisibleEps * LimitsOf<T>::eps, ridge_root);
+    const bool counts_weights = operation == kGradient && is_first && item.has(kWeights);
+    T heavy_weights{};
 
     const Head<Team> head{triangle.R, svd.J};
     set_diagonal(team, triangle.R, size, smooth ? (drops_noise() ? T{} : ridge_root) : T{});
@@ -147,6 +149,10 @@ struct Factorization : Rows<Team> {
       Base::rescale(length);
       heavy.see(*this, length);
       visible.see(*this, length);
+      if (counts_weights) {
+        heavy_weights +=
+            count_weights_above(*this, Base::largest_weight / RealOf<T>(kHeavyWeight), length);
+      }
       if (pivots_rows()) {
         RowPivots<Team>{reflectors, length}.factor(team, head, size, coordinates, Base::sides,
                                                    nrhs);
@@ -167,6 +173,8 @@ struct Factorization : Rows<Team> {
       triangle.diagonal_range(least, most);
       ask_for(kPivotRows, heavy.are_too_few(size) & (most > least * RealOf<T>(ratio)));
     }
+    if (counts_weights)
+      ask_for(kPivotRows, (heavy_weights > T{}) & (heavy_weights < splat<T>(size)));
     decide(smooth, smooth & !visible.are_too_few(size), operation == kPinv);
   }
 

@@ -45,8 +45,7 @@ struct GramSchmidt {
   }
 
   static TS_INLINE T row_squares(Team& team, Matrix<Team> A, int k, int size) {
-    const Matrix<Team> row{&A(k, 0), A.stride};
-    return inner(team, row, row, 1, size);
+    return inner(team, A.from(k), A.from(k), 1, size);
   }
 };
 

@@ -20,6 +20,8 @@ constexpr int kHeavy = 256;
 // Derivatives take T z, whose rounding errors in a heavy row count twice: once more through its
 // weight or its tangent. In a backward pass without weights they count once.
 constexpr int kHeavyInDerivatives = 4, kHeavyInPlainGradients = 8;
+// A heavy weight magnifies them even in a row that it does not make heavy.
+constexpr int kHeavyWeight = kHeavyInDerivatives * kHeavyInDerivatives;
 // Light rows below this many eps of the heavy ones cannot be told from their rounding noise.
 constexpr int kInvisibleEps = 256;
 // A ridge damps a singular value that is at most this many times its root, squared.
@@ -54,6 +56,16 @@ struct HeavyRows {
     return possible & (count < splat<T>(columns));
   }
 };
+
+// Of one chunk, at the working scale.
+template <class Team>
+TS_INLINE ValueOf<Team> count_weights_above(const Rows<Team>& rows, ValueOf<Team> bar, int length) {
+  using Pack = PackOf<Team>;
+  Pack above{};
+  rows.team.strips(
+      length, [&](int i) { above += rows.weights.pack(0, i) > bar ? splat<Pack>(1) : Pack{}; });
+  return rows.team.team_sum(above);
+}
 
 // Whether a ridge is small enough to matter, given the norm of the triangle that holds it.
 template <class T>

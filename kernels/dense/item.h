@@ -30,6 +30,10 @@ struct Shape {
   int chunk;  // how many rows are held at a time
   Attempt attempt = kFirst;
 
+  TS_INLINE int scratch_columns(int operation) const {
+    return operation == kSolveWide ? columns : operation == kGradient ? columns + nrhs : 0;
+  }
+
   TS_INLINE Index rows_of(int slot) const {
     if (slot == kShortSide || slot == kShortOut || slot == kDualOut) return columns;
     const bool single = slot == kRidge || slot == kRtol || slot == kAtol || slot >= kRidgeOut;
@@ -54,6 +58,12 @@ struct Item {
   TS_INLINE const View<T>& operator[](Slot slot) const { return views[slot]; }
   TS_INLINE T option(Slot slot) const { return has(slot) ? *views[slot].data : T{}; }
 };
+
+TS_INLINE Index count_declined(const Job& job) {
+  Index count = 0;
+  for (Index index = 0; index < job.batch; ++index) count += job.rank[index] == kDeclined;
+  return count;
+}
 
 // Item `index` of the job, read and written where it lies.
 template <class Real>

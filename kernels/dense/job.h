@@ -1,5 +1,5 @@
-// What a dense kernel is asked to do. torchsketch/backends/native/jobs/_dense.py has the same
-// layout.
+// What the QR, Gram and inverse kernels are asked to do.
+// torchsketch/backends/native/jobs/_dense.py has the same layout.
 //
 // Kernels see every matrix in its tall orientation T (rows >= columns); a wide matrix arrives with
 // its strides swapped. Below, S is (T'WT + ridge)^+ under the cutoff, and W is diag(weights).
@@ -29,16 +29,18 @@ enum Slot {
   kResidualOut,  // of kGradient: long_side - T S T'W long_side
   kImageOut,     // of kGradient: T S short_side
   kDualOut,      // of kGradient: S short_side
-  kScratch,      // if rows > chunk: rows x columns for kSolveWide, and `nrhs` more for kGradient
+  kScratch,      // if rows > chunk: rows x Shape::scratch_columns
   kRidgeOut,
   kResiduals,  // 1 x nrhs
   kSlots,
   kInputs = kMatrixOut,
 };
 
+// The rank of an item that a kernel leaves to the next route. Its other outputs mean nothing.
+constexpr int kDeclined = -2;
 // On the CPU, an item with more columns than this that needs an SVD may be left to LAPACK, whose
-// SVD is faster at such sizes. It then gets the rank kDeclined and no other output.
-constexpr int kMostJacobiColumns = 96, kDeclined = -2;
+// SVD is faster at such sizes.
+constexpr int kMostJacobiColumns = 96;
 
 // In entries.
 struct Strides {
@@ -47,11 +49,14 @@ struct Strides {
 
 struct Job {
   long long batch, rows, columns, nrhs;
+  long long resumes;    // whether only the items whose rank is kDeclined are to be done
+  long long widens;     // whether the Gram kernel sums single precision in double
+  long long imaginary;  // 0 for real entries; else the sign of their imaginary parts in T
   double default_rtol;
   double entry_eps;  // larger than the precision's own if the entries were widened
   Strides strides[kSlots];
   void* data[kSlots];  // null for an absent operand
-  long long* rank;     // one per item, or null
+  long long* rank;     // one per item
 };
 
 }  // namespace ts

@@ -21,6 +21,7 @@ struct Rows {
   T exponent{}, weight_exponent{};
   // The largest and the least nonzero peak of a weighted row, before that scaling.
   T heaviest{}, lightest{};
+  T largest_weight{};  // after its scaling
   MaskOf<T> failed;
 
   TS_INLINE Rows(Team& members, const Item<T>& source, Shape sizes, bool reads_sides,
@@ -107,6 +108,7 @@ struct Rows {
     // The roots end up at most 1, so weighting never overflows.
     weight_exponent = peak > T{} ? splat<T>(-1) - exponent_of(square_root(peak)) : T{};
     weight_exponent = clamp_exponent(weight_exponent);
+    largest_weight = peak * power_of_two(weight_exponent) * power_of_two(weight_exponent);
   }
 
   // Of the rows in one pack of the chunk.

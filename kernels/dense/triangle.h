@@ -77,10 +77,11 @@ struct Triangle {
 template <class Team>
 struct PowerBound {
   using T = ValueOf<Team>;
-  static constexpr int kProbes = 16;
+  static constexpr int kProbes = 16, kMargin = 6;
   Matrix<Team> probes, images;
   int size;
-  T mean{};  // geometric, of the growth in each step
+  T mean{};    // geometric, of the growth in each step
+  T growth{};  // in the last step, which is a lower bound
   int steps = 0;
 
   TS_INLINE void start(Team& team) const {
@@ -108,9 +109,10 @@ struct PowerBound {
       const T scale = splat<T>(1) / norm;
       map(team, probes, images, size, kProbes, [&](PackOf<Team> x) { return x * scale; });
       product *= root(norm);
+      growth = norm;
     }
     mean = product;
-    return product * root(splat<T>(6));
+    return product * root(splat<T>(kMargin));
   }
 };
 

@@ -14,9 +14,9 @@ from support.processes import run_python
 
 from torchsketch import KernelWarning, kernel_for, lstsq, pinv
 from torchsketch.backends import _numpy
-from torchsketch.backends.native.jobs import GRADIENT, PINV, SOLVE_TALL, SOLVE_WIDE, Sizes
 from torchsketch.backends.native.cuda import _driver, _nvrtc, _program
 from torchsketch.backends.native.cuda._dense_tiers import tier_for
+from torchsketch.backends.native.jobs import GRADIENT, PINV, SOLVE_TALL, SOLVE_WIDE, Sizes
 
 
 def launches_of(emulator, function, *arguments):

@@ -4,9 +4,9 @@ import shutil
 
 import pytest
 
-from torchsketch.backends.native.jobs import GRADIENT, PINV, SOLVE_TALL, SOLVE_WIDE, Sizes
 from torchsketch.backends.native.cuda import _nvrtc
 from torchsketch.backends.native.cuda._dense_tiers import tier_for
+from torchsketch.backends.native.jobs import GRADIENT, PINV, SOLVE_TALL, SOLVE_WIDE, Sizes
 from torchsketch.cli._families import families
 
 pytest.importorskip("cuda.bindings")

@@ -14,8 +14,8 @@ import sys
 from pathlib import Path
 
 from torchsketch.backends import _numpy
-from torchsketch.backends.native.cuda import _nvrtc, _program
 from torchsketch.backends.native import _dense_plans
+from torchsketch.backends.native.cuda import _nvrtc, _program
 
 SOURCES = Path(__file__).parents[1] / "cuda" / "emulator"
 BUILD = Path(__file__).parents[2] / "build" / "emulator"

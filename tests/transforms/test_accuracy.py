@@ -13,8 +13,8 @@ from torchsketch import lstsq, pinv
 
 # One item's rounding errors are a matter of luck, so the worst of several are compared.
 ITEMS = 6
-# So is the QR's error, which is therefore taken in three orders of the columns.
-SOLVERS = [solves.exactly, *(functools.partial(solves.by_sorted_qr, shift=k) for k in range(3))]
+# So is the QR's error, which is therefore taken in five orders of the columns.
+SOLVERS = [solves.exactly, *(functools.partial(solves.by_sorted_qr, shift=k) for k in range(5))]
 
 
 def backward(function, arguments, cotangent, create_graph=False):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -180,6 +180,10 @@ class Backend:
     def svd(self, A: Array) -> tuple[Array, Array, Array]:
         U, S, Vh = self.xp.linalg.svd(A, full_matrices=False)
         return U, S, Vh
+
+    def lu(self, A: Array) -> Callable[[Array, bool], Array]:
+        """Factors one square matrix. The function takes B and whether to solve with A' instead."""
+        raise TypeError(f"{self.name} has no LU factorization")
 
     def solve_upper(self, R: Array, B: Array, *, adjoint: bool = False) -> Array:
         """R^-1 B or R'^-1 B, for upper triangular R with no zero on its diagonal."""

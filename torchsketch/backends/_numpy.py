@@ -127,6 +127,10 @@ class NumpyBackend(Backend):
         Q, R = _for_each(_qr, A) if _is_huge(A) else np.linalg.qr(A)
         return Q, R
 
+    def lu(self, A: Any) -> Callable[[Any, bool], Any]:
+        (factors, pivots, _), solve = _lapack("getrf", A)(A), _lapack("getrs", A)
+        return lambda B, adjoint: solve(factors, pivots, B, trans=2 * adjoint)[0]
+
     def reflect(self, A: Any, B: Any) -> tuple[Any, Any]:
         n = A.shape[-1]
         if _is_huge(A) and B.size:

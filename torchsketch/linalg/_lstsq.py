@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from torchsketch._core import (
+    Array,
     ArrayLike,
     ArrayOut,
     Arrays,
@@ -30,9 +31,22 @@ from torchsketch.linalg._arguments import (
 )
 from torchsketch.linalg._options import solve_equilibrated, solve_weighted
 from torchsketch.linalg._primitives import METHODS, LstsqSettings
-from torchsketch.linalg._route import Method, Problem, Route, choose_route
+from torchsketch.linalg._route import (
+    Method,
+    Problem,
+    Route,
+    choose_route,
+    most_iterations,
+    next_route,
+)
 from torchsketch.linalg._solve import lstsq_at_once
-from torchsketch.linalg.iterative import Tall, lstsq_of_operator
+from torchsketch.linalg.iterative import (
+    Tall,
+    entries_to_iterate_on,
+    lstsq_by_iteration,
+    lstsq_by_sketching_operator,
+    lstsq_of_operator,
+)
 
 
 class LstsqResult(NamedTuple):
@@ -95,6 +109,7 @@ def _lstsq_of_operator(
             B, single = A.backend.cast(B, A.like.dtype), False
     B, is_vector = right_sides(B, A)
     options, weights = read_filter(B, ridge, rtol, atol, single), row_weights(weights, A, B)
+    is_batched = any(batch_shapes(options).values()) or (weights is not None and weights.ndim > 1)
     problem = Problem(
         "lstsq",
         A.shape[0],
@@ -102,18 +117,32 @@ def _lstsq_of_operator(
         nrhs=B.shape[-1],
         items=math.prod(B.shape[:-2]),
         is_dense=False,
+        entries=0 if is_batched or equilibrate else entries_to_iterate_on(A, B, weights, options),
+        method=METHODS[settings.method],
     )
-    if choose_route(problem) is Route.DENSIFY:
-        system = read_system(Tall(A).to_dense(), B, weights, *options.arrays)
-        system = system._replace(options=system.options._replace(single=single))
-        return lstsq_result(solve_system(system, equilibrate, settings), dtype, is_vector)
-    if any(batch_shapes(options).values()) or (weights is not None and weights.ndim > 1):
-        raise ValueError("weights and options cannot be batched unless A is dense; loop over them")
     stream = Stream(settings.key_low, settings.key_high)
-    outputs = lstsq_of_operator(A, B, weights, options, equilibrate, stream)
-    if settings.check_finite:
-        raise_for_failed_item(outputs[2], "A, B or weights")
-    return lstsq_result(outputs, dtype, is_vector)
+    solvers: dict[Route | None, Callable[[Array], Any]] = {
+        Route.ITERATE: lambda B: lstsq_by_iteration(
+            A, B, weights, options, stream, most_iterations(problem)
+        ),
+        Route.SKETCH: lambda B: lstsq_by_sketching_operator(
+            A, B, weights, options, equilibrate, stream
+        ),
+    }
+    route: Route | None = choose_route(problem)
+    while route is not None and route is not Route.DENSIFY:
+        if is_batched:
+            raise ValueError(
+                "weights and options cannot be batched unless A is dense; loop over them"
+            )
+        if outputs := lstsq_of_operator(A, B, weights, solvers[route]):
+            if settings.check_finite:
+                raise_for_failed_item(outputs[2], "A, B or weights")
+            return lstsq_result(outputs, dtype, is_vector)
+        route = next_route(route, problem)
+    system = read_system(Tall(A).to_dense(), B, weights, *options.arrays)
+    system = system._replace(options=system.options._replace(single=single))
+    return lstsq_result(solve_system(system, equilibrate, settings), dtype, is_vector)
 
 
 def lstsq(
@@ -144,8 +173,8 @@ def lstsq(
         ridge: A number, or one per item.
         weights: Shape (..., m), at least 0. A row of weight 0 is ignored, whatever it holds.
         equilibrate: Scale the columns to unit norm before the rank is decided.
-        method: "direct" is QR. "sketch" iterates with a sketched preconditioner, to the same
-            accuracy. "auto" sketches where that is faster, or where A is not dense.
+        method: "direct" factors A. "sketch" iterates with a sketched preconditioner, to the same
+            accuracy. "auto" takes the faster; on a sparse A it first tries to iterate without one.
         seed: Seeds the sketch.
         check_finite: Raise ValueError for an item that holds NaN or inf. Otherwise that item
             alone gives NaN and rank -1.

@@ -21,7 +21,8 @@ from torchsketch._core import (
 )
 from torchsketch.linalg._arguments import batch_shapes, read_filter, read_system, working_arrays
 from torchsketch.linalg._primitives import PINV_PRIMITIVE, PinvSettings
-from torchsketch.linalg._solve import Work, kernel_name
+from torchsketch.linalg._solve import kernel_name
+from torchsketch.linalg._work import Work
 
 
 def _from_lower_triangle(A: Array) -> Array:

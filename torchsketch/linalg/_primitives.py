@@ -20,8 +20,9 @@ from torchsketch._core import (
     refusing,
 )
 from torchsketch.backends.native import Task
-from torchsketch.linalg._route import Method, Route, choose_route
-from torchsketch.linalg._solve import Work, by_kernel, solve
+from torchsketch.linalg._route import Method
+from torchsketch.linalg._solve import fused_gradients, solve
+from torchsketch.linalg._work import Work
 from torchsketch.linalg.derivatives import (
     Linearization,
     Solver,
@@ -59,13 +60,6 @@ def _work(task: Task, call: Call, short: Array | None = None) -> Work:
     (A, B, weights, *_), settings = call.operands, call.settings
     stream = Stream(settings.key_low, settings.key_high)
     return Work(task, A, options_of(call), B, weights, short, METHODS[settings.method], stream)
-
-
-def _fused_gradients(work: Work, needs: tuple[bool, ...]) -> Arrays | None:
-    """In A, B, the weights and the ridge, if one kernel call gives them."""
-    found = by_kernel(work, needs) if choose_route(work.problem()) is Route.KERNEL else None
-    gradients = iter(found or ())
-    return found and [next(gradients) if needed else None for needed in needs]
 
 
 # The solves
@@ -141,7 +135,7 @@ def _describe_pinv(call: Call) -> Layouts:
 
 def _fused_pinv_vjp(call: Call, cotangents: Arrays, needs: Sequence[bool]) -> Arrays:
     work = Work("gradients", call.operands[0], options_of(call), short=cotangents[0])
-    found = _fused_gradients(work, (needs[0], False, False, needs[1]))
+    found = fused_gradients(work, (needs[0], False, False, needs[1]))
     return (found[0], found[3], None, None) if found else pinv_vjp(_DIRECT, call, cotangents, needs)
 
 
@@ -178,7 +172,7 @@ def _describe_lstsq(call: Call) -> Layouts:
 
 
 def _fused_solution_gradients(call: Call, x_bar: Array, needs: Sequence[bool]) -> Arrays | None:
-    return _fused_gradients(_work("gradients", call, x_bar), tuple(needs[:4]))
+    return fused_gradients(_work("gradients", call, x_bar), tuple(needs[:4]))
 
 
 def _lstsq_vjp(

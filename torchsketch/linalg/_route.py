@@ -9,7 +9,7 @@ import functools
 from enum import Enum, auto
 from typing import Literal, NamedTuple, TypeAlias
 
-from torchsketch.backends.native import MOST_JACOBI_COLUMNS, MOST_RESIDUAL_NRHS, Task
+from torchsketch.backends.native import MOST_RESIDUAL_NRHS, Algorithm, Task
 from torchsketch.linalg.iterative import least_rows
 
 Method: TypeAlias = Literal["auto", "direct", "sketch"]
@@ -20,14 +20,25 @@ class Route(Enum):
     EMPTY = auto()
     #: Items that have one matrix are solved as the columns of one system.
     SHARED = auto()
+    #: Many columns of B are cut into blocks, which become the items of a batch.
+    SPLIT = auto()
+    #: Conjugate gradients on a sparse A. Declines unless they soon converge and prove full rank.
+    ITERATE = auto()
     #: Iterates, with a sketch as the preconditioner. Declines what is cut or does not converge.
     SKETCH = auto()
     #: A sparse or matrix-free A is made dense, and that problem has its own route.
     DENSIFY = auto()
+    #: Compiled normal equations for single precision, summed in double. This and the next three
+    #: decline an item unless a bound shows that it has full rank and that they lose no digits.
+    GRAM_IN_DOUBLE = auto()
+    #: Compiled normal equations in the precision of A, corrected from the true residual.
+    GRAM = auto()
+    #: Compiled Gauss-Jordan elimination of a square matrix.
+    INVERSE = auto()
+    #: The library's LU of a square matrix.
+    LU = auto()
     #: A compiled Householder QR. On the CPU, it declines large items that need an SVD.
     KERNEL = auto()
-    #: The kernel, on the real form of a complex matrix.
-    EMBEDDED = auto()
     #: The library's QR. Declines heavy rows, and a ridge that meets a cutoff or rounding noise.
     HOUSEHOLDER = auto()
     #: Drops singular values before it applies the ridge. Declines if there are none to drop.
@@ -48,7 +59,12 @@ class Problem(NamedTuple):
     #: How many items have each matrix, by broadcasting.
     sharing: int = 1
     is_complex: bool = False
+    is_single: bool = True
+    #: Whether there is a ridge or there are weights.
+    is_modified: bool = False
     is_dense: bool = True
+    #: The stored entries of a sparse matrix that the kernel for those can take, and else 0.
+    entries: int = 0
     is_row_major: bool = True
     #: Where compiled kernels can work on the matrix: "cpu", "cuda", or None for nowhere.
     kernels: str | None = "cpu"
@@ -63,19 +79,47 @@ class Problem(NamedTuple):
         return max(self.rows, self.columns)
 
 
-# Beyond these, LAPACK is faster than the CPU kernels, whose QR does half as much work again on a
+#: The compiled routes. On the CPU, they take a complex matrix as a real one of twice the size.
+ALGORITHMS: dict[Route, Algorithm] = {
+    Route.GRAM_IN_DOUBLE: "gram in double",
+    Route.GRAM: "gram",
+    Route.INVERSE: "inverse",
+    Route.KERNEL: "qr",
+}
+
+# Up to these sizes the QR kernel has a matrix in each SIMD lane (kernels/cpu/dense.cpp), and
+# nothing is faster. The last counts the entries of A and B.
+_MOST_LANE_ROWS, _MOST_LANE_COLUMNS, _MOST_LANE_ENTRIES = 128, 24, 1200
+# Beyond these, LAPACK is faster than the QR kernel, which does half as much work again on a
 # square matrix. A matrix counts as square unless its long side is four times its short one.
 _MOST_KERNEL_COLUMNS, _MOST_SQUARE_KERNEL_COLUMNS, _MOST_KERNEL_NRHS = 1024, 640, 1024
 _TALL = 4
-# The kernel of the derivatives cannot decline, and its own SVD is slow beyond this.
+# The QR kernel of the derivatives cannot decline, and its own SVD is slow beyond this.
 _MOST_DERIVATIVE_COLUMNS = 256
-# The real form of a complex matrix doubles the work, so beyond this LAPACK is faster.
-_MOST_EMBEDDED_COLUMNS = 48
+# The real form of a complex matrix doubles the work, so beyond this LAPACK's QR is faster.
+_MOST_COMPLEX_COLUMNS = 96
+# Sums in double take twice as long as in single, but admit condition numbers near 1e4 and not 30.
+# Beyond this many columns the time counts for more, unless the matrix is so nearly square that it
+# is seldom as well conditioned as that.
+_MOST_COLUMNS_IN_DOUBLE, _NEARLY_SQUARE = 96, 1.5
+# Beyond this the Gram matrix leaves the caches, and LAPACK's QR catches up.
+_MOST_GRAM_COLUMNS = 4096
+# An inverse is three times the work of an LU, which the library makes up for beyond this.
+_MOST_INVERSE_COLUMNS = 512
 # Up to this many columns, a kernel factors each copy of a matrix faster than Python can fold them.
-_MOST_UNSHARED_COLUMNS = 24
-# A sketch pays once QR's n^2 work a row exceeds that of some tens of passes for each right-hand
-# side, and the matrix is tall and large enough to hide the sketch's own QR and Python's loop.
-_SKETCH_COLUMNS, _SKETCH_ASPECT, _SKETCH_ENTRIES = 192, 16, 6e6
+# For least squares it is also worth it once the copies take this many multiply-adds.
+_MOST_UNSHARED_COLUMNS, _LEAST_SHARED_WORK = 24, 2e6
+# Each block of columns has A factored again, so it needs several for each column of A.
+_LEAST_BLOCK, _BLOCK_PER_COLUMN, _MOST_SPLIT_COLUMNS = 256, 8, 512
+# A sketch pays once the n^2 work a row of the Gram matrix exceeds that of some tens of passes for
+# each right-hand side, and the matrix is tall enough to hide the sketch's own QR.
+_SKETCH_COLUMNS, _SKETCH_ASPECT = 1024, 64
+# In multiply-adds of a factorization: what a sparse iteration costs for each entry, and at all.
+_ENTRY_WORK, _ITERATION_WORK = 60, 4e6
+# Iterating may waste this share of the next route's time, and must have this many steps to hope.
+_ITERATION_SHARE, _LEAST_ITERATIONS, _MOST_ITERATIONS = 0.4, 25, 10_000
+# A sketch's own iterations cost as much as this many of those.
+_SKETCH_ITERATIONS = 200
 
 
 def can_shrink(rows: int, columns: int) -> bool:
@@ -84,68 +128,143 @@ def can_shrink(rows: int, columns: int) -> bool:
     return short > 0 and long >= 2 * least_rows(short)
 
 
+def block_width(problem: Problem) -> int:
+    """The most columns of B that SPLIT gives one item."""
+    return min(max(_LEAST_BLOCK, _BLOCK_PER_COLUMN * problem.short), _MOST_KERNEL_NRHS)
+
+
+def most_iterations(problem: Problem) -> int:
+    """How many steps ITERATE may take."""
+    step, n = _ENTRY_WORK * problem.entries + _ITERATION_WORK, problem.short
+    if can_shrink(problem.rows, problem.columns):
+        otherwise = least_rows(n) * n * n + _SKETCH_ITERATIONS * step
+    else:
+        otherwise = problem.long * n * (n / 2 + _ENTRY_WORK)
+    return min(int(_ITERATION_SHARE * otherwise / step), _MOST_ITERATIONS)
+
+
+def _is_sketchable(problem: Problem) -> bool:
+    return problem.task != "pinv" and problem.nrhs > 0 and can_shrink(problem.rows, problem.columns)
+
+
 def _sketch_pays(problem: Problem) -> bool:
     """Only with the kernel that makes both of an iteration's products in one pass."""
     has_kernel = problem.kernels == "cpu" and problem.is_row_major and not problem.is_complex
-    passes = problem.nrhs + 1
     return (
         has_kernel
         and problem.nrhs <= MOST_RESIDUAL_NRHS
-        and problem.columns >= _SKETCH_COLUMNS * passes
+        and problem.columns >= _SKETCH_COLUMNS * (problem.nrhs + 1)
         and problem.rows >= _SKETCH_ASPECT * problem.columns
-        and problem.rows * problem.columns >= _SKETCH_ENTRIES * passes
     )
 
 
-def _fits_cpu_kernel(problem: Problem) -> bool:
+def _as_real(problem: Problem) -> Problem:
+    """With the sizes that a CPU kernel sees."""
+    if not problem.is_complex:
+        return problem
+    nrhs = problem.nrhs * (2 if problem.task == "pinv" else 1)
+    return problem._replace(rows=2 * problem.rows, columns=2 * problem.columns, nrhs=nrhs)
+
+
+def _qr_route(problem: Problem) -> Route:
+    if problem.kernels != "cpu":
+        # Whether a CUDA kernel fits depends on the device's shared memory. If not, it declines.
+        return Route.KERNEL if problem.kernels and not problem.is_complex else Route.HOUSEHOLDER
+    problem = _as_real(problem)
     is_tall = problem.long >= _TALL * problem.short
     most = _MOST_KERNEL_COLUMNS if is_tall else _MOST_SQUARE_KERNEL_COLUMNS
     if problem.task in ("gradients", "solves"):
         most = _MOST_DERIVATIVE_COLUMNS
-    return problem.short <= most and problem.nrhs <= _MOST_KERNEL_NRHS
+    if problem.is_complex:
+        most = _MOST_COMPLEX_COLUMNS
+    fits = problem.short <= most and problem.nrhs <= _MOST_KERNEL_NRHS
+    return Route.KERNEL if fits else Route.HOUSEHOLDER
+
+
+def _fast_route(problem: Problem) -> Route | None:
+    """The one to try before QR, if any. It takes the sizes of `_as_real`."""
+    m, n, nrhs = problem.long, problem.short, problem.nrhs
+    in_lanes = (
+        m <= _MOST_LANE_ROWS and n <= _MOST_LANE_COLUMNS and m * (n + nrhs) <= _MOST_LANE_ENTRIES
+    )
+    if problem.kernels != "cpu" or in_lanes or not nrhs:
+        return None
+    is_forward = problem.task in ("pinv", "lstsq")
+    if m == n and is_forward and not problem.is_modified:
+        is_small = n <= _MOST_INVERSE_COLUMNS // (2 if problem.is_complex else 1)
+        return Route.INVERSE if is_small and nrhs <= _MOST_KERNEL_NRHS else Route.LU
+    if n > _MOST_GRAM_COLUMNS or nrhs > _MOST_KERNEL_NRHS:
+        return None
+    in_double = problem.is_single and (n <= _MOST_COLUMNS_IN_DOUBLE or m < _NEARLY_SQUARE * n)
+    if problem.task == "pinv":  # Correcting all its columns would cost more than QR.
+        return Route.GRAM_IN_DOUBLE if in_double and n <= _MOST_COLUMNS_IN_DOUBLE else None
+    if not is_forward and nrhs >= n:  # Most of the work is then in the sides.
+        return None
+    return Route.GRAM_IN_DOUBLE if in_double else Route.GRAM
 
 
 def _direct_route(problem: Problem) -> Route:
-    if problem.is_complex:
-        is_small = problem.short <= _MOST_EMBEDDED_COLUMNS and problem.nrhs <= _MOST_KERNEL_NRHS
-        return Route.EMBEDDED if problem.kernels == "cpu" and is_small else Route.HOUSEHOLDER
-    # Whether a CUDA kernel fits depends on the device's shared memory. If not, it declines.
-    if problem.kernels == "cuda" or (problem.kernels == "cpu" and _fits_cpu_kernel(problem)):
-        return Route.KERNEL
-    return Route.HOUSEHOLDER
+    return _fast_route(_as_real(problem)) or _qr_route(problem)
+
+
+def _shares(problem: Problem) -> bool:
+    if problem.sharing == 1 or not problem.nrhs:
+        return False
+    if problem.task == "solves":
+        return problem.kernels is None or problem.short > _MOST_UNSHARED_COLUMNS
+    work = problem.items * problem.long * (problem.short + 2) ** 2
+    return problem.task == "lstsq" and problem.kernels != "cuda" and work >= _LEAST_SHARED_WORK
+
+
+def _splits(problem: Problem) -> bool:
+    is_small = problem.kernels == "cpu" and problem.short <= _MOST_SPLIT_COLUMNS
+    return problem.task == "lstsq" and is_small and problem.nrhs > block_width(problem)
+
+
+def _indirect_route(problem: Problem) -> Route:
+    return Route.SKETCH if _is_sketchable(problem) and problem.items else Route.DENSIFY
 
 
 @functools.lru_cache(maxsize=1024)
 def choose_route(problem: Problem) -> Route:
-    """The first route to try. Only KERNEL has a fused form of the task "gradients"."""
-    sketchable = (
-        problem.task != "pinv" and problem.nrhs > 0 and can_shrink(problem.rows, problem.columns)
-    )
+    """The first route to try. Only those in ALGORITHMS have a form of the task "gradients"."""
     if not problem.is_dense:
-        return Route.SKETCH if sketchable and problem.items else Route.DENSIFY
+        may_iterate = problem.entries and problem.method == "auto" and problem.short
+        has_few_sides = 0 < problem.nrhs * problem.items <= MOST_RESIDUAL_NRHS
+        if may_iterate and has_few_sides and most_iterations(problem) >= _LEAST_ITERATIONS:
+            return Route.ITERATE
+        return _indirect_route(problem)
     if not (problem.short and problem.items):
         return Route.EMPTY
-    is_small = problem.kernels is not None and problem.short <= _MOST_UNSHARED_COLUMNS
-    if problem.task == "solves" and problem.sharing > 1 and problem.nrhs and not is_small:
+    if _shares(problem):
         return Route.SHARED
     wants_sketch = problem.method == "sketch" or (
         problem.method == "auto" and _sketch_pays(problem)
     )
-    return Route.SKETCH if sketchable and wants_sketch else _direct_route(problem)
+    if wants_sketch and _is_sketchable(problem):
+        return Route.SKETCH
+    return Route.SPLIT if _splits(problem) else _direct_route(problem)
 
 
-def next_route(route: Route, problem: Problem) -> Route:
-    """The route for the items that `route` declines."""
+def next_route(route: Route, problem: Problem) -> Route | None:
+    """The route for the items that `route` declines. None if it never does."""
+    if route is Route.ITERATE:
+        return _indirect_route(problem)
     if route is Route.SKETCH:
-        return _direct_route(problem)
-    if route in (Route.KERNEL, Route.EMBEDDED):
-        return Route.HOUSEHOLDER
-    return Route.DROP_FIRST if route is Route.HOUSEHOLDER else Route.SORTED
+        return _direct_route(problem) if problem.is_dense else None
+    if route in (Route.GRAM_IN_DOUBLE, Route.GRAM, Route.INVERSE, Route.LU):
+        return _qr_route(problem)
+    return {
+        Route.KERNEL: Route.HOUSEHOLDER,
+        Route.HOUSEHOLDER: Route.DROP_FIRST,
+        Route.DROP_FIRST: Route.SORTED,
+    }.get(route)
 
 
-def may_decline(route: Route, problem: Problem) -> bool:
-    """Whether ranks must be read to find out. On a GPU, that waits for the device."""
-    if route is Route.KERNEL:
-        is_forward = problem.task in ("pinv", "lstsq")
-        return is_forward and problem.kernels == "cpu" and problem.short > MOST_JACOBI_COLUMNS
-    return route not in (Route.EMPTY, Route.SHARED, Route.SORTED)
+@functools.lru_cache(maxsize=1024)
+def compiled_routes(route: Route, problem: Problem) -> tuple[Route, ...]:
+    """`route` and those after it, as far as they are compiled. They hand over without Python."""
+    following = next_route(route, problem)
+    if route not in ALGORITHMS or following is None:
+        return ()
+    return route, *compiled_routes(following, problem)

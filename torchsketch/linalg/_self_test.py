@@ -28,7 +28,7 @@ from torchsketch.linalg.direct import (
     solves_by,
 )
 
-_ITEMS, _LIGHTNESS = 8, 2 * HEAVY
+_ITEMS, _LIGHTNESS, _SMALL_RIDGE = 8, 2 * HEAVY, 0.02
 
 
 def _known_batch(sizes: Sizes) -> tuple[Array, Filter]:
@@ -44,7 +44,7 @@ def _known_batch(sizes: Sizes) -> tuple[Array, Filter]:
     A[5, 0, 0] = np.nan
     A[7, :-1] /= _LIGHTNESS
     ridge, rtol = (
-        np.array([0, 0.5, 0, 0, 0, 0, 0.02, 0]),
+        np.array([0, 0.5, 0, 0, 0, 0, _SMALL_RIDGE, 0]),
         np.array([1e-3, 0, 1e-3, 0.2, 0, 0, 0, 0]),
     )
     return A, Filter(ridge, rtol)
@@ -79,7 +79,8 @@ def compare_dense_kernel(operation: int, sizes: Sizes, like: Array) -> None:
         rng.standard_normal((_ITEMS, n, k)),
         rng.uniform(0.8, 1.2, (_ITEMS, m)),
     )
-    # This keeps the last item's results near 1.
+    # This keeps the results of the last two items near 1.
+    s[-2] *= _SMALL_RIDGE
     B[-1] /= _LIGHTNESS
     s[-1] /= _LIGHTNESS**2
 
@@ -90,7 +91,7 @@ def compare_dense_kernel(operation: int, sizes: Sizes, like: Array) -> None:
             for x in (A, B, weights, *options.arrays, s)
         ]
         found = run_dense(DenseRequest(task, compare_dense_kernel, needs=needs), moved)
-        require_agreement(found, expected, backend.eps(like.dtype), by_item=True)
+        require_agreement(found and found[0], expected, backend.eps(like.dtype), by_item=True)
 
     with np.errstate(all="ignore"):
         if operation == PINV:

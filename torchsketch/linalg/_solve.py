@@ -5,16 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from torchsketch._core import (
     DECLINED,
-    NO_FILTER,
-    Array,
     Arrays,
-    Filter,
     Items,
-    Stream,
     adjoint,
     backend_of,
     namespace,
@@ -24,23 +20,28 @@ from torchsketch._core import (
     weigh_rows,
     zeros_like,
 )
-from torchsketch.backends.native import DenseRequest, Task, kernel_place, kernel_serving, run_dense
-from torchsketch.linalg._route import Method, Problem, Route, choose_route, may_decline, next_route
-from torchsketch.linalg._self_test import compare_dense_kernel
+from torchsketch.backends.native import kernels_serving
+from torchsketch.linalg._columns import by_sharing, by_splitting
+from torchsketch.linalg._route import (
+    Method,
+    Problem,
+    Route,
+    block_width,
+    choose_route,
+    compiled_routes,
+    next_route,
+)
+from torchsketch.linalg._work import Work, by_kernels, request_for
 from torchsketch.linalg.direct import (
     Factorize,
-    Sharing,
     by_dropping_first,
     by_householder,
     by_sorting,
-    embedded,
-    embedded_options,
-    halved_rank,
-    joined_parts,
     lstsq_by,
+    lstsq_by_lu,
     pinv_by,
+    pinv_by_lu,
     solves_by,
-    stacked_parts,
 )
 from torchsketch.linalg.iterative import lstsq_by_sketch, solves_by_sketch
 
@@ -49,75 +50,6 @@ _FACTORIZATIONS: dict[Route, Factorize] = {
     Route.DROP_FIRST: by_dropping_first,
     Route.SORTED: by_sorting,
 }
-
-
-class Work(NamedTuple):
-    """A task with its arrays, which all have one batch shape.
-
-    "pinv" gives X and the rank. "lstsq" gives the solution, the residuals and the rank. "solves"
-    takes a tall A with the sides B and `short`, and gives x, r, z and p of `Solves`, and the rank.
-    """
-
-    task: Task
-    A: Array
-    options: Filter = NO_FILTER
-    B: Any = None
-    #: Only tall systems take weights.
-    weights: Any = None
-    short: Any = None
-    method: Method = "direct"
-    stream: Stream = Stream(0, 0)
-
-    def map(self, function: Callable[[Array], Array]) -> Work:
-        A, sides = function(self.A), (self.B, self.weights, self.short)
-        B, weights, short = (x if x is None else function(x) for x in sides)
-        return self._replace(
-            A=A, B=B, weights=weights, short=short, options=self.options.map(function)
-        )
-
-    def sharing(self) -> Sharing:
-        return Sharing(self.A, (self.weights, *self.options.arrays))
-
-    def problem(self) -> Problem:
-        A, backend = self.A, backend_of(self.A)
-        *batch, m, n = A.shape
-        kernels, items = kernel_place(backend, A), math.prod(batch)
-        return Problem(
-            self.task,
-            m,
-            n,
-            min(m, n) if self.B is None else math.prod(self.B.shape[len(batch) + 1 :]),
-            items,
-            self.sharing().count if items > 1 and self.task == "solves" else 1,
-            backend.is_complex(A),
-            True,
-            kernels is not None and backend.strides(A)[-1] == 1,
-            kernels,
-            self.method,
-        )
-
-
-def by_kernel(work: Work, needs: tuple[bool, ...] = ()) -> Arrays | None:
-    """None if no kernel serves after all. For "gradients", `short` is the cotangent."""
-    request = DenseRequest(work.task, compare_dense_kernel, work.options.single, needs)
-    return run_dense(request, (work.A, work.B, work.weights, *work.options.arrays, work.short))
-
-
-def _by_embedding(work: Work) -> Arrays | None:
-    A, xp = work.A, namespace(work.A)
-    B, short = (x if x is None else stacked_parts(x) for x in (work.B, work.short))
-    weights = work.weights if work.weights is None else xp.concat([work.weights] * 2, axis=-1)
-    found = by_kernel(
-        Work(work.task, embedded(A), embedded_options(A, work.options), B, weights, short)
-    )
-    if found is None:
-        return None
-    *outputs, rank = found
-    if work.task == "pinv":
-        return joined_parts(outputs[0][..., : A.shape[-2]], A), halved_rank(rank)
-    if work.task == "lstsq":
-        return joined_parts(outputs[0], A), outputs[1], halved_rank(rank)
-    return *(joined_parts(x, A) for x in outputs), halved_rank(rank)
 
 
 def _by_factors(factorize: Factorize, work: Work) -> Arrays:
@@ -134,20 +66,14 @@ def _by_sketch(work: Work) -> Arrays:
     return solves_by_sketch(work.A, work.B, work.weights, work.short, work.options, work.stream)
 
 
-def _by_sharing(work: Work) -> Arrays:
-    """Sides that are not finite are left out, so that they fail their own item alone."""
-    xp, sharing = namespace(work.A), work.sharing()
-    sound = xp.all(xp.isfinite(work.B), axis=(-2, -1)) & xp.all(
-        xp.isfinite(work.short), axis=(-2, -1)
-    )
-    sound, zero = sound[..., None, None], backend_of(work.A).full((), 0, work.A)
-    B, short = (sharing.folded(xp.where(sound, x, zero)) for x in (work.B, work.short))
-    *outputs, rank = solve(
-        work._replace(B=None, short=None).map(sharing.once)._replace(B=B, short=short)
-    )
-    return *(
-        xp.where(sound, sharing.unfolded(x), zero + math.nan) for x in outputs
-    ), sharing.repeated(rank)
+def _by_lu(work: Work) -> Arrays:
+    if work.task == "pinv":
+        return pinv_by_lu(work.A, work.options)
+    return lstsq_by_lu(work.A, work.B, work.options)
+
+
+def _by_splitting(work: Work) -> Arrays:
+    return by_splitting(_solve_unshared, work, block_width(work.problem()))
 
 
 def _of_empty(work: Work) -> Arrays:
@@ -163,33 +89,40 @@ def _of_empty(work: Work) -> Arrays:
     return replace_items(X, failed, math.nan), residuals, replace_items(rank, failed, -1)
 
 
-_RUNNERS: dict[Route, Callable[[Work], Arrays | None]] = {
+_RUNNERS: dict[Route, Callable[[Work], Arrays]] = {
     Route.EMPTY: _of_empty,
-    Route.SHARED: _by_sharing,
+    Route.SHARED: lambda work: by_sharing(solve, work),
+    Route.SPLIT: _by_splitting,
     Route.SKETCH: _by_sketch,
-    Route.EMBEDDED: _by_embedding,
+    Route.LU: _by_lu,
     **{route: partial(_by_factors, x) for route, x in _FACTORIZATIONS.items()},
 }
 
 
-def _run(route: Route, problem: Problem, work: Work) -> Arrays:
-    if route is Route.KERNEL:
-        outputs = by_kernel(work)
-    else:
-        with backend_of(work.A).quietly():
-            outputs = _RUNNERS[route](work)
+def _hand_over(route: Route, problem: Problem, work: Work, outputs: Arrays | None) -> Arrays:
+    """Completes the outputs of `route`, which are None if it could not run at all."""
+    following = next_route(route, problem)
+    if following is None:
+        return outputs or ()
     if outputs is None:
-        return _run(next_route(route, problem), problem, work)
-    if not may_decline(route, problem):
-        return outputs
+        return _run(following, problem, work)
     declined = outputs[-1] == DECLINED
     if not bool(namespace(declined).any(declined)):
         return outputs
     items = Items(declined)
     if items.are_all:
-        return _run(next_route(route, problem), problem, work)
-    rest = _run(next_route(route, problem), problem, work.map(items.of))
+        return _run(following, problem, work)
+    rest = _run(following, problem, work.map(items.of))
     return [items.merged(x, part) for x, part in zip(outputs, rest, strict=True)]
+
+
+def _run(route: Route, problem: Problem, work: Work) -> Arrays:
+    if routes := compiled_routes(route, problem):
+        outputs, has_declined = by_kernels(work, routes) or (None, True)
+        return _hand_over(routes[-1], problem, work, outputs) if has_declined else outputs or ()
+    with backend_of(work.A).quietly():
+        outputs = _RUNNERS[route](work)
+    return _hand_over(route, problem, work, outputs)
 
 
 def solve(work: Work) -> Arrays:
@@ -198,8 +131,24 @@ def solve(work: Work) -> Arrays:
     return _run(choose_route(problem), problem, work)
 
 
+def _solve_unshared(work: Work) -> Arrays:
+    problem = work.problem()._replace(sharing=1)
+    return _run(choose_route(problem), problem, work)
+
+
+def fused_gradients(work: Work, needs: tuple[bool, ...]) -> Arrays | None:
+    """In A, B, the weights and the ridge, if the compiled routes give them for every item."""
+    problem = work.problem()
+    routes = () if problem.is_complex else compiled_routes(choose_route(problem), problem)
+    found = by_kernels(work, routes, needs) if routes else None
+    if found is None or found[1]:
+        return None
+    gradients = iter(found[0])
+    return [next(gradients) if needed else None for needed in needs]
+
+
 def lstsq_at_once(A: Any, B: Any, method: Method) -> Arrays | None:
-    """For plain arrays that are not yet checked. None unless one kernel call is all that it takes.
+    """For plain arrays that are not yet checked. None unless they go straight to a kernel.
 
     On one small system, the layers that this skips would take longer than LAPACK's whole call.
     """
@@ -208,16 +157,23 @@ def lstsq_at_once(A: Any, B: Any, method: Method) -> Arrays | None:
         return None
     work = Work("lstsq", A, B=B, method=method)
     problem = work.problem()
-    route = choose_route(problem)
-    return by_kernel(work) if route is Route.KERNEL and not may_decline(route, problem) else None
+    routes = compiled_routes(choose_route(problem), problem)
+    outputs, has_declined = (by_kernels(work, routes) if routes else None) or (None, False)
+    if outputs is None or not has_declined:
+        return outputs
+    if len(given) == len(shape):
+        return _hand_over(routes[-1], problem, work, outputs)
+    as_matrices = outputs[0][..., None], outputs[1][..., None], outputs[2]
+    X, residuals, rank = _hand_over(routes[-1], problem, work._replace(B=B[..., None]), as_matrices)
+    return X[..., 0], residuals[..., 0], rank
 
 
 def kernel_name(work: Work) -> str:
     work = work.map(backend_of(work.A).for_kernels)
-    route, A = choose_route(work.problem()), work.A
-    if route not in (Route.KERNEL, Route.EMBEDDED):
-        return "portable"
-    real = namespace(A).real(A) if route is Route.EMBEDDED else A
-    nrhs = None if work.B is None else work.B.shape[-1]
-    kernel = kernel_serving(DenseRequest(work.task, compare_dense_kernel), real, nrhs)
-    return "portable" if kernel is None else kernel.name
+    problem = work.problem()._replace(sharing=1)
+    if choose_route(problem) is Route.SPLIT:
+        problem = problem._replace(nrhs=block_width(problem))
+    routes = compiled_routes(choose_route(problem), problem)
+    nrhs = None if work.B is None else problem.nrhs
+    kernels = kernels_serving(request_for(work.task, routes), work.A, nrhs)
+    return kernels[0].name if kernels else "portable"

@@ -7,7 +7,7 @@ from torchsketch.backends.native._cpu import (
     thread_count,
 )
 from torchsketch.backends.native._dense_kernels import kernel_place
-from torchsketch.backends.native._dense_plans import DenseRequest, kernel_serving, run_dense
+from torchsketch.backends.native._dense_plans import DenseRequest, kernels_serving, run_dense
 from torchsketch.backends.native._family import runner, source_of
 from torchsketch.backends.native._residual import (
     MOST_RESIDUAL_NRHS,
@@ -26,12 +26,13 @@ from torchsketch.backends.native._signs import (
     sparse_times_signs,
     stream_dtype,
 )
+from torchsketch.backends.native._sparse_rows import SparseRows
 from torchsketch.backends.native.jobs import (
     GRADIENT,
-    MOST_JACOBI_COLUMNS,
     PINV,
     SOLVE_TALL,
     SOLVE_WIDE,
+    Algorithm,
     KernelWarning,
     Mismatch,
     Sizes,
@@ -43,18 +44,19 @@ from torchsketch.backends.native.jobs import (
 __all__ = [
     "GAUSSIAN",
     "GRADIENT",
-    "MOST_JACOBI_COLUMNS",
     "MOST_RESIDUAL_NRHS",
     "PINV",
     "SIGN_CODES",
     "SOLVE_TALL",
     "SOLVE_WIDE",
     "WORDS",
+    "Algorithm",
     "DenseRequest",
     "KernelWarning",
     "Mismatch",
     "Signs",
     "Sizes",
+    "SparseRows",
     "Task",
     "choosing",
     "compare_sketch_kernel",
@@ -64,7 +66,7 @@ __all__ = [
     "instruction_set",
     "instruction_sets",
     "kernel_place",
-    "kernel_serving",
+    "kernels_serving",
     "require_agreement",
     "residual_by_kernel",
     "residual_kernel_serves",

@@ -20,7 +20,7 @@ def _extension() -> Any:
 
 
 @functools.cache
-def instruction_sets() -> dict[str, dict[str, Callable[[int, bytes, int], None]]]:
+def instruction_sets() -> dict[str, dict[str, Callable[[int, bytes, int], bool]]]:
     """The kernels of each instruction set that this machine runs, slowest first."""
     try:
         return dict(_extension().instruction_sets())
@@ -86,8 +86,11 @@ def host_extension() -> Any:
     return _extension() if choice() != "off" and instruction_sets() else None
 
 
-def cpu_kernel(instructions: str, family: str, single: bool) -> Callable[[int, bytes, int], None]:
-    """A function of a variant, a packed job and a thread count, which releases the GIL."""
+def cpu_kernel(instructions: str, family: str, single: bool) -> Callable[[int, bytes, int], bool]:
+    """A function of a variant, a packed job and a thread count, which releases the GIL.
+
+    It returns whether it declined any item.
+    """
     if sys.modules.get("torch") is not None:
         _share_torch_threads()
     return instruction_sets()[instructions][family + ("_float" if single else "_double")]

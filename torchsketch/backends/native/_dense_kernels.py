@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -9,7 +10,9 @@ from typing import NamedTuple, Protocol
 from torchsketch._core import Array, Backend
 from torchsketch.backends.native._cpu import cpu_kernel, instruction_set, thread_count
 from torchsketch.backends.native.cuda import Launch, Program, Tier, device_of, program, tier_for
-from torchsketch.backends.native.jobs import Sizes, choice
+from torchsketch.backends.native.jobs import Algorithm, Sizes, choice
+
+_FAMILIES = {"qr": "dense", "gram": "gram", "gram in double": "gram", "inverse": "inverse"}
 
 
 class DenseKernel(Protocol):
@@ -17,23 +20,22 @@ class DenseKernel(Protocol):
     def name(self) -> str: ...
 
     @property
-    def rows_at_once(self) -> int:
-        """Longer matrices need scratch memory for their reflectors."""
+    def rows_at_once(self) -> float:
+        """Longer matrices need scratch memory for their reflectors from the caller."""
 
-    def __call__(self, job: bytes, like: Array) -> bool:
-        """Runs on the device of `like`. Returns False if the portable path must run instead."""
+    def __call__(self, job: bytes, like: Array) -> bool | None:
+        """Runs on the device of `like`, and says if it declined any item. None if it cannot run."""
 
 
 class _CpuKernel(NamedTuple):
     name: str
     operation: int
-    run: Callable[[int, bytes, int], None]
+    run: Callable[[int, bytes, int], bool]
     threads: int
-    rows_at_once: int = 256
+    rows_at_once: float = math.inf
 
     def __call__(self, job: bytes, like: Array) -> bool:
-        self.run(self.operation, job, self.threads)
-        return True
+        return self.run(self.operation, job, self.threads)
 
 
 class _CudaKernel(NamedTuple):
@@ -51,15 +53,15 @@ class _CudaKernel(NamedTuple):
     def rows_at_once(self) -> int:
         return self.tier.chunk
 
-    def __call__(self, job: bytes, like: Array) -> bool:
+    def __call__(self, job: bytes, like: Array) -> bool | None:
         backend, entries = self.backend, self.tier.global_entries * self.shape.blocks
         if not self.program.is_usable(backend, like, self.compare):
-            return False
+            return None
         # The allocator reuses this memory only for later work on the same stream.
         workspace = backend.empty((entries,), like) if entries else None
         trailer = self.tier.trailer(backend.address(workspace) if entries else 0)
         self.program.launch("dense", self.shape, backend, like, job + trailer)
-        return True
+        return False
 
 
 def kernel_context(backend: Backend, like: Array) -> Hashable:
@@ -74,16 +76,19 @@ def kernel_context(backend: Backend, like: Array) -> Hashable:
     )
 
 
-def _cpu_kernel(operation: int, single: bool) -> DenseKernel | None:
+def _cpu_kernel(algorithm: Algorithm, operation: int, single: bool) -> DenseKernel | None:
     name = instruction_set()
     if name is None:
         return None
-    return _CpuKernel(name, operation, cpu_kernel(name, "dense", single), thread_count())
+    return _CpuKernel(
+        name, operation, cpu_kernel(name, _FAMILIES[algorithm], single), thread_count()
+    )
 
 
 def dense_kernel(
     backend: Backend,
     like: Array,
+    algorithm: Algorithm,
     operation: int,
     sizes: Sizes,
     count: int,
@@ -93,12 +98,12 @@ def dense_kernel(
 
     Before its first use, a CUDA kernel must pass `compare(operation, sizes, like)`.
     """
-    if backend.is_complex(like) or not count or 0 in sizes:
+    if not count or 0 in sizes:
         return None
     single = backend.is_single(like.dtype)
     if backend.place(like) == "cpu":
-        return _cpu_kernel(operation, single)
-    device = device_of(backend, like)
+        return _cpu_kernel(algorithm, operation, single)
+    device = None if backend.is_complex(like) or algorithm != "qr" else device_of(backend, like)
     if device is None:
         return None
     tier = tier_for(operation, sizes, 4 if single else 8, device.shared_bytes)

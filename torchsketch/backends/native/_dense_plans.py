@@ -36,6 +36,8 @@ from torchsketch.backends.native.jobs import (
     SOLVE_WIDE,
     WEIGHTS,
     WEIGHTS_OUT,
+    Algorithm,
+    Mode,
     Placement,
     Rounding,
     Sizes,
@@ -55,11 +57,13 @@ class DenseRequest(NamedTuple):
     single: bool = False
     #: For "gradients": which of A, B, the weights and the ridge need one.
     needs: tuple[bool, ...] = ()
+    #: Each takes the items that the one before it declined, where they lie.
+    algorithms: tuple[Algorithm, ...] = ("qr",)
 
 
 class _Plan(NamedTuple):
-    kernel: DenseKernel
-    header: bytes
+    #: Each kernel, and its job up to the addresses.
+    stages: Sequence[tuple[DenseKernel, bytes]]
     #: The position among the arguments, and the slot, of each input that is present.
     inputs: Sequence[tuple[int, int]]
     #: The slot, shape and dtype of each output.
@@ -82,10 +86,14 @@ def _operation(task: Task, A: Array) -> int:
     return PINV if task == "pinv" else GRADIENT
 
 
-def kernel_serving(request: DenseRequest, A: Array, nrhs: int | None) -> DenseKernel | None:
-    """`nrhs` is None for a pseudoinverse."""
-    operation, count = _operation(request.task, A), math.prod(A.shape[:-2])
-    return dense_kernel(backend_of(A), A, operation, _sizes(A, nrhs), count, request.compare)
+def kernels_serving(request: DenseRequest, A: Array, nrhs: int | None) -> list[DenseKernel] | None:
+    """One for each algorithm. `nrhs` is None for a pseudoinverse."""
+    backend, operation, count = backend_of(A), _operation(request.task, A), math.prod(A.shape[:-2])
+    found = [
+        dense_kernel(backend, A, algorithm, operation, _sizes(A, nrhs), count, request.compare)
+        for algorithm in request.algorithms
+    ]
+    return None if None in found else [kernel for kernel in found if kernel is not None]
 
 
 def _results(request: DenseRequest, A: Array, B: Array | None) -> list[Placement]:
@@ -108,7 +116,7 @@ def _results(request: DenseRequest, A: Array, B: Array | None) -> list[Placement
         Placement(WEIGHTS_OUT, (*batch, m)),
         Placement(RIDGE_OUT, tuple(batch)),
     ]
-    return [x for x, needed in zip(gradients, request.needs, strict=True) if needed]
+    return [*(x for x, needed in zip(gradients, request.needs, strict=True) if needed), rank]
 
 
 def _scratch(operation: int, batch: Sequence[int], sizes: Sizes) -> list[Placement]:
@@ -122,8 +130,8 @@ def _scratch(operation: int, batch: Sequence[int], sizes: Sizes) -> list[Placeme
 def _plan(backend: Backend, request: DenseRequest, arrays: Arrays) -> _Plan | None:
     A, B = arrays[:2]
     wide, nrhs = A.shape[-2] < A.shape[-1], None if B is None else math.prod(B.shape[A.ndim - 1 :])
-    kernel, batch, sizes = kernel_serving(request, A, nrhs), A.shape[:-2], _sizes(A, nrhs)
-    if kernel is None:
+    kernels, batch, sizes = kernels_serving(request, A, nrhs), A.shape[:-2], _sizes(A, nrhs)
+    if kernels is None:
         return None
     given, other = (SHORT_SIDE, LONG_SIDE) if wide else (LONG_SIDE, SHORT_SIDE)
     cotangent = (LONG_SIDE, not wide) if B is None else (other, False)
@@ -135,14 +143,23 @@ def _plan(backend: Backend, request: DenseRequest, arrays: Arrays) -> _Plan | No
         if x is not None
     }
     outputs = results = _results(request, A, B)
-    if sizes.rows > kernel.rows_at_once:
+    if sizes.rows > kernels[-1].rows_at_once:
         outputs = results + _scratch(_operation(request.task, A), batch, sizes)
     rounding = Rounding(default_rtol(A, request.single), entry_eps(A, request.single))
+    imaginary, placements = (
+        backend.is_complex(A) * (-1 if wide else 1),
+        [*inputs.values(), *outputs],
+    )
+    modes = [
+        Mode(place > 0, x == "gram in double", imaginary)
+        for place, x in enumerate(request.algorithms)
+    ]
+    headers = [job_header(batch, sizes, mode, rounding, placements) for mode in modes]
+    dtypes = {RANK: backend.xp.int64, RESIDUALS: backend.real_dtype(A.dtype)}
     return _Plan(
-        kernel,
-        job_header(batch, sizes, rounding, [*inputs.values(), *outputs]),
+        list(zip(kernels, headers, strict=True)),
         [(position, x.slot) for position, x in inputs.items()],
-        [(x.slot, x.shape, backend.xp.int64 if x.slot == RANK else A.dtype) for x in outputs],
+        [(x.slot, x.shape, dtypes.get(x.slot, A.dtype)) for x in outputs],
         len(results),
     )
 
@@ -155,8 +172,10 @@ def _with_flat_batch(backend: Backend, x: Any, batch: Sequence[int]) -> Any:
     return backend.xp.reshape(flat, x.shape)
 
 
-def run_dense(request: DenseRequest, arrays: Arrays) -> Arrays | None:
-    """The results of the task, or None if no kernel serves.
+def run_dense(request: DenseRequest, arrays: Arrays) -> tuple[Arrays, bool] | None:
+    """The results of the task, which end with the rank, and whether any item is left declined.
+
+    None if no kernel serves.
 
     `arrays` holds A, B, the weights, the ridge, rtol and atol. For "gradients" the cotangent
     follows, and for "solves" the short side. Absent ones at the end may be left out.
@@ -185,5 +204,9 @@ def run_dense(request: DenseRequest, arrays: Arrays) -> Arrays | None:
         output = backend.empty(size, A, dtype)
         outputs.append(output)
         addresses[slot] = address(output)
-    has_run = plan.kernel(plan.header + ADDRESSES.pack(*addresses), A)
-    return outputs[: plan.results] if has_run else None
+    packed = ADDRESSES.pack(*addresses)
+    for kernel, header in plan.stages:
+        has_declined = kernel(header + packed, A)
+        if not has_declined:
+            break
+    return None if has_declined is None else (outputs[: plan.results], has_declined)

@@ -10,7 +10,7 @@ from torchsketch.backends.native._cpu import cpu_kernel, instruction_set, thread
 from torchsketch.backends.native.cuda import Launch, Source, device_of, program
 
 #: Takes the operation, the packed job, and how many CUDA threads it could keep busy.
-Runner = Callable[[int, bytes, int], None]
+Runner = Callable[[int, bytes, int], object]
 
 
 def source_of(family: str, single: bool) -> Source:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -105,7 +105,8 @@ class TorchBackend(Backend):
     def addressable(self, arrays: Sequence[Any]) -> Sequence[Any]:
         # Forward mode's zero tensors have no memory.
         return [
-            x.clone() if x is not None and (x.is_neg() or not x.data_ptr()) else x for x in arrays
+            x.clone() if x is not None and (x.is_neg() or x.is_conj() or not x.data_ptr()) else x
+            for x in arrays
         ]
 
     address: Any = staticmethod(torch.Tensor.data_ptr)
@@ -165,6 +166,10 @@ class TorchBackend(Backend):
         reflectors, tau = torch.geqrf(A)
         C = torch.ormqr(reflectors, tau, B, transpose=True)
         return reflectors[..., :columns, :].mT.tril_().mT, C[..., :columns, :]
+
+    def lu(self, A: Any) -> Callable[[Array, bool], Array]:
+        factors, pivots, _ = torch.linalg.lu_factor_ex(A)
+        return lambda B, adjoint: torch.linalg.lu_solve(factors, pivots, B, adjoint=adjoint)
 
     def solve_upper(self, R: Any, B: Any, *, adjoint: bool = False) -> Array:
         return torch.linalg.solve_triangular(R.mH if adjoint else R, B, upper=not adjoint)

@@ -1,13 +1,7 @@
 """The routes that factor the matrix in array-API terms: the kernels' oracle and fallback."""
 
-from torchsketch.linalg.direct._complex import (
-    embedded,
-    embedded_options,
-    halved_rank,
-    joined_parts,
-    stacked_parts,
-)
 from torchsketch.linalg.direct._condition import keeps_everything, probes_for
+from torchsketch.linalg.direct._each_item import each_item, lstsq_layouts
 from torchsketch.linalg.direct._factors import (
     Factorize,
     by_dropping_first,
@@ -23,6 +17,7 @@ from torchsketch.linalg.direct._hazards import (
     has_invisible_rows,
     signal_directions,
 )
+from torchsketch.linalg.direct._lu import lstsq_by_lu, pinv_by_lu
 from torchsketch.linalg.direct._portable import lstsq_by, pinv_by, solves_by, unweigh_rows
 from torchsketch.linalg.direct._scaling import Scaled, below_zeros
 from torchsketch.linalg.direct._sharing import Sharing
@@ -37,20 +32,19 @@ __all__ = [
     "by_dropping_first",
     "by_householder",
     "by_sorting",
-    "embedded",
-    "embedded_options",
+    "each_item",
     "exposes_noise",
-    "halved_rank",
     "has_heavy_rows",
     "has_invisible_rows",
-    "joined_parts",
     "keeps_everything",
     "lstsq_by",
+    "lstsq_by_lu",
+    "lstsq_layouts",
     "pinv_by",
+    "pinv_by_lu",
     "probes_for",
     "ridge_on_rows",
     "signal_directions",
     "solves_by",
-    "stacked_parts",
     "unweigh_rows",
 ]

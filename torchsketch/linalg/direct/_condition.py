@@ -1,4 +1,4 @@
-"""Bounds, in O(n^2) work, on the extreme singular values of a triangle."""
+"""Bounds, in O(n^2) work, on the extreme singular values of a matrix that has been factored."""
 
 from __future__ import annotations
 
@@ -23,11 +23,11 @@ from torchsketch._core import (
     replace_items,
 )
 
-# |B| <= _MARGIN * max |B w| over Gaussian probes w, except with probability 10^-_PROBES
+# |B| <= PROBE_MARGIN * max |B w| over Gaussian probes w, except with probability 10^-_PROBES
 # (Halko, Martinsson and Tropp, 2011, Lemma 4.1). Applied to a product of k factors B or B', the
 # bound loses only the k-th root of the margin.
 _PROBES = 8
-_MARGIN = 8.0
+PROBE_MARGIN = 8.0
 _MOST_STEPS = 8
 # After that many steps the margin is still 1.3 on each norm. So a triangle whose lower bounds put
 # the cutoff above this share of its least singular value will not be cleared.
@@ -50,12 +50,14 @@ def times(R: Array, V: Array, transposed: bool = False) -> Array:
     return adjoint(adjoint_times(V, R if transposed else adjoint(R)))
 
 
-class _NormBound:
+class NormBound:
     """An upper bound on the norm of an operator, which each power step tightens."""
 
     def __init__(self, apply: Callable[[Array, bool], Array], probes: Array) -> None:
         self._apply, self._vectors = apply, probes
         self._steps = 0
+        #: After the first step, a lower bound.
+        self.growth: Any = 0.0
         self._logarithm: Any = 0.0
 
     def step(self) -> Array:
@@ -63,11 +65,10 @@ class _NormBound:
         vectors = self._apply(self._vectors, self._steps % 2 == 1)
         growth = xp.max(xp.linalg.vector_norm(vectors, axis=-2), axis=-1)
         self._vectors = vectors / growth[..., None, None]
-        #: After the first step, a lower bound.
         self.growth = growth
         self._steps += 1
         self._logarithm = self._logarithm + xp.log(growth)
-        return xp.exp((self._logarithm + float(np.log(_MARGIN))) / self._steps)
+        return xp.exp((self._logarithm + float(np.log(PROBE_MARGIN))) / self._steps)
 
 
 def diagonal_range(R: Array) -> tuple[Array, Array]:
@@ -85,13 +86,23 @@ def keeps_everything(R: Array, cutoff: Cutoff, candidates: Mask) -> Mask:
     backend = backend_of(R)
     xp, (least, most) = backend.xp, diagonal_range(R)
     maybe_full_rank = candidates & (least > cutoff.level(most))
-    cleared = xp.zeros_like(maybe_full_rank)
     if not bool(xp.any(maybe_full_rank)):
-        return cleared
+        return maybe_full_rank
     R, probes = invertible(R, maybe_full_rank), probes_for(R)
-    inverse = _NormBound(lambda V, flip: backend.solve_upper(R, V, adjoint=flip), probes)
-    direct = _NormBound(functools.partial(times, R), probes)
-    largest = xp.linalg.vector_norm(R, axis=(-2, -1))
+    inverse = NormBound(lambda V, flip: backend.solve_upper(R, V, adjoint=flip), probes)
+    direct, largest = (
+        NormBound(functools.partial(times, R), probes),
+        xp.linalg.vector_norm(R, axis=(-2, -1)),
+    )
+    return clears_cutoff(direct, inverse, largest, cutoff, maybe_full_rank)
+
+
+def clears_cutoff(
+    direct: NormBound, inverse: NormBound, largest: Array, cutoff: Cutoff, maybe_full_rank: Mask
+) -> Mask:
+    """The items that power steps show to clear it. `largest` is a first bound on the norm."""
+    xp = namespace(largest)
+    cleared = xp.zeros_like(maybe_full_rank)
     for step in range(_MOST_STEPS):
         if not bool(xp.any(maybe_full_rank & ~cleared)):
             break

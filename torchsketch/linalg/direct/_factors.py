@@ -70,6 +70,7 @@ def by_householder(problem: Scaled, B: Array | None, heavy: float) -> Factors:
     else:
         R, coordinates = backend.reflect(M, below_zeros(B, n) if on_top else B)
     declined = shows_heavy_rows(problem, R, heavy if on_top else min(heavy, HEAVY_IN_PLAIN_QR))
+    declined = declined | problem.needs_sorting
     if problem.has_ridge:
         # A cutoff applies to the singular values before the ridge, which R no longer shows.
         is_cut = (cutoff.ridge > 0) & ~cutoff.is_smooth()

@@ -43,6 +43,12 @@ def has_heavy_rows(T: Array, ridge: Array, ratio: float) -> Mask:
     return (heavy < T.shape[-1]) & (heavy < nonzero) & (xp.sqrt(ridge) < bar)
 
 
+def has_heavy_weights(roots: Array, columns: int) -> Mask:
+    """Whether a few weights magnify rounding errors in derivatives, even in small rows."""
+    bar = namespace(roots).max(roots, axis=-1, keepdims=True) / HEAVY_IN_DERIVATIVES
+    return count_of(roots > bar) < columns
+
+
 def shows_heavy_rows(problem: Scaled, R: Array, ratio: float) -> Mask:
     """The same, without a pass over T unless the triangle's diagonal is graded too."""
     least, most = diagonal_range(R)

@@ -22,7 +22,7 @@ from torchsketch._core import (
     weigh_rows,
 )
 from torchsketch.linalg.direct._factors import Factorize, Factors
-from torchsketch.linalg.direct._hazards import HEAVY, HEAVY_IN_DERIVATIVES
+from torchsketch.linalg.direct._hazards import HEAVY, HEAVY_IN_DERIVATIVES, has_heavy_weights
 from torchsketch.linalg.direct._scaling import Scaled
 
 
@@ -82,7 +82,10 @@ def solves_by(
 ) -> Arrays:
     """x = S T'W L, r = L - T x, z = S s, p = T z and the rank, for a tall T at a moderate scale."""
     roots = roots_of(weights)
-    problem = Scaled(weigh_rows(T, roots), options, is_weighted=weights is not None)
+    heavy = roots is not None and has_heavy_weights(roots, T.shape[-1])
+    problem = Scaled(
+        weigh_rows(T, roots), options, is_weighted=roots is not None, needs_sorting=heavy
+    )
     weighted_L, scale = weigh_rows(L, roots), problem.scale[..., None, None]
     factors = factorize(problem, weighted_L, HEAVY_IN_DERIVATIVES)
     inverse, y = factors.inverse, factors.inverse.apply(s, True) * scale

@@ -26,9 +26,17 @@ class Scaled:
     """Tall matrices at unit scale, with those that are not finite replaced by zeros."""
 
     def __init__(
-        self, T: Array, options: Filter, failed: Mask = None, *, is_weighted: bool = False
+        self,
+        T: Array,
+        options: Filter,
+        failed: Mask = None,
+        *,
+        is_weighted: bool = False,
+        needs_sorting: Mask = False,
     ) -> None:
         xp, self.is_weighted = namespace(T), is_weighted
+        #: The items whose rows must be sorted, whatever T holds.
+        self.needs_sorting = needs_sorting
         self.has_ridge, self.eps = options.ridge is not None, entry_eps(T, options.single)
         self.scale = balance(T, options.ridge)
         self.failed = xp.isnan(self.scale) | ~options.completed(T).is_valid()

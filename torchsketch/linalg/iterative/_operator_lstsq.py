@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from torchsketch._core import (
@@ -33,7 +34,7 @@ def _inverse_column_norms(A: Operand, roots: Array | None) -> Array:
     return 1 / xp.where(norms == 0, xp.ones_like(norms), norms)
 
 
-def _solve(
+def lstsq_by_sketching_operator(
     A: Operand, B: Array, weights: Array | None, options: Filter, equilibrate: bool, stream: Stream
 ) -> tuple[Array, Array, int]:
     """The solution for a finite B (m, k), the residuals and the rank."""
@@ -75,9 +76,15 @@ def _solve(
 
 
 def lstsq_of_operator(
-    A: Operand, B: Array, weights: Array | None, options: Filter, equilibrate: bool, stream: Stream
-) -> Arrays:
-    """The solution, the residuals and the rank. A batch of B becomes the columns of one system."""
+    A: Operand,
+    B: Array,
+    weights: Array | None,
+    solve: Callable[[Array], tuple[Array, Array, int] | None],
+) -> Arrays | None:
+    """The solution, the residuals and the rank; or None if `solve` declines.
+
+    A batch of B becomes the finite columns of one system, which `solve` takes.
+    """
     backend, xp, (m, n) = A.backend, A.backend.xp, A.shape
     if not backend.is_concrete(B):
         refuse_derivative()
@@ -86,7 +93,10 @@ def lstsq_of_operator(
     sound = finite if weights is None else finite | (weights == 0)[:, None]
     B = xp.reshape(xp.moveaxis(xp.where(finite, B, xp.zeros_like(B)), -2, 0), (m, -1))
     with backend.quietly():
-        x, residuals, rank = _solve(A, B, weights, options, equilibrate, stream)
+        found = solve(B)
+    if found is None:
+        return None
+    x, residuals, rank = found
     ranks = backend.full(batch, rank, B, xp.int64)
     ranks = xp.where(xp.all(sound, axis=(-2, -1)), ranks, -xp.ones_like(ranks))
     one = backend.full(ranks.shape, 1, residuals)

@@ -5,16 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from torchsketch._core import (
-    DECLINED,
     Array,
     Arrays,
     ConvergenceError,
     Filter,
     Stream,
-    backend_of,
     matmul,
     namespace,
     real_inner,
@@ -24,7 +20,13 @@ from torchsketch._core import (
     weigh_rows,
 )
 from torchsketch.backends import operand_of
-from torchsketch.linalg.direct import HEAVY_IN_DERIVATIVES, has_heavy_rows, unweigh_rows
+from torchsketch.linalg.direct import (
+    HEAVY_IN_DERIVATIVES,
+    each_item,
+    has_heavy_rows,
+    lstsq_layouts,
+    unweigh_rows,
+)
 from torchsketch.linalg.iterative._preconditioner import NotFinite, TruncatesSignal, precondition
 from torchsketch.linalg.iterative._refinement import refine
 from torchsketch.linalg.iterative._tall import Tall
@@ -111,43 +113,29 @@ def _solves_item(
     return x, r, z, p, solver.rank
 
 
-def _each_item(
-    solve: Callable[..., Arrays], arrays: Arrays, options: Filter, stream: Stream, blank: Arrays
-) -> Arrays:
-    """`blank` holds what an item that is declined gives, besides its rank."""
-    backend, batch = backend_of(arrays[0]), tuple(arrays[0].shape[:-2])
-    found = []
-    for index in np.ndindex(*batch):
-
-        def item(x: Any, index: tuple[int, ...] = index) -> Any:
-            return x if x is None else backend.constant(x)[(*index, ...)]
-
+def _unless_unsuitable(
+    solve: Callable[..., Arrays], stream: Stream
+) -> Callable[..., Arrays | None]:
+    def attempt(*arguments: Any) -> Arrays | None:
         try:
-            *outputs, rank = solve(stream, options.map(item), *map(item, arrays))
+            return solve(stream, *arguments)
         except UNSUITABLE:
-            outputs, rank = (
-                [backend.full(shape, 0, arrays[0], dtype) for shape, dtype in blank],
-                DECLINED,
-            )
-        found.append([*outputs, backend.full((), rank, arrays[0], backend.xp.int64)])
-    stacks = [x[0] if len(x) == 1 else backend.xp.stack(x) for x in zip(*found, strict=True)]
-    return [
-        backend.xp.reshape(x, (*batch, *one.shape)) for x, one in zip(stacks, found[0], strict=True)
-    ]
+            return None
+
+    return attempt
 
 
 def lstsq_by_sketch(
     A: Array, B: Array, weights: Array | None, options: Filter, stream: Stream
 ) -> Arrays:
     """The solution, the squared residual norms and the rank, an item at a time."""
-    nrhs, real = B.shape[-1], backend_of(A).real_dtype(A.dtype)
-    blank = [((A.shape[-1], nrhs), A.dtype), ((nrhs,), real)]
-    return _each_item(_lstsq_item, (A, B, weights), options, stream, blank)
+    solve = _unless_unsuitable(_lstsq_item, stream)
+    return each_item(solve, options, (A, B, weights), lstsq_layouts(A, B))
 
 
 def solves_by_sketch(
     T: Array, L: Array, weights: Array | None, s: Array, options: Filter, stream: Stream
 ) -> Arrays:
     """As `solves_by`, an item at a time."""
-    blank = [(tuple(x.shape[-2:]), T.dtype) for x in (s, L, s, L)]
-    return _each_item(_solves_item, (T, L, weights, s), options, stream, blank)
+    layouts = [(tuple(x.shape[-2:]), T.dtype) for x in (s, L, s, L)]
+    return each_item(_unless_unsuitable(_solves_item, stream), options, (T, L, weights, s), layouts)

@@ -13,7 +13,7 @@ from torchsketch._core import (
     require_memory,
     times_weights,
 )
-from torchsketch.backends import Operand
+from torchsketch.backends import Operand, is_sparse
 from torchsketch.backends.native import (
     Signs,
     dense_times_signs,
@@ -77,6 +77,8 @@ class Tall:
         """M, with the derivatives of A's products."""
         what = f"a dense copy of A, which at {self.A.shape} is too nearly square to sketch,"
         require_memory(32 * self.rows * self.columns, what, "use a sparse solver such as LSMR")
+        if is_sparse(self.A.matrix) and hasattr(self.A.matrix, "toarray"):
+            return self.A.matrix.toarray()
         T = self.times(identity(self.columns, self.like))
         return adjoint(T) if self.flipped else T
 

@@ -13,13 +13,13 @@ MATRIX, LONG_SIDE, SHORT_SIDE, WEIGHTS, RIDGE, RTOL, ATOL = range(7)
 MATRIX_OUT, LONG_OUT, SHORT_OUT, WEIGHTS_OUT, RESIDUAL_OUT, IMAGE_OUT, DUAL_OUT = range(7, 14)
 SCRATCH, RIDGE_OUT, RESIDUALS, RANK = range(14, 18)
 
-#: On the CPU, a kernel may decline an item with more columns than this that needs an SVD.
-MOST_JACOBI_COLUMNS = 96
+#: The algorithms that take such jobs. Only "qr" has a CUDA driver.
+Algorithm: TypeAlias = Literal["qr", "gram", "gram in double", "inverse"]
 
 #: "gradients" is a fused backward pass. "solves" is what the derivative rules are written in.
 Task: TypeAlias = Literal["pinv", "lstsq", "gradients", "solves"]
 
-_HEADER = struct.Struct(f"4q2d{3 * RANK}q")
+_HEADER = struct.Struct(f"7q2d{3 * RANK}q")
 ADDRESSES = struct.Struct(f"{RANK + 1}Q")
 
 
@@ -36,6 +36,17 @@ class Rounding(NamedTuple):
 
     default_rtol: float
     entry_eps: float
+
+
+class Mode(NamedTuple):
+    """How a kernel is to take a job."""
+
+    #: Only the items that the kernel before it declined.
+    resumes: bool
+    #: With sums in double precision.
+    widens: bool
+    #: 0 for real entries; 1 for complex ones, or -1 if they are to be conjugated.
+    imaginary: int
 
 
 class Placement(NamedTuple):
@@ -57,7 +68,11 @@ def item_stride(batch: Sequence[int], strides: Sequence[int]) -> int | None:
 
 
 def job_header(
-    batch: Sequence[int], sizes: Sizes, rounding: Rounding, operands: Sequence[Placement]
+    batch: Sequence[int],
+    sizes: Sizes,
+    mode: Mode,
+    rounding: Rounding,
+    operands: Sequence[Placement],
 ) -> bytes:
     """A job up to its addresses."""
     fields: list[int | None] = [0] * (3 * RANK)
@@ -69,4 +84,4 @@ def job_header(
         row, column = (*strides[len(batch) :], 0, 0)[:2]
         core = (column, row) if transposed else (row, column)
         fields[3 * slot : 3 * slot + 3] = item_stride(batch, strides), *core
-    return _HEADER.pack(math.prod(batch), *sizes, *rounding, *fields)
+    return _HEADER.pack(math.prod(batch), *sizes, *mode, *rounding, *fields)

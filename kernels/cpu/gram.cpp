@@ -1,0 +1,149 @@
+// Drives the Gram kernel over a batch. Compiled for each instruction set and precision.
+#include "../gram/normal_equations.h"
+#include "batch.h"
+#include "product_team.h"
+
+namespace ts {
+namespace {
+
+using Real = TS_REAL;
+
+// The Passes of normal_equations.h. The rows are cut into slabs by the shape alone, and the slabs'
+// sums are added in order. Threads take a slab each; or if there is one, they share its loops.
+template <class Work>
+class Slabs {
+  using Team = ProductTeam<Work>;
+  using Rows = Chunk<Team, Real>;
+  // Each slab's sums take memory, and time to add. Larger ones come from one slab.
+  static constexpr Index kMostSlabs = 64, kMostEntries = 3 << 13, kLeastChunks = 2;
+
+ public:
+  Slabs(Team& team, const Item<Real>& item, int operation, Shape shape, Arena<Team>& arena)
+      : team_(team),
+        item_(item),
+        operation_(operation),
+        shape_(shape),
+        chunks_((shape.rows + shape.chunk - 1) / shape.chunk) {
+    // A power of two suits most numbers of threads.
+    const Index least_chunks = kLeastChunks + 64 / (shape.columns + 2);
+    while (slabs_ < kMostSlabs && 2 * slabs_ * least_chunks <= chunks_) slabs_ *= 2;
+    if (slabs_ == 1 && shape.columns > 64 && chunks_ > 1) slabs_ = 2;
+    workers_ = int(smaller(Index(team.threads), slabs_));
+    first_chunk_ = arena;
+    for (int worker = 0; worker < workers_; ++worker) Rows(team, item, operation, shape, arena);
+    chunk_size_ = (arena.used - first_chunk_.used) / workers_;
+    partials_ = arena.take(slabs_ == 1 ? 0 : workers_ > 1 ? int(slabs_) : 1, kMostEntries);
+  }
+
+  template <class F>
+  void sum(Matrix<Team> total, int rows, int length, F f) {
+    clear(team_, total, rows, length);
+    if (slabs_ == 1 || Index(rows) * total.stride > kMostEntries) {
+      return walk(team_, 0, 0, chunks_, [&](const Rows& chunk) { f(chunk, total); });
+    }
+    const auto partial = [&](Index slab) {
+      return Matrix<Team>{partials_.data + (workers_ > 1 ? slab * rows * total.stride : 0),
+                          total.stride};
+    };
+    const auto add = [&](Matrix<Team> sums) {
+      team_.entries(rows, length, [&](int i, int j) { total.pack(i, j) += sums.pack(i, j); });
+    };
+    in_slabs([&](Index slab, auto walk_slab) {
+      const Matrix<Team> sums = partial(slab);
+      clear(team_, sums, rows, length);
+      walk_slab([&](const Rows& chunk) { f(chunk, sums); });
+      if (workers_ == 1) add(sums);
+    });
+    for (Index slab = 0; slab < slabs_ && workers_ > 1; ++slab) add(partial(slab));
+  }
+
+  template <class F>
+  void each(F f) {
+    in_slabs([&](Index, auto walk_slab) { walk_slab(f); });
+  }
+
+ private:
+  // f(chunk) for chunks [begin, end), in the memory of one worker.
+  template <class F>
+  __attribute__((noinline)) void walk(Team& team, int worker, Index begin, Index end, F f) const {
+    Arena<Team> arena{first_chunk_.memory, first_chunk_.used + worker * chunk_size_};
+    Rows chunk(team, item_, operation_, shape_, arena);
+    for (Index index = begin; index < end; ++index) {
+      chunk.start = index * shape_.chunk;
+      chunk.length = int(smaller(shape_.rows - chunk.start, Index(shape_.chunk)));
+      f(chunk);
+    }
+  }
+
+  template <class F>
+  void in_slabs(F f) const {
+    WorkQueue queue{slabs_, 1};
+    int arrived = 0;
+    // A team of OpenMP threads is fastest at its usual size, so those that are not needed leave.
+    in_parallel(workers_ > 1 ? team_.threads : 1, [&] {
+      const int worker = __atomic_fetch_add(&arrived, 1, __ATOMIC_RELAXED);
+      Team alone;
+      for (Index slab, next; worker < workers_ && queue.take(slab, next);) {
+        f(slab, [&](auto g) {
+          walk(slabs_ > 1 ? alone : team_, worker, chunks_ * slab / slabs_, chunks_ * next / slabs_,
+               g);
+        });
+      }
+    });
+  }
+
+  Team& team_;
+  const Item<Real>& item_;
+  const int operation_;
+  const Shape shape_;
+  const Index chunks_;
+  Index slabs_ = 1, chunk_size_;
+  int workers_;
+  Arena<Team> first_chunk_;
+  Matrix<Team> partials_;
+};
+
+// `Work` is the precision of the sums.
+template <class Work>
+class GramSolver {
+  using Team = ProductTeam<Work>;
+  using Equations = NormalEquations<Team, Real, Slabs<Work>>;
+
+ public:
+  using Entry = Work;
+
+  GramSolver(const Job& job, int operation, int threads)
+      : operation_(operation),
+        shape_{job.rows, int(job.columns), int(job.nrhs), Team::chunk_for(job.rows, kLanes<Real>)} {
+    team_.threads = threads;
+  }
+
+  Index entries_needed() {
+    const Item<Real> item{};
+    Arena<Team> arena{nullptr, 0};
+    Slabs<Work> slabs(team_, item, operation_, shape_, arena);
+    Equations(team_, slabs, item, operation_, shape_, arena);
+    return arena.used;
+  }
+
+  Index solve(const Item<Real>& item, Work* memory) {
+    Arena<Team> arena{memory, 0};
+    Slabs<Work> slabs(team_, item, operation_, shape_, arena);
+    return Equations(team_, slabs, item, operation_, shape_, arena).run();
+  }
+
+ private:
+  Team team_;
+  const int operation_;
+  const Shape shape_;
+};
+
+}  // namespace
+
+Outcome TS_ISA::TS_KERNEL(int operation, const void* data, int threads) {
+  const Job& job = *static_cast<const Job*>(data);
+  return job.widens ? run_batch<OneAtATime<GramSolver<double>>>(job, operation, threads, true)
+                    : run_batch<OneAtATime<GramSolver<Real>>>(job, operation, threads, true);
+}
+
+}  // namespace ts

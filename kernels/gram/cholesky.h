@@ -1,0 +1,124 @@
+// The Cholesky factor R of G = T'WT + ridge, and the proof that it may be solved with.
+//
+// Rounding changes G by about eps |G|, so a solve with R leaves a share eps |G| |G^-1| of the
+// error. If a bound on that share is well below 1, then R^-1 also bounds the least singular value
+// of T.
+#pragma once
+
+#include "../dense/admission.h"
+#include "../dense/hazards.h"
+
+namespace ts {
+namespace {
+
+template <class Team>
+struct Cholesky {
+  using T = ValueOf<Team>;
+  using Pack = PackOf<Team>;
+  // A whole number of packs on every team.
+  static constexpr int kBlock = 16;
+  // From this size on, power steps cost less than the inverse of the triangle.
+  static constexpr int kLeastToProbe = 160, kMostSteps = 8;
+
+  Team& team;
+  const int size;
+  const Triangle<Team> triangle;
+  const Matrix<Team> inverse, spare, probes, images;
+  T trace{}, share{};
+
+  // G is the upper triangle of `sums`, which has zeros below and beside it.
+  TS_INLINE Cholesky(Team& members, Matrix<Team> sums, int columns, Arena<Team>& arena)
+      : team(members),
+        size(columns),
+        triangle{sums, arena.take(1, size), size},
+        inverse(arena.take(size, size)),
+        spare(arena.take(size, size)),
+        probes(arena.take(size, PowerBound<Team>::kProbes)),
+        images(arena.take(size, PowerBound<Team>::kProbes)) {}
+
+  // Returns whether the item is admitted: `share` is at most `most_share`, and nothing is cut.
+  TS_FUNCTION bool factor(const Admission<T>& admission, T most_share, T entry_eps) {
+    const Matrix<Team> G = triangle.R;
+    team.spread(size, [&](int k) { G(k, k) += admission.ridge; });
+    T diagonal_squares{};
+    TS_FOR (int k = 0; k < size; ++k) trace += G(k, k), diagonal_squares += G(k, k) * G(k, k);
+    if (!is_moderate(trace)) return false;
+    const T norm = square_root(2 * inner(team, G, G, size, size) - diagonal_squares);
+    const T rounding = Limits<T>::eps * norm;
+    if (!eliminate(rounding / most_share)) return false;
+    triangle.prepare(team);
+
+    const auto admits = [&](T bound) {
+      share = rounding * bound * bound;
+      return share <= most_share && admission.keeps_everything(square_root(norm), bound);
+    };
+    const T inverse_norm = size < kLeastToProbe ? invert() : bound_by_probes(admits);
+    return admits(inverse_norm) && !has_exposed_noise(admission.ridge, inverse_norm, entry_eps);
+  }
+
+  // B = G^-1 B.
+  TS_FUNCTION void solve(Team& solver, Matrix<Team> B, int length) const {
+    triangle.template solve<true>(solver, B, length);
+    triangle.solve(solver, B, length);
+  }
+
+ private:
+  // Row by row, each less the products of the rows above. Entries below the diagonal mean nothing.
+  TS_FUNCTION bool eliminate(T least_pivot) const {
+    const Matrix<Team> R = triangle.R;
+    TS_FOR (int begin = 0; begin < size; begin += kBlock) {
+      const int rows = smaller(kBlock, size - begin), length = size - begin;
+      const Matrix<Team> block = R.from(begin, begin);
+      team.shared_ranges(begin ? length : 0, 64, Index(begin) * rows, [&](int j, int count) {
+        multiply<kSubtract>(team, block.from(0, j), R.from(0, begin).transposed(),
+                            R.from(0, begin + j), rows, begin, count);
+      });
+      TS_FOR (int k = 0; k < rows; ++k) {
+        // The factors are read from above row k, so they are not overwritten.
+        multiply<kSubtract>(team, block.from(k), block.transposed().from_row(k), block, 1, k,
+                            length);
+        const T pivot = block(k, k);
+        team.wait();
+        if (!(pivot > least_pivot)) return false;
+        const T scale = 1 / square_root(pivot);
+        team.strips(length, [&](int j) { block.pack(k, j) *= scale; });
+      }
+    }
+    return true;
+  }
+
+  // Returns the Frobenius norm of the inverse.
+  TS_FUNCTION T invert() const {
+    triangle.invert(team, inverse, 1);
+    return square_root(inner(team, inverse, inverse, size, size));
+  }
+
+  template <class F>
+  TS_INLINE T bound_by_probes(F suffices) const {
+    constexpr int count = PowerBound<Team>::kProbes;
+    const auto divide = [&](Matrix<Team> out, Matrix<Team> in, bool transposed) {
+      copy(team, out, in, size, count);
+      transposed ? triangle.template solve<true>(team, out, count)
+                 : triangle.solve(team, out, count);
+    };
+    PowerBound<Team> power{probes, images, size};
+    power.start(team);
+    TS_FOR (;;) {
+      const T bound = power.tighten(team, divide);
+      if (power.steps == kMostSteps || !suffices(power.growth) || suffices(bound)) return bound;
+    }
+  }
+
+  // See hazards.h. It takes a singular value that is below the root of the ridge, or near rounding.
+  TS_INLINE bool has_exposed_noise(T ridge, T inverse_norm, T entry_eps) const {
+    const T root = square_root(ridge), frobenius = square_root(trace);
+    const T rounding = kRoundingEps * entry_eps * frobenius, level = larger(root, rounding);
+    if (ridge == 0 || !is_small_ridge(root, frobenius, size) || 2 * level * inverse_norm < 1)
+      return false;
+    if (size >= kLeastToProbe) inverse_norm = invert();
+    return exposes_noise(team, true, inverse, inverse_norm, root, rounding, spare, size);
+  }
+};
+
+}  // namespace
+}  // namespace ts

@@ -1,0 +1,156 @@
+// A run of rows of [T L], held by columns in the precision of the sums, and its inner products.
+#pragma once
+
+#include "../dense/products.h"
+
+namespace ts {
+namespace {
+
+// Inner products are taken in square tiles of this size, so their results need that much padding.
+constexpr int kProductTile = 4;
+
+TS_INLINE int whole_tiles(int count) {
+  return (count + kProductTile - 1) / kProductTile * kProductTile;
+}
+
+template <class Team, class Real>
+struct Chunk {
+  using T = ValueOf<Team>;
+  using Pack = PackOf<Team>;
+
+  Team& team;
+  const Item<Real>& item;
+  const int size;
+  // Row j of `panel` is column j of T. The rows of `sides` follow those in memory.
+  const Matrix<Team> panel, sides, weights, result;
+  Index start = 0;
+  int length = 0;
+
+  TS_INLINE Chunk(Team& members, const Item<Real>& source, int operation, Shape shape,
+                  Arena<Team>& arena)
+      : team(members),
+        item(source),
+        size(shape.columns),
+        panel(arena.take(size + unknowns_of(operation, shape), shape.chunk)),
+        sides(panel.data ? panel.from(size) : panel),
+        weights(arena.take(1, shape.chunk)),
+        result(arena.take(operation == kGradient ? size : 0, shape.chunk)) {}
+
+  // The number of vectors that are solved for. A gradient has x and z for each side.
+  static TS_INLINE int unknowns_of(int operation, Shape shape) {
+    return operation == kPinv ? 0 : operation == kGradient ? 2 * shape.nrhs : shape.nrhs;
+  }
+
+  // Reads T and `given` columns of L. The other rows of `sides`, up to `count`, become zero.
+  TS_FUNCTION void read(int given, int count) const {
+    const View<Real> matrix = item[kMatrix].from_row(start);
+    team.shared_ranges(size, 64, Index(length) * 16, [&](int first, int columns) {
+      team.load(panel.from(first), matrix.from_column(first), columns, length);
+    });
+    if (given) team.load(sides, item[kLongSide].from_row(start), given, length);
+    if (count > given) clear(team, sides.from(given), count - given, length);
+    if (item.has(kWeights)) team.load(weights, item[kWeights].from_row(start), 1, length);
+  }
+
+  // Multiplies `count` rows by the weights or their roots. Weight zero gives zero, whatever was
+  // there.
+  template <bool by_roots>
+  TS_INLINE void weigh(Matrix<Team> A, int count) const {
+    if (!item.has(kWeights)) return;
+    team.strips(length, [&](int i) {
+      const Pack factor = by_roots ? square_root(weights.pack(0, i)) : weights.pack(0, i);
+      TS_FOR (int j = 0; j < count; ++j)
+        A.pack(j, i) = factor == Pack{} ? Pack{} : A.pack(j, i) * factor;
+    });
+  }
+
+  TS_INLINE void read_weighted(int given, int count) const {
+    read(given, count);
+    weigh<true>(panel, size + given);
+  }
+
+  // sides -= (T U)', for `count` columns of U.
+  TS_INLINE void subtract_images(Matrix<Team> U, int count) const {
+    multiply<kSubtract>(team, sides, U.transposed(), panel, count, size, length);
+  }
+
+  TS_FUNCTION void write(Slot slot, Matrix<Team> A, int count) const {
+    if (item.has(slot)) team.store(item[slot].from_row(start), A, count, length, Unchanged{});
+  }
+
+  // Adds T' [T sides] to `sums`, on and above the diagonal.
+  TS_FUNCTION void add_gram(Matrix<Team> sums, int count) const {
+    add_products<true>(sums, panel, size + count);
+  }
+
+  // Adds T' sides to `sums`.
+  TS_FUNCTION void add_side_products(Matrix<Team> sums, int count) const {
+    add_products<false>(sums, sides, count);
+  }
+
+  // Adds the squared norms of the sides to a row.
+  TS_INLINE void add_side_squares(Matrix<Team> squares, int count) const {
+    team.groups(count, [&](int k) {
+      const T sum = dot(team, sides, k, sides, k, length);
+      if (team.leads()) squares[k] += sum;
+    });
+  }
+
+ private:
+  // One tile of panel B', from (i, j). Past their ends, the last rows are taken again.
+  template <int N, bool on_diagonal>
+  TS_INLINE void add_tile(Matrix<Team> sums, Matrix<Team> B, int count, int i, int j) const {
+    constexpr int H = kProductTile;
+    Matrix<Team> left[H], right[N];
+    TS_UNROLL
+    for (int a = 0; a < H; ++a) left[a] = panel.from(smaller(i + a, size - 1));
+    TS_UNROLL
+    for (int b = 0; b < N; ++b) right[b] = B.from(smaller(j + b, count - 1));
+    Pack parts[H * N] = {};
+    team.along(length, [&](int e) {
+      TS_UNROLL
+      for (int t = 0; t < H * N; ++t) {
+        // On the diagonal both factors are the same rows, which halves the loads.
+        const Matrix<Team> row = on_diagonal ? right[t / N] : left[t / N];
+        if (!on_diagonal || t % N >= t / N) parts[t] += row.pack(0, e) * right[t % N].pack(0, e);
+      }
+    });
+    T totals[H * N];
+    team.group_sums(parts, totals);
+    if (!team.leads()) return;
+    TS_UNROLL
+    for (int t = 0; t < H * N; ++t) sums(i + t / N, j + t % N) += j + t % N < count ? totals[t] : 0;
+  }
+
+  template <bool upper>
+  TS_INLINE void add_any_tile(Matrix<Team> sums, Matrix<Team> B, int count, int i, int j) const {
+    if (upper && i == j) return add_tile<kProductTile, true>(sums, B, count, i, j);
+    if (j + 1 == count) return add_tile<1, false>(sums, B, count, i, j);
+    // Sixteen sums need more than sixteen registers.
+    constexpr int N = Team::tile > kProductTile ? kProductTile : kProductTile / 2;
+    TS_FOR (int b = j; b < j + kProductTile && b < count; b += N)
+      add_tile<N, false>(sums, B, count, i, b);
+  }
+
+  // A task is a block of tiles whose rows stay in the L2 cache, and two of whose columns in L1.
+  template <bool upper>
+  TS_INLINE void add_products(Matrix<Team> sums, Matrix<Team> B, int count) const {
+    constexpr int block = Team::width > 1 ? 64 : kProductTile, pair = 2 * kProductTile;
+    const int across = (count + block - 1) / block, down = (size + block - 1) / block;
+    team.shared_groups(across * down, Index(block) * block * length, [&](int task) {
+      const int top = task / across * block, bottom = smaller(top + block, size);
+      const int left = task % across * block, right = smaller(left + block, count);
+      TS_FOR (int first = left; first < right; first += pair) {
+        const int last = smaller(first + pair, right);
+        TS_FOR (int i = top; i < (upper ? smaller(bottom, last) : bottom); i += kProductTile) {
+          TS_FOR (int j = upper ? larger(first, i) : first; j < last; j += kProductTile) {
+            add_any_tile<upper>(sums, B, count, i, j);
+          }
+        }
+      }
+    });
+  }
+};
+
+}  // namespace
+}  // namespace ts

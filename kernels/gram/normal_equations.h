@@ -1,0 +1,254 @@
+// The operations of dense/job.h by the normal equations, where a bound shows that to be safe.
+//
+// Each solves G U = T'W [L 0] + [0 s] for U = [x z], with G = T'WT + ridge. A tall system has only
+// L, and a wide one only s. Single precision can be summed in double: its products are then exact,
+// and one solve is enough. Otherwise U is corrected from its true residual until only rounding is
+// left, which is as accurate as QR (Bjorck, 1987).
+//
+// `Passes` walks the rows. Its sum(total, rows, length, f) sets `total` to what f(chunk, sums) adds
+// over all chunks, in an order that depends on the shape alone. Its each(f) calls f(chunk).
+#pragma once
+
+#include "cholesky.h"
+#include "chunk.h"
+
+namespace ts {
+namespace {
+
+template <class Team, class Real, class Passes>
+class NormalEquations {
+  using T = ValueOf<Team>;
+  using Pack = PackOf<Team>;
+  using Rows = Chunk<Team, Real>;
+  static constexpr bool kWidened = sizeof(T) > sizeof(Real);
+  // The share of the error that a solve may leave. Widened, that is below the result's rounding.
+  static constexpr T kMostShare = kWidened ? 0x1p-22 : sizeof(T) == 4 ? 0x1p-4 : 0x1p-8;
+
+ public:
+  TS_INLINE NormalEquations(Team& members, Passes& walker, const Item<Real>& source, int task,
+                            Shape shape, Arena<Team>& arena)
+      : team(members),
+        passes(walker),
+        item(source),
+        admission(source),
+        operation(task),
+        size(shape.columns),
+        nrhs(shape.nrhs),
+        unknowns(Rows::unknowns_of(task, shape)),
+        fits(task == kSolveTall || task == kGradient ? nrhs : 0),
+        squares_row(whole_tiles(size)),
+        gram(arena.take(squares_row + 1, whole_tiles(size + fits))),
+        pull(arena.take(squares_row + 1, whole_tiles(unknowns))),
+        s(arena.take(size, unknowns)),
+        U(arena.take(size, unknowns)),
+        step(arena.take(size, unknowns)),
+        residuals(arena.take(1, unknowns)),
+        cholesky(team, gram, size, arena) {}
+
+  // Returns the rank, or kDeclined.
+  TS_FUNCTION int run() {
+    if (!admission.has_options_to_suit || (operation == kPinv && !kWidened)) return kDeclined;
+    sum_gram();
+    if (!take_sides() || !cholesky.factor(admission, kMostShare, item.entry_eps)) return kDeclined;
+    if (operation == kPinv) {
+      write_pseudoinverse();
+      return size;
+    }
+    if constexpr (!kWidened) {
+      if (operation == kGradient && has_heavy_rows()) return kDeclined;
+    }
+    solve();
+    if (operation == kSolveTall) write_short(kShortOut, 0);
+    if (operation == kSolveWide) write_images();
+    operation == kGradient ? write_gradients() : write_residuals();
+    return size;
+  }
+
+ private:
+  TS_FUNCTION void sum_gram() {
+    passes.sum(gram, squares_row + 1, whole_tiles(size + fits),
+               [&](const Rows& chunk, Matrix<Team> sums) {
+                 chunk.read_weighted(fits, fits);
+                 chunk.add_gram(sums, fits);
+                 chunk.add_side_squares(sums.from(squares_row), fits);
+               });
+  }
+
+  // Moves T'W L from beside G to `pull`, and reads s. Returns whether all sides are in range.
+  TS_FUNCTION bool take_sides() {
+    clear(team, pull, squares_row + 1, unknowns);
+    clear(team, s, size, unknowns);
+    team.groups(size, [&](int j) {
+      if (!team.leads()) return;
+      TS_FOR (int k = 0; k < fits; ++k) pull(j, k) = gram(j, size + k);
+      TS_FOR (int k = size; k < whole_tiles(size + fits); ++k) gram(j, k) = 0;
+      TS_FOR (int k = fits; k < unknowns; ++k) s(j, k) = item[kShortSide](j, k - fits);
+    });
+    team.spread(fits, [&](int k) { pull(squares_row, k) = gram(squares_row, k); });
+    team.strips(unknowns, [&](int k) {
+      Pack squares = pull.pack(squares_row, k);
+      TS_FOR (int j = 0; j < size; ++j) squares += s.pack(j, k) * s.pack(j, k);
+      residuals.pack(0, k) = squares;
+    });
+    // Unless it is widened, a side that seems to be zero may only have underflowed.
+    bool in_range = true;
+    TS_FOR (int k = 0; k < unknowns; ++k)
+      in_range &= is_moderate(residuals[k]) || (kWidened && residuals[k] == 0);
+    team.wait();
+    return in_range;
+  }
+
+  // The test of hazards.h, with the count of heavy rows taken as (sum |t|^2)^2 / sum |t|^4.
+  TS_FUNCTION bool has_heavy_rows() {
+    T least, most;
+    cholesky.triangle.diagonal_range(least, most);
+    if (most <= kHeavyInDerivatives * least) return false;
+    passes.sum(residuals, 1, 1, [&](const Rows& chunk, Matrix<Team> sums) {
+      chunk.read_weighted(0, 0);
+      Pack part{};
+      chunk.team.strips(chunk.length, [&](int i) {
+        Pack squares{};
+        TS_FOR (int j = 0; j < size; ++j)
+          squares += chunk.panel.pack(j, i) * chunk.panel.pack(j, i);
+        part += squares * squares;
+      });
+      const T sum = chunk.team.team_sum(part);
+      chunk.team.spread(1, [&](int) { sums[0] += sum; });
+    });
+    return cholesky.trace * cholesky.trace < 2 * size * residuals[0];
+  }
+
+  TS_FUNCTION void solve() {
+    clear(team, U, size, unknowns);
+    correct();
+    if constexpr (!kWidened) {
+      TS_FOR (int left = corrections_for(cholesky.share); left > 0; --left) {
+        passes.sum(pull, squares_row + 1, whole_tiles(unknowns),
+                   [&](const Rows& chunk, Matrix<Team> sums) {
+                     chunk.read_weighted(fits, unknowns);
+                     chunk.subtract_images(U, unknowns);
+                     chunk.add_side_products(sums, unknowns);
+                     if (operation == kSolveTall)
+                       chunk.add_side_squares(sums.from(squares_row), fits);
+                   });
+        if (correct()) break;
+      }
+    }
+  }
+
+  // Adds G^-1 g to U, where g = pull + s - ridge U is what U leaves of the equations. Updates the
+  // squared norms of L - T x to match, and returns whether the error that is left is below
+  // rounding.
+  TS_FUNCTION bool correct() {
+    const T ridge = admission.ridge;
+    team.entries(size, unknowns, [&](int j, int k) {
+      step.pack(j, k) = pull.pack(j, k) += s.pack(j, k) - ridge * U.pack(j, k);
+    });
+    cholesky.solve(team, step, unknowns);
+    Pack excess{};
+    team.strips(unknowns, [&](int k) {
+      Pack squares = pull.pack(squares_row, k), largest_step{}, largest{};
+      TS_FOR (int j = 0; j < size; ++j) {
+        const Pack old = U.pack(j, k), change = step.pack(j, k);
+        squares -= change * (pull.pack(j, k) + ridge * (old + old + change));
+        largest = larger(magnitude(U.pack(j, k) = old + change), largest);
+        largest_step = larger(magnitude(change), largest_step);
+      }
+      residuals.pack(0, k) = larger(squares, Pack{});
+      excess = larger(largest_step * cholesky.share - largest * Limits<T>::eps, excess);
+    });
+    return team.team_max(excess) == 0;
+  }
+
+  // In a wide system, s - T'T z is ridge z.
+  TS_FUNCTION void write_residuals() const {
+    team.spread(nrhs, [&](int k) {
+      T squares = fits ? residuals[k] : 0;
+      TS_FOR (int j = 0; j < size && !fits; ++j)
+        squares += (admission.ridge * U(j, k)) * (admission.ridge * U(j, k));
+      item[kResiduals](0, k) = Real(squares);
+    });
+  }
+
+  TS_FUNCTION void write_short(Slot slot, int first) const {
+    if (!item.has(slot)) return;
+    team.spread(size, [&](int j) {
+      TS_FOR (int k = 0; k < nrhs; ++k) item[slot](j, k) = Real(U(j, first + k));
+    });
+  }
+
+  TS_FUNCTION void write_images() const {
+    passes.each([&](const Rows& chunk) {
+      chunk.read(0, 0);
+      multiply<kAssign>(chunk.team, chunk.sides, U.transposed(), chunk.panel, nrhs, size,
+                        chunk.length);
+      chunk.write(kLongOut, chunk.sides, nrhs);
+    });
+  }
+
+  TS_FUNCTION void write_pseudoinverse() const {
+    if constexpr (kWidened) {
+      passes.each([&](const Rows& chunk) {
+        chunk.read(0, 0);
+        cholesky.solve(chunk.team, chunk.panel, chunk.length);
+        chunk.write(kMatrixOut, chunk.panel, size);
+      });
+    }
+  }
+
+  // The formulas of dense/gradient.h, at full rank.
+  TS_FUNCTION void write_gradients() const {
+    const View<T> x = U.view(), z = x.from_column(nrhs);
+    passes.each([&](const Rows& chunk) {
+      Team& own = chunk.team;
+      const Matrix<Team> r = chunk.sides, p = r.from(nrhs), result = chunk.result;
+      chunk.read(nrhs, unknowns);
+      chunk.subtract_images(U, unknowns);
+      own.strips(chunk.length, [&](int i) {
+        // A row that is not finite has weight zero, and all its gradients are zero.
+        Peak<Pack> peak;
+        TS_FOR (int k = 0; k < unknowns; ++k) peak.see(r.pack(k, i));
+        const auto counts = item.has(kWeights) ? is_finite(peak.value()) : everywhere<Pack>();
+        Pack sum{};
+        TS_FOR (int k = 0; k < nrhs; ++k) {
+          r.pack(k, i) = counts ? r.pack(k, i) : Pack{};
+          p.pack(k, i) = counts ? -p.pack(k, i) : Pack{};
+          sum += r.pack(k, i) * p.pack(k, i);
+        }
+        result.pack(0, i) = sum;
+      });
+      chunk.write(kWeightsOut, result, 1);
+      chunk.write(kResidualOut, r, nrhs);
+      chunk.write(kImageOut, p, nrhs);
+      chunk.template weigh<false>(r, unknowns);
+      chunk.write(kLongOut, p, nrhs);
+      if (!item.has(kMatrixOut)) return;
+      multiply<kAssign>(own, result, z, r, size, nrhs, chunk.length);
+      multiply<kSubtract>(own, result, x, p, size, nrhs, chunk.length);
+      chunk.write(kMatrixOut, result, size);
+    });
+    write_short(kShortOut, 0);
+    write_short(kDualOut, nrhs);
+    team.spread(item.has(kRidgeOut), [&](int) {
+      T sum{};
+      TS_FOR (int j = 0; j < size; ++j) {
+        TS_FOR (int k = 0; k < nrhs; ++k) sum += x(j, k) * z(j, k);
+      }
+      item[kRidgeOut](0, 0) = Real(-sum);
+    });
+  }
+
+  Team& team;
+  Passes& passes;
+  const Item<Real>& item;
+  const Admission<T> admission;
+  const int operation, size, nrhs, unknowns;
+  const int fits;  // how many of the unknowns have a long side
+  // `gram` is T'W [T L], and `pull` is T'W ([L 0] - T U). In this row, both have squared norms.
+  const int squares_row;
+  const Matrix<Team> gram, pull, s, U, step, residuals;
+  Cholesky<Team> cholesky;
+};
+
+}  // namespace
+}  // namespace ts

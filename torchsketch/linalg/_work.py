@@ -1,0 +1,81 @@
+"""A dense task with its arrays, and the call of the compiled routes on it."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torchsketch._core import NO_FILTER, Array, Arrays, Filter, Stream, backend_of
+from torchsketch.backends.native import DenseRequest, Task, kernel_place, run_dense
+from torchsketch.linalg._route import ALGORITHMS, Method, Problem, Route
+from torchsketch.linalg._self_test import compare_dense_kernel
+from torchsketch.linalg.direct import Sharing
+
+
+class Work(NamedTuple):
+    """A task with its arrays, which all have one batch shape.
+
+    "pinv" gives X and the rank. "lstsq" gives the solution, the residuals and the rank. "solves"
+    takes a tall A with the sides B and `short`, and gives x, r, z and p of `Solves`, and the rank.
+    """
+
+    task: Task
+    A: Array
+    options: Filter = NO_FILTER
+    B: Any = None
+    #: Only tall systems take weights.
+    weights: Any = None
+    short: Any = None
+    method: Method = "direct"
+    stream: Stream = Stream(0, 0)
+
+    def map(self, function: Callable[[Array], Array]) -> Work:
+        A, sides = function(self.A), (self.B, self.weights, self.short)
+        B, weights, short = (x if x is None else function(x) for x in sides)
+        return self._replace(
+            A=A, B=B, weights=weights, short=short, options=self.options.map(function)
+        )
+
+    def sharing(self) -> Sharing:
+        return Sharing(self.A, (self.weights, *self.options.arrays))
+
+    def problem(self) -> Problem:
+        A, backend = self.A, backend_of(self.A)
+        *batch, m, n = A.shape
+        kernels, items = kernel_place(backend, A), math.prod(batch)
+        strides = backend.strides(A) if backend.place(A) != "unknown" else (None,)
+        return Problem(
+            self.task,
+            m,
+            n,
+            nrhs=min(m, n) if self.B is None else math.prod(self.B.shape[len(batch) + 1 :]),
+            items=items,
+            sharing=self.sharing().count if items > 1 and 0 in strides else 1,
+            is_complex=backend.is_complex(A),
+            is_single=backend.is_single(A.dtype),
+            is_modified=self.weights is not None or self.options.ridge is not None,
+            is_row_major=strides[-1] == 1,
+            kernels=kernels,
+            method=self.method,
+        )
+
+
+@functools.lru_cache(maxsize=1024)
+def request_for(
+    task: Task, routes: tuple[Route, ...], single: bool = False, needs: tuple[bool, ...] = ()
+) -> DenseRequest:
+    algorithms = tuple(ALGORITHMS[route] for route in routes)
+    return DenseRequest(task, compare_dense_kernel, single, needs, algorithms)
+
+
+def by_kernels(
+    work: Work, routes: tuple[Route, ...], needs: tuple[bool, ...] = ()
+) -> tuple[Arrays, bool] | None:
+    """The outputs, and whether any item is left declined. None if no kernel serves after all.
+
+    For "gradients", `short` is the cotangent.
+    """
+    request = request_for(work.task, routes, work.options.single, needs)
+    return run_dense(request, (work.A, work.B, work.weights, *work.options.arrays, work.short))
