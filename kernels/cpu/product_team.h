@@ -9,7 +9,6 @@ namespace {
 
 template <class Real>
 struct ProductTeam : VectorTeam<Real> {
-  using Base = VectorTeam<Real>;
   using Pack = Vector<Real>;
   using Workspace = Matrix<ProductTeam>;
   static constexpr int lanes = kLanes<Real>;
@@ -40,85 +39,89 @@ struct ProductTeam : VectorTeam<Real> {
     if (j < length) strip(j, Count<1>{});
   }
 
-  void load(Workspace to, View<Real> from, int count, int length) const {
-    Base::load({to.data, to.stride}, from, count, length);
-  }
-
-  // Finishing is not needed here, and would cost a pass.
-  void store(View<Real> to, Workspace from, int count, int length, Unchanged) const {
-    Base::write(to, {from.data, from.stride}, count, length);
-  }
-
-  // Entries in single precision are transposed as they are, a block at a time, and then widened.
-  template <class Narrow>
-  void load(Workspace to, View<Narrow> from, int count, int length) const {
-    in_blocks(to, count, length, [&](auto staged, int i, int j, int columns, auto halves) {
-      if (from.row == 1)
-        return halves([&](Pack& pack, int c, int e) { pack = widen(&from(i + e, j + c)); });
-      const auto run = [&](int lane) { return &from(i + lane, j); };
-      Transposer<Narrow>::gather(staged, 1, run, from.column, columns);
-      halves([&](Pack& pack, int c, int e) {
-        pack = widen(reinterpret_cast<Narrow*>(staged + c) + e);
-      });
-    });
-    const int whole = length / kRowsAtOnce * kRowsAtOnce;
-    this->entries(count, length - whole, [&](int j, int i) { to.pack(j, whole + i) = Pack{}; });
-    for (int i = whole; i < length; ++i) {
-      for (int j = 0; j < count; ++j) to(j, i) = from(i, j);
+  // Adds the sums of a tile with rows of N to the corner of C.
+  template <int N, int count>
+  TS_INLINE void add_group_sums(const Pack (&parts)[count], Workspace C) const {
+    using Row = Vector<Real, N * sizeof(Real)>;
+    Real sums[count];
+    this->group_sums(parts, sums);
+    TS_UNROLL
+    for (int i = 0; i < count / N; ++i) {
+      Row old, added;
+      __builtin_memcpy(&old, &C(i, 0), sizeof old),
+          __builtin_memcpy(&added, sums + i * N, sizeof old);
+      old += added;
+      __builtin_memcpy(&C(i, 0), &old, sizeof old);
     }
   }
 
-  template <class Narrow>
-  void store(View<Narrow> to, Workspace from, int count, int length, Unchanged) const {
-    in_blocks(from, count, length, [&](auto staged, int i, int j, int columns, auto halves) {
-      if (to.row == 1)
-        return halves([&](Pack& pack, int c, int e) { narrow(&to(i + e, j + c), pack); });
-      halves([&](Pack& pack, int c, int e) {
-        narrow(reinterpret_cast<Narrow*>(staged + c) + e, pack);
-      });
-      const auto run = [&](int lane) { return &to(i + lane, j); };
-      Transposer<Narrow>::scatter(staged, 1, run, to.column, columns);
+  // These convert between the precision of the view and that of the workspace.
+  template <class Stored>
+  TS_FLATTEN void load(Workspace to, View<Stored> from, int count, int length) const {
+    using Block = Vector<Stored>;
+    if (length % lanes)
+      this->spread(count, [&](int j) { to.pack(j, length / lanes * lanes) = Pack{}; });
+    const auto by_entry = [&](int i, int j) { to(j, i) = from(i, j); };
+    in_blocks<Stored>(count, length, by_entry, [=](Index i) {
+      const auto put = [=](Index j, Block x) {
+        convert<Real, Stored>(to.data + j * to.stride + i, &x);
+      };
+      const Stored* start = &from(i, 0);
+      if (from.row != 1) {
+        return Transposer<Stored>::gather([=](int lane) { return start + lane * from.row; },
+                                          from.column, count, put);
+      }
+      for (Index j = 0; j < count; ++j)
+        convert<Real, Stored>(to.data + j * to.stride + i, start + j * from.column);
     });
-    for (int i = length / kRowsAtOnce * kRowsAtOnce; i < length; ++i) {
-      for (int j = 0; j < count; ++j) to(i, j) = Narrow(from(j, i));
-    }
+  }
+
+  template <class Stored>
+  TS_FLATTEN void store(View<Stored> to, Workspace from, int count, int length, Unchanged) const {
+    using Block = Vector<Stored>;
+    const auto by_entry = [&](int i, int j) { to(i, j) = Stored(from(j, i)); };
+    in_blocks<Stored>(count, length, by_entry, [=](Index i) {
+      const auto get = [=](Index j) {
+        Block x;
+        convert<Stored, Real>(&x, from.data + j * from.stride + i);
+        return x;
+      };
+      Stored* start = &to(i, 0);
+      if (to.row != 1) {
+        return Transposer<Stored>::scatter([=](int lane) { return start + lane * to.row; },
+                                           to.column, count, get);
+      }
+      for (Index j = 0; j < count; ++j)
+        convert<Stored, Real>(start + j * to.column, from.data + j * from.stride + i);
+    });
   }
 
  private:
-  static constexpr int kRowsAtOnce = kLanes<float>, kColumnsAtOnce = 64;
-  using Half = Vector<float, kVectorBytes / 2>;
+  // Blocks have as many rows as a vector has stored entries. The last overlaps the one before.
+  template <class Stored, class ByEntry, class ByBlock>
+  static TS_INLINE void in_blocks(int count, int length, ByEntry by_entry, ByBlock by_block) {
+    constexpr int rows = kLanes<Stored>;
+    for (int i = 0; i < length && length >= rows; i += rows) by_block(smaller(i, length - rows));
+    for (int i = 0; i < length && length < rows; ++i) {
+      for (int j = 0; j < count; ++j) by_entry(i, j);
+    }
+  }
 
-  static TS_INLINE Pack widen(const float* from) {
-    Half half;
-    __builtin_memcpy(&half, from, sizeof half);
-    // GCC 12 would convert in two parts.
+  // Moves as many entries as a vector of the narrower type has. Neither address need be aligned.
+  template <class To, class From>
+  static TS_INLINE void convert(void* to, const void* from) {
+    TS_UNROLL
+    for (int part = 0; part < (sizeof(To) == sizeof(From) ? 1 : 2); ++part) {
+      Vector<From, lanes * sizeof(From)> given;
+      __builtin_memcpy(&given, static_cast<const From*>(from) + part * lanes, sizeof given);
+      auto converted = __builtin_convertvector(given, Vector<To, lanes * sizeof(To)>);
+      // GCC 12 would widen in two parts.
 #if defined(__AVX512F__)
-    return _mm512_maskz_cvtps_pd(0xff, half);
+      if constexpr (sizeof(To) > sizeof(From)) converted = _mm512_maskz_cvtps_pd(0xff, given);
 #elif defined(__AVX2__)
-    return _mm256_cvtps_pd(half);
-#else
-    return __builtin_convertvector(half, Pack);
+      if constexpr (sizeof(To) > sizeof(From)) converted = _mm256_cvtps_pd(given);
 #endif
-  }
-
-  static TS_INLINE void narrow(float* to, Pack pack) {
-    const Half half = __builtin_convertvector(pack, Half);
-    __builtin_memcpy(to, &half, sizeof half);
-  }
-
-  // f(staged, i, j, columns, halves) for each whole block of a view, from (i, j). halves(g) calls
-  // g(pack, c, e) for the block's packs in the workspace, which start at its entry (e, c).
-  template <class F>
-  TS_INLINE void in_blocks(Workspace A, int count, int length, F f) const {
-    Vector<float> staged[kColumnsAtOnce];
-    for (int j = 0; j < count; j += kColumnsAtOnce) {
-      const int columns = smaller(kColumnsAtOnce, count - j);
-      for (int i = 0; i + kRowsAtOnce <= length; i += kRowsAtOnce) {
-        f(staged, i, j, columns, [&](auto g) {
-          for (int c = 0; c < columns; ++c)
-            g(A.pack(j + c, i), c, 0), g(A.pack(j + c, i + lanes), c, lanes);
-        });
-      }
+      __builtin_memcpy(static_cast<To*>(to) + part * lanes, &converted, sizeof converted);
     }
   }
 };

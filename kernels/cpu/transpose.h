@@ -76,49 +76,61 @@ struct Transposer {
 #endif
   }
 
-  // to[e * spacing][lane] = run(lane)[e * stride], for e < count.
-  template <class Run>
-  static TS_INLINE void gather(T* to, Index spacing, Run run, Index stride, int count) {
+  // put(e, x) for each e < count, where x[lane] = run(lane)[e * stride]. Some e may come twice.
+  template <class Run, class Put>
+  static TS_INLINE void gather(Run run, Index stride, int count, Put put) {
     if (stride != 1 || count < block) {
-      for (int e = 0; e < count; ++e) {
+      for (Index e = 0; e < count; ++e) {
         T x;
         TS_UNROLL
         for (int lane = 0; lane < lanes; ++lane) x[lane] = run(lane)[e * stride];
-        to[e * spacing] = x;
+        put(e, x);
       }
       return;
     }
     for (int next = 0; next < count; next += block) {
-      const int e = smaller(next, count - block);  // the last block overlaps the one before
+      const Index e = smaller(next, count - block);  // the last block overlaps the one before
       T rows[block];
       TS_UNROLL
       for (int i = 0; i < block; ++i) rows[i] = join([&](int b) { return run(b * block + i) + e; });
       transpose_blocks(rows);
       TS_UNROLL
-      for (int i = 0; i < block; ++i) to[(e + i) * spacing] = rows[i];
+      for (int i = 0; i < block; ++i) put(e + i, rows[i]);
     }
   }
 
-  // The reverse of `gather`.
-  template <class Run>
-  static TS_INLINE void scatter(const T* from, Index spacing, Run run, Index stride, int count) {
+  // The reverse of `gather`, with x = get(e).
+  template <class Run, class Get>
+  static TS_INLINE void scatter(Run run, Index stride, int count, Get get) {
     if (stride != 1 || count < block) {
-      for (int e = 0; e < count; ++e) {
-        const Real* x = reinterpret_cast<const Real*>(from + e * spacing);
+      for (Index e = 0; e < count; ++e) {
+        const T& vector = get(e);
+        const Real* x = reinterpret_cast<const Real*>(&vector);
         TS_UNROLL
         for (int lane = 0; lane < lanes; ++lane) run(lane)[e * stride] = x[lane];
       }
       return;
     }
     for (int next = 0; next < count; next += block) {
-      const int e = smaller(next, count - block);
+      const Index e = smaller(next, count - block);
       T rows[block];
       TS_UNROLL
-      for (int i = 0; i < block; ++i) rows[i] = from[(e + i) * spacing];
+      for (int i = 0; i < block; ++i) rows[i] = get(e + i);
       transpose_blocks(rows);
       TS_UNROLL
       for (int i = 0; i < block; ++i) split(rows[i], [&](int b) { return run(b * block + i) + e; });
     }
+  }
+
+  // The same with x = vectors[e * spacing].
+  template <class Run>
+  static TS_INLINE void gather(T* vectors, Index spacing, Run run, Index stride, int count) {
+    gather(run, stride, count, [=](Index e, T x) { vectors[e * spacing] = x; });
+  }
+
+  template <class Run>
+  static TS_INLINE void scatter(const T* vectors, Index spacing, Run run, Index stride, int count) {
+    scatter(run, stride, count, [=](Index e) -> const T& { return vectors[e * spacing]; });
   }
 };
 

@@ -94,7 +94,7 @@ struct VectorTeam : SerialLoops<Real, Vector<Real>> {
     write(to, from, count, length);
   }
 
- protected:
+ private:
   static constexpr Index kWorkToShare = 1 << 17;
 
   void write(View<Real> to, Workspace from, int count, int length) const {

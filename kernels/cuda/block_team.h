@@ -98,6 +98,16 @@ struct BlockTeam {
     __syncwarp(group_mask);
   }
 
+  template <int N, int count>
+  TS_INLINE void add_group_sums(const Real (&parts)[count], Matrix<BlockTeam> C) const {
+    Real sums[count];
+    group_sums(parts, sums);
+    TS_UNROLL
+    for (int t = 0; t < count; ++t) {
+      if (leads()) C(t / N, t % N) += sums[t];
+    }
+  }
+
   TS_INLINE Real group_max(Real part) const { return across(group_mask, group_size, part, Max{}); }
   TS_INLINE Real team_sum(Real part) const { return across_block(part, Sum{}); }
   TS_INLINE Real team_max(Real part) const { return across_block(part, Max{}); }

@@ -29,7 +29,7 @@ struct Matrix {
   TS_INLINE Value& operator()(int i, int j) const { return data[Index(i) * stride + j]; }
   TS_INLINE Value& operator[](int j) const { return data[j]; }
   TS_INLINE Pack& pack(int i, int j) const { return reinterpret_cast<Pack&>((*this)(i, j)); }
-  // The block that starts at (i, j), where j is at the start of a pack.
+  // The block that starts at (i, j). It has packs only if j is at the start of one.
   TS_INLINE Matrix from(int i, int j = 0) const { return {&(*this)(i, j), stride}; }
   TS_INLINE View<Value> view() const { return {data, stride, 1}; }
   TS_INLINE View<Value> transposed() const { return {data, 1, stride}; }

@@ -85,16 +85,19 @@ struct PowerBound {
   int steps = 0;
 
   TS_INLINE void start(Team& team) const {
-    team.spread(size * kProbes, [&](int index) {
-      unsigned hash = (index + 1) * 0x9e3779b9u;
-      hash = (hash ^ hash >> 16) * 0x85ebca6bu;
-      hash = (hash ^ hash >> 13) * 0xc2b2ae35u;
-      probes(index / kProbes, index % kProbes) = splat<T>(int(hash ^ hash >> 16) * 0x1p-31f);
+    team.spread(size, [&](int i) {
+      T* const row = &probes(i, 0);
+      TS_FOR (int j = 0; j < kProbes; ++j) {
+        unsigned hash = (i * kProbes + j + 1) * 0x9e3779b9u;
+        hash = (hash ^ hash >> 16) * 0x85ebca6bu;
+        hash = (hash ^ hash >> 13) * 0xc2b2ae35u;
+        row[j] = splat<T>(int(hash ^ hash >> 16) * 0x1p-31f);
+      }
     });
   }
 
   // Doubles the number of steps, and returns the bound that they give. apply(out, in, transposed)
-  // multiplies by A or A'.
+  // multiplies by A or A', and may overwrite `in`.
   template <class F>
   TS_FUNCTION T tighten(Team& team, F apply) {
     const int goal = steps ? 2 * steps : 2;

@@ -63,7 +63,8 @@ struct Cholesky {
   }
 
  private:
-  // Row by row, each less the products of the rows above. Entries below the diagonal mean nothing.
+  // A block of rows at a time, less the products of the rows above. Entries below the diagonal mean
+  // nothing.
   TS_FUNCTION bool eliminate(T least_pivot) const {
     const Matrix<Team> R = triangle.R;
     TS_FOR (int begin = 0; begin < size; begin += kBlock) {
@@ -74,14 +75,15 @@ struct Cholesky {
                             R.from(0, begin + j), rows, begin, count);
       });
       TS_FOR (int k = 0; k < rows; ++k) {
-        // The factors are read from above row k, so they are not overwritten.
-        multiply<kSubtract>(team, block.from(k), block.transposed().from_row(k), block, 1, k,
-                            length);
         const T pivot = block(k, k);
         team.wait();
         if (!(pivot > least_pivot)) return false;
         const T scale = 1 / square_root(pivot);
         team.strips(length, [&](int j) { block.pack(k, j) *= scale; });
+        team.strips(length, [&](int j) {
+          const Pack row = block.pack(k, j);
+          TS_FOR (int i = k + 1; i < rows; ++i) block.pack(i, j) -= block(k, i) * row;
+        });
       }
     }
     return true;

@@ -31,7 +31,7 @@ struct Chunk {
       : team(members),
         item(source),
         size(shape.columns),
-        panel(arena.take(size + unknowns_of(operation, shape), shape.chunk)),
+        panel(arena.take(size + unknowns_of(operation, shape) + kProductTile - 1, shape.chunk)),
         sides(panel.data ? panel.from(size) : panel),
         weights(arena.take(1, shape.chunk)),
         result(arena.take(operation == kGradient ? size : 0, shape.chunk)) {}
@@ -90,52 +90,55 @@ struct Chunk {
 
   // Adds the squared norms of the sides to a row.
   TS_INLINE void add_side_squares(Matrix<Team> squares, int count) const {
-    team.groups(count, [&](int k) {
-      const T sum = dot(team, sides, k, sides, k, length);
-      if (team.leads()) squares[k] += sum;
-    });
+    constexpr int N = kProductTile;
+    team.groups(count / N, [&](int tile) { add_squares<N>(squares, tile * N); });
+    team.groups(count % N, [&](int k) { add_squares<1>(squares, count - 1 - k); });
   }
 
  private:
-  // One tile of panel B', from (i, j). Past their ends, the last rows are taken again.
+  template <int N>
+  TS_INLINE void add_squares(Matrix<Team> squares, int first) const {
+    const Matrix<Team> B = sides.from(first);
+    Pack parts[N] = {};
+    team.along(length, [&](int e) {
+      TS_UNROLL
+      for (int k = 0; k < N; ++k) parts[k] += B.pack(k, e) * B.pack(k, e);
+    });
+    team.template add_group_sums<N>(parts, squares.from(0, first));
+  }
+
+  // One tile of A B'. On the diagonal both are the same rows, and its lower part is left out.
   template <int N, bool on_diagonal>
-  TS_INLINE void add_tile(Matrix<Team> sums, Matrix<Team> B, int count, int i, int j) const {
+  TS_INLINE void add_tile(Matrix<Team> sums, Matrix<Team> A, Matrix<Team> B) const {
     constexpr int H = kProductTile;
-    Matrix<Team> left[H], right[N];
-    TS_UNROLL
-    for (int a = 0; a < H; ++a) left[a] = panel.from(smaller(i + a, size - 1));
-    TS_UNROLL
-    for (int b = 0; b < N; ++b) right[b] = B.from(smaller(j + b, count - 1));
     Pack parts[H * N] = {};
     team.along(length, [&](int e) {
       TS_UNROLL
       for (int t = 0; t < H * N; ++t) {
-        // On the diagonal both factors are the same rows, which halves the loads.
-        const Matrix<Team> row = on_diagonal ? right[t / N] : left[t / N];
-        if (!on_diagonal || t % N >= t / N) parts[t] += row.pack(0, e) * right[t % N].pack(0, e);
+        if (!on_diagonal || t % N >= t / N) parts[t] += A.pack(t / N, e) * B.pack(t % N, e);
       }
     });
-    T totals[H * N];
-    team.group_sums(parts, totals);
-    if (!team.leads()) return;
-    TS_UNROLL
-    for (int t = 0; t < H * N; ++t) sums(i + t / N, j + t % N) += j + t % N < count ? totals[t] : 0;
+    team.template add_group_sums<N>(parts, sums);
   }
 
   template <bool upper>
   TS_INLINE void add_any_tile(Matrix<Team> sums, Matrix<Team> B, int count, int i, int j) const {
-    if (upper && i == j) return add_tile<kProductTile, true>(sums, B, count, i, j);
-    if (j + 1 == count) return add_tile<1, false>(sums, B, count, i, j);
+    const Matrix<Team> A = panel.from(i);
+    if (upper && i == j) return add_tile<kProductTile, true>(sums.from(i, j), A, A);
+    if (j + 1 == count) return add_tile<1, false>(sums.from(i, j), A, B.from(j));
     // Sixteen sums need more than sixteen registers.
     constexpr int N = Team::tile > kProductTile ? kProductTile : kProductTile / 2;
-    TS_FOR (int b = j; b < j + kProductTile && b < count; b += N)
-      add_tile<N, false>(sums, B, count, i, b);
+    TS_FOR (int b = j; b < j + kProductTile; b += N)
+      add_tile<N, false>(sums.from(i, b), A, B.from(b));
   }
 
   // A task is a block of tiles whose rows stay in the L2 cache, and two of whose columns in L1.
+  // The rows of B that pad its last tile are cleared, and those of the panel go to padding.
   template <bool upper>
   TS_INLINE void add_products(Matrix<Team> sums, Matrix<Team> B, int count) const {
     constexpr int block = Team::width > 1 ? 64 : kProductTile, pair = 2 * kProductTile;
+    if (upper || count % kProductTile > 1)
+      clear(team, B.from(count), whole_tiles(count) - count, length);
     const int across = (count + block - 1) / block, down = (size + block - 1) / block;
     team.shared_groups(across * down, Index(block) * block * length, [&](int task) {
       const int top = task / across * block, bottom = smaller(top + block, size);

@@ -77,14 +77,15 @@ class NormalEquations {
   // Moves T'W L from beside G to `pull`, and reads s. Returns whether all sides are in range.
   TS_FUNCTION bool take_sides() {
     clear(team, pull, squares_row + 1, unknowns);
-    clear(team, s, size, unknowns);
-    team.groups(size, [&](int j) {
-      if (!team.leads()) return;
-      TS_FOR (int k = 0; k < fits; ++k) pull(j, k) = gram(j, size + k);
-      TS_FOR (int k = size; k < whole_tiles(size + fits); ++k) gram(j, k) = 0;
-      TS_FOR (int k = fits; k < unknowns; ++k) s(j, k) = item[kShortSide](j, k - fits);
+    team.load(pull, gram.from(0, size).transposed(), size, fits);
+    team.load(pull.from(squares_row), gram.from(squares_row).transposed(), 1, fits);
+    team.spread(size, [&](int j) {
+      TS_FOR (int k = size; k < smaller(size + Team::width, gram.stride); ++k) gram(j, k) = 0;
     });
-    team.spread(fits, [&](int k) { pull(squares_row, k) = gram(squares_row, k); });
+    clear(team, s, size, unknowns);
+    team.spread(unknowns > fits ? size : 0, [&](int j) {
+      TS_FOR (int k = 0; k < nrhs; ++k) s(j, fits + k) = item[kShortSide](j, k);
+    });
     team.strips(unknowns, [&](int k) {
       Pack squares = pull.pack(squares_row, k);
       TS_FOR (int j = 0; j < size; ++j) squares += s.pack(j, k) * s.pack(j, k);
@@ -172,9 +173,7 @@ class NormalEquations {
 
   TS_FUNCTION void write_short(Slot slot, int first) const {
     if (!item.has(slot)) return;
-    team.spread(size, [&](int j) {
-      TS_FOR (int k = 0; k < nrhs; ++k) item[slot](j, k) = Real(U(j, first + k));
-    });
+    team.store(item[slot].transposed(), U.from(0, first), size, nrhs, Unchanged{});
   }
 
   TS_FUNCTION void write_images() const {
@@ -199,6 +198,10 @@ class NormalEquations {
   // The formulas of dense/gradient.h, at full rank.
   TS_FUNCTION void write_gradients() const {
     const View<T> x = U.view(), z = x.from_column(nrhs);
+    // With this, r z' - p x' is one product.
+    team.spread(size, [&](int j) {
+      TS_FOR (int k = 0; k < nrhs; ++k) step(j, k) = z(j, k), step(j, nrhs + k) = -x(j, k);
+    });
     passes.each([&](const Rows& chunk) {
       Team& own = chunk.team;
       const Matrix<Team> r = chunk.sides, p = r.from(nrhs), result = chunk.result;
@@ -223,8 +226,7 @@ class NormalEquations {
       chunk.template weigh<false>(r, unknowns);
       chunk.write(kLongOut, p, nrhs);
       if (!item.has(kMatrixOut)) return;
-      multiply<kAssign>(own, result, z, r, size, nrhs, chunk.length);
-      multiply<kSubtract>(own, result, x, p, size, nrhs, chunk.length);
+      multiply<kAssign>(own, result, step.view(), r, size, unknowns, chunk.length);
       chunk.write(kMatrixOut, result, size);
     });
     write_short(kShortOut, 0);

@@ -1,4 +1,4 @@
-// Inverts a square workspace in place, by Gauss-Jordan elimination with partial pivoting.
+// Inverts a square matrix, by Gauss-Jordan elimination with partial pivoting.
 //
 // Step k takes the largest entry of row k among the columns that have had no pivot, and clears that
 // column in all other rows. The column of the inverse that arises takes its place, so nothing is
@@ -17,8 +17,9 @@ struct GaussJordan {
   static constexpr int kBlock = 32, kPanel = 4;
 
   Team& team;
-  const int size;
-  const Matrix<Team> W, multipliers;
+  int size;  // the columns of W, all of which take part
+  Matrix<Team> W;
+  const Matrix<Team> multipliers, spare;
   const Matrix<Team> open;    // j + 1 in a column j that has had no pivot, and else 0
   const Matrix<Team> pivots;  // the column of each step
 
@@ -27,21 +28,26 @@ struct GaussJordan {
         size(rows),
         W(arena.take(size, size)),
         multipliers(arena.take(size, kBlock)),
+        spare(arena.take(1, size)),
         open(arena.take(1, size)),
         pivots(arena.take(1, size)) {}
 
-  // inverse = M^-1. Returns false at a pivot that is not above `least_pivot`.
-  TS_FUNCTION bool invert(Matrix<Team> inverse, Matrix<Team> M, T least_pivot) const {
-    copy(team, W, M, size, size);
+  // Takes a step for each of the first rows, within those. Returns false at a pivot that is not
+  // above `least_pivot`. Then entry (k, pivot l) of W is entry (pivot k, l) of the inverse.
+  TS_FUNCTION bool eliminate(int rows, T least_pivot) const {
+    clear(team, spare, 1, size);
     clear(team, open, 1, size);
     team.spread(size, [&](int j) { open[j] = T(j + 1); });
-    if (!eliminate<kBlock>(0, size, least_pivot)) return false;
-    team.shared_groups(size, Index(size) * 16, [&](int k) {
-      if (!team.leads()) return;
-      const Matrix<Team> row = inverse.from(int(pivots[k]));
-      row.pack(0, (size - 1) / Team::width * Team::width) = Pack{};
-      TS_FOR (int l = 0; l < size; ++l) row[l] = W(k, int(pivots[l]));
-    });
+    return eliminate<kBlock>(0, rows, least_pivot);
+  }
+
+  // inverse = W'^-1.
+  TS_FUNCTION bool invert(Matrix<Team> inverse, T least_pivot) const {
+    if (!eliminate(size, least_pivot)) return false;
+    // Only rows are cheap to move.
+    team.entries(size, size, [&](int k, int j) { inverse.pack(int(pivots[k]), j) = W.pack(k, j); });
+    team.load(W, inverse.view(), size, size);
+    team.entries(size, size, [&](int l, int j) { inverse.pack(l, j) = W.pack(int(pivots[l]), j); });
     return true;
   }
 
@@ -50,13 +56,14 @@ struct GaussJordan {
   template <int N>
   TS_FUNCTION bool eliminate(int begin, int end, T least_pivot) const {
     TS_FOR (int first = begin; first < end; first += N) {
-      const int last = smaller(first + N, end);
-      if constexpr (N == 1) {
-        if (!take_pivot(first, least_pivot)) return false;
+      const int last = smaller(first + N, end), steps = last - first;
+      if constexpr (N == kPanel) {
+        TS_FOR (int k = first; k < last; ++k) {
+          if (!take_pivot(k, first, last, least_pivot)) return false;
+        }
       } else {
-        if (!eliminate<(N == kBlock ? kPanel : 1)>(first, last, least_pivot)) return false;
+        if (!eliminate<kPanel>(first, last, least_pivot)) return false;
       }
-      const int steps = last - first;
       team.shared_ranges(end - begin, kBlock, Index(steps) * size, [&](int top, int rows) {
         const int from = begin + top, to = from + rows;
         clear_columns(first, steps, from, smaller(to, first));
@@ -66,22 +73,38 @@ struct GaussJordan {
     return true;
   }
 
-  TS_INLINE bool take_pivot(int k, T least_pivot) const {
-    Pack part{};
-    const auto candidates = [&](int j) {
-      return open.pack(0, j) > Pack{} ? magnitude(W.pack(k, j)) : Pack{};
-    };
-    team.strips(size, [&](int j) { part = larger(candidates(j), part); });
-    const T largest = team.team_max(part);
+  // Takes step k within the rows [first, last).
+  TS_INLINE bool take_pivot(int k, int first, int last, T least_pivot) const {
+    const Matrix<Team> row = W.from(k), places = open;
+    Pack peaks{}, where{};
+    team.strips(size, [&](int j) {
+      const Pack place = places.pack(0, j),
+                 entry = place > Pack{} ? magnitude(row.pack(0, j)) : Pack{};
+      where = entry > peaks ? place : where;
+      peaks = larger(entry, peaks);
+    });
+    const T largest = team.team_max(peaks);
     if (!(largest > least_pivot)) return false;
-    part = Pack{};
-    team.strips(size, [&](int j) { part = candidates(j) == largest ? open.pack(0, j) : part; });
-    const T place = team.team_max(part), scale = 1 / W(k, int(place) - 1);
+    const T place = team.team_max(peaks == largest ? where : Pack{}),
+            scale = 1 / row[int(place) - 1];
+    // The other rows; where there are too few, the spare one.
+    Matrix<Team> others[kPanel - 1];
+    T factors[kPanel - 1];
+    TS_UNROLL
+    for (int c = 0; c < kPanel - 1; ++c) {
+      const int i = first + c + (first + c >= k);
+      others[c] = i < last ? W.from(i) : spare;
+      factors[c] = i < last ? others[c][int(place) - 1] : 0;
+    }
     team.wait();
     team.strips(size, [&](int j) {
-      const auto is_pivot = open.pack(0, j) == place;
-      W.pack(k, j) = is_pivot ? splat<Pack>(scale) : W.pack(k, j) * scale;
-      open.pack(0, j) = is_pivot ? Pack{} : open.pack(0, j);
+      const auto is_pivot = places.pack(0, j) == place;
+      const Pack x = row.pack(0, j) = is_pivot ? splat<Pack>(scale) : row.pack(0, j) * scale;
+      places.pack(0, j) = is_pivot ? Pack{} : places.pack(0, j);
+      TS_UNROLL
+      for (int c = 0; c < kPanel - 1; ++c) {
+        others[c].pack(0, j) = (is_pivot ? Pack{} : others[c].pack(0, j)) - factors[c] * x;
+      }
     });
     team.spread(1, [&](int) { pivots[k] = place - 1; });
     return true;
@@ -90,12 +113,20 @@ struct GaussJordan {
   // Applies `steps` finished steps from `first` on to the rows [from, to).
   TS_INLINE void clear_columns(int first, int steps, int from, int to) const {
     if (from >= to) return;
-    team.spread(steps, [&](int l) {
-      const int column = int(pivots[first + l]);
-      TS_FOR (int i = from; i < to; ++i) multipliers(i, l) = W(i, column), W(i, column) = 0;
+    const Matrix<Team> rows = W.from(from), factors = multipliers.from(from);
+    // A panel that is short repeats its last column, which by then reads as zero.
+    team.spread((steps + kPanel - 1) / kPanel, [&](int panel) {
+      Index columns[kPanel];
+      TS_UNROLL
+      for (int c = 0; c < kPanel; ++c)
+        columns[c] = int(pivots[first + smaller(panel * kPanel + c, steps - 1)]);
+      T *row = rows.data, *out = factors.data + panel * kPanel;
+      TS_FOR (int i = from; i < to; ++i, row += rows.stride, out += factors.stride) {
+        TS_UNROLL
+        for (int c = 0; c < kPanel; ++c) out[c] = row[columns[c]], row[columns[c]] = 0;
+      }
     });
-    multiply<kSubtract>(team, W.from(from), multipliers.from(from).view(), W.from(first), to - from,
-                        steps, size);
+    multiply<kSubtract>(team, rows, factors.view(), W.from(first), to - from, steps, size);
   }
 };
 

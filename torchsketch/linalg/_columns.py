@@ -15,7 +15,6 @@ from torchsketch._core import (
     Mask,
     backend_of,
     namespace,
-    replace_items,
     roots_of,
     weigh_rows,
 )
@@ -89,4 +88,6 @@ def by_splitting(solve_unshared: Solve, work: Work, most_columns: int) -> Arrays
     rank = solve_blocks(0, count, width)
     if left_over:
         rank = xp.minimum(rank, solve_blocks(nrhs - left_over, 1, left_over))
-    return replace_items(X, rank < 0, math.nan), replace_items(residuals, rank < 0, math.nan), rank
+    if bool(xp.any(failed := rank < 0)):
+        X[failed] = residuals[failed] = math.nan
+    return X, residuals, rank

@@ -101,11 +101,11 @@ _MOST_COMPLEX_COLUMNS = 96
 # Sums in double take twice as long as in single, but admit condition numbers near 1e4 and not 30.
 # Beyond this many columns the time counts for more, unless the matrix is so nearly square that it
 # is seldom as well conditioned as that.
-_MOST_COLUMNS_IN_DOUBLE, _NEARLY_SQUARE = 96, 1.5
+_MOST_COLUMNS_IN_DOUBLE, _NEARLY_SQUARE = 64, 1.5
 # Beyond this the Gram matrix leaves the caches, and LAPACK's QR catches up.
 _MOST_GRAM_COLUMNS = 4096
 # An inverse is three times the work of an LU, which the library makes up for beyond this.
-_MOST_INVERSE_COLUMNS = 512
+_MOST_INVERSE_COLUMNS = 1280
 # Up to this many columns, a kernel factors each copy of a matrix faster than Python can fold them.
 # For least squares it is also worth it once the copies take this many multiply-adds.
 _MOST_UNSHARED_COLUMNS, _LEAST_SHARED_WORK = 24, 2e6
@@ -191,7 +191,7 @@ def _fast_route(problem: Problem) -> Route | None:
         return None
     is_forward = problem.task in ("pinv", "lstsq")
     if m == n and is_forward and not problem.is_modified:
-        is_small = n <= _MOST_INVERSE_COLUMNS // (2 if problem.is_complex else 1)
+        is_small = n <= _MOST_INVERSE_COLUMNS
         return Route.INVERSE if is_small and nrhs <= _MOST_KERNEL_NRHS else Route.LU
     if n > _MOST_GRAM_COLUMNS or nrhs > _MOST_KERNEL_NRHS:
         return None
@@ -261,7 +261,6 @@ def next_route(route: Route, problem: Problem) -> Route | None:
     }.get(route)
 
 
-@functools.lru_cache(maxsize=1024)
 def compiled_routes(route: Route, problem: Problem) -> tuple[Route, ...]:
     """`route` and those after it, as far as they are compiled. They hand over without Python."""
     following = next_route(route, problem)

@@ -9,6 +9,7 @@ from typing import Any
 
 from torchsketch._core import (
     DECLINED,
+    NO_FILTER,
     Arrays,
     Items,
     adjoint,
@@ -20,9 +21,10 @@ from torchsketch._core import (
     weigh_rows,
     zeros_like,
 )
-from torchsketch.backends.native import kernels_serving
+from torchsketch.backends.native import DenseRequest, kernels_serving
 from torchsketch.linalg._columns import by_sharing, by_splitting
 from torchsketch.linalg._route import (
+    ALGORITHMS,
     Method,
     Problem,
     Route,
@@ -31,7 +33,8 @@ from torchsketch.linalg._route import (
     compiled_routes,
     next_route,
 )
-from torchsketch.linalg._work import Work, by_kernels, request_for
+from torchsketch.linalg._self_test import compare_dense_kernel
+from torchsketch.linalg._work import Work, by_kernels
 from torchsketch.linalg.direct import (
     Factorize,
     by_dropping_first,
@@ -117,18 +120,34 @@ def _hand_over(route: Route, problem: Problem, work: Work, outputs: Arrays | Non
 
 
 def _run(route: Route, problem: Problem, work: Work) -> Arrays:
-    if routes := compiled_routes(route, problem):
-        outputs, has_declined = by_kernels(work, routes) or (None, True)
-        return _hand_over(routes[-1], problem, work, outputs) if has_declined else outputs or ()
+    if route in ALGORITHMS:
+        return _after_kernels(route, problem, work, by_kernels(work, route))
     with backend_of(work.A).quietly():
         outputs = _RUNNERS[route](work)
     return _hand_over(route, problem, work, outputs)
 
 
+def _after_kernels(
+    route: Route, problem: Problem, work: Work, found: tuple[Arrays, bool] | None
+) -> Arrays:
+    if found and not found[1]:
+        return found[0]
+    return _hand_over(compiled_routes(route, problem)[-1], problem, work, found and found[0])
+
+
+def _finish(work: Work, found: tuple[Arrays, bool] | None) -> Arrays:
+    """Goes on from what `by_kernels` gave for the chosen route."""
+    problem = work.problem()
+    route = choose_route(problem)
+    if route in ALGORITHMS:
+        return _after_kernels(route, problem, work, found)
+    return _run(route, problem, work)
+
+
 def solve(work: Work) -> Arrays:
     """The outputs of the task, without derivatives."""
-    problem = work.problem()
-    return _run(choose_route(problem), problem, work)
+    found = by_kernels(work)
+    return found[0] if found and not found[1] else _finish(work, found)
 
 
 def _solve_unshared(work: Work) -> Arrays:
@@ -138,9 +157,7 @@ def _solve_unshared(work: Work) -> Arrays:
 
 def fused_gradients(work: Work, needs: tuple[bool, ...]) -> Arrays | None:
     """In A, B, the weights and the ridge, if the compiled routes give them for every item."""
-    problem = work.problem()
-    routes = () if problem.is_complex else compiled_routes(choose_route(problem), problem)
-    found = by_kernels(work, routes, needs) if routes else None
+    found = by_kernels(work, None, needs)
     if found is None or found[1]:
         return None
     gradients = iter(found[0])
@@ -155,16 +172,15 @@ def lstsq_at_once(A: Any, B: Any, method: Method) -> Arrays | None:
     shape, given = A.shape, B.shape
     if len(shape) < 2 or shape[:-1] not in (given, given[:-1]):
         return None
-    work = Work("lstsq", A, B=B, method=method)
-    problem = work.problem()
-    routes = compiled_routes(choose_route(problem), problem)
-    outputs, has_declined = (by_kernels(work, routes) if routes else None) or (None, False)
-    if outputs is None or not has_declined:
-        return outputs
+    work = Work("lstsq", A, NO_FILTER, B, None, None, method)
+    found = by_kernels(work)
+    if found is None or not found[1]:
+        return found and found[0]
     if len(given) == len(shape):
-        return _hand_over(routes[-1], problem, work, outputs)
-    as_matrices = outputs[0][..., None], outputs[1][..., None], outputs[2]
-    X, residuals, rank = _hand_over(routes[-1], problem, work._replace(B=B[..., None]), as_matrices)
+        return _finish(work, found)
+    X, residuals, rank = found[0]
+    as_matrices = X[..., None], residuals[..., None], rank
+    X, residuals, rank = _finish(work._replace(B=B[..., None]), (as_matrices, True))
     return X[..., 0], residuals[..., 0], rank
 
 
@@ -173,7 +189,10 @@ def kernel_name(work: Work) -> str:
     problem = work.problem()._replace(sharing=1)
     if choose_route(problem) is Route.SPLIT:
         problem = problem._replace(nrhs=block_width(problem))
-    routes = compiled_routes(choose_route(problem), problem)
-    nrhs = None if work.B is None else problem.nrhs
-    kernels = kernels_serving(request_for(work.task, routes), work.A, nrhs)
+    algorithms = [ALGORITHMS[x] for x in compiled_routes(choose_route(problem), problem)]
+    request, nrhs = (
+        DenseRequest(work.task, compare_dense_kernel),
+        None if work.B is None else problem.nrhs,
+    )
+    kernels = kernels_serving(request, algorithms, work.A, nrhs)
     return kernels[0].name if kernels else "portable"

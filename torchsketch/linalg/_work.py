@@ -4,12 +4,19 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from torchsketch._core import NO_FILTER, Array, Arrays, Filter, Stream, backend_of
-from torchsketch.backends.native import DenseRequest, Task, kernel_place, run_dense
-from torchsketch.linalg._route import ALGORITHMS, Method, Problem, Route
+from torchsketch.backends.native import Algorithm, DenseRequest, Task, kernel_place, run_dense
+from torchsketch.linalg._route import (
+    ALGORITHMS,
+    Method,
+    Problem,
+    Route,
+    choose_route,
+    compiled_routes,
+)
 from torchsketch.linalg._self_test import compare_dense_kernel
 from torchsketch.linalg.direct import Sharing
 
@@ -62,20 +69,38 @@ class Work(NamedTuple):
         )
 
 
-@functools.lru_cache(maxsize=1024)
-def request_for(
-    task: Task, routes: tuple[Route, ...], single: bool = False, needs: tuple[bool, ...] = ()
+class _Algorithms(NamedTuple):
+    """Those of the compiled routes from `first` on; or if that is None, from the chosen route."""
+
+    method: Method
+    first: Route | None
+
+    def __call__(self, request: DenseRequest, arrays: Arrays) -> Sequence[Algorithm]:
+        A, B, weights, ridge, rtol, atol, _ = arrays
+        options = Filter(ridge, rtol, atol)
+        problem = Work(request.task, A, options, B, weights, method=self.method).problem()
+        if problem.is_complex and problem.task == "gradients":
+            return ()
+        return [
+            ALGORITHMS[x] for x in compiled_routes(self.first or choose_route(problem), problem)
+        ]
+
+
+@functools.cache
+def _request(
+    task: Task, method: Method, first: Route | None, single: bool, needs: tuple[bool, ...]
 ) -> DenseRequest:
-    algorithms = tuple(ALGORITHMS[route] for route in routes)
-    return DenseRequest(task, compare_dense_kernel, single, needs, algorithms)
+    return DenseRequest(task, compare_dense_kernel, single, needs, _Algorithms(method, first))
 
 
 def by_kernels(
-    work: Work, routes: tuple[Route, ...], needs: tuple[bool, ...] = ()
+    work: Work, first: Route | None = None, needs: tuple[bool, ...] = ()
 ) -> tuple[Arrays, bool] | None:
-    """The outputs, and whether any item is left declined. None if no kernel serves after all.
+    """The outputs, and whether any item is left declined. None unless the route is a compiled one.
 
-    For "gradients", `short` is the cotangent.
+    The choice of route is kept with the kernels' plan, as it takes longer than a small solve. For
+    "gradients", `short` is the cotangent.
     """
-    request = request_for(work.task, routes, work.options.single, needs)
-    return run_dense(request, (work.A, work.B, work.weights, *work.options.arrays, work.short))
+    task, A, (ridge, rtol, atol, single), B, weights, short, method, _ = work
+    request = _request(task, method, first, single, needs)
+    return run_dense(request, (A, B, weights, ridge, rtol, atol, short))

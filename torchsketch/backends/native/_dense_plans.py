@@ -49,6 +49,10 @@ from torchsketch.backends.native.jobs import (
 _MOST_PLANS = 512
 
 
+def _only_qr(request: DenseRequest, arrays: Arrays) -> Sequence[Algorithm]:
+    return ("qr",)
+
+
 class DenseRequest(NamedTuple):
     task: Task
     #: Before its first use, a CUDA kernel must pass `compare(operation, sizes, like)`.
@@ -57,8 +61,9 @@ class DenseRequest(NamedTuple):
     single: bool = False
     #: For "gradients": which of A, B, the weights and the ridge need one.
     needs: tuple[bool, ...] = ()
+    #: Names the algorithms, from sizes, strides and dtype alone. It is asked once for each plan.
     #: Each takes the items that the one before it declined, where they lie.
-    algorithms: tuple[Algorithm, ...] = ("qr",)
+    choose: Callable[[DenseRequest, Arrays], Sequence[Algorithm]] = _only_qr
 
 
 class _Plan(NamedTuple):
@@ -70,6 +75,8 @@ class _Plan(NamedTuple):
     outputs: Sequence[tuple[int, tuple[int, ...], Any]]
     #: How many of those are results. Any others are scratch memory.
     results: int
+    #: Whether some input must be copied, because no one stride walks its batch axes.
+    flattens: bool
 
 
 _plans: dict[Any, _Plan | None] = {}
@@ -86,12 +93,14 @@ def _operation(task: Task, A: Array) -> int:
     return PINV if task == "pinv" else GRADIENT
 
 
-def kernels_serving(request: DenseRequest, A: Array, nrhs: int | None) -> list[DenseKernel] | None:
+def kernels_serving(
+    request: DenseRequest, algorithms: Sequence[Algorithm], A: Array, nrhs: int | None
+) -> list[DenseKernel] | None:
     """One for each algorithm. `nrhs` is None for a pseudoinverse."""
     backend, operation, count = backend_of(A), _operation(request.task, A), math.prod(A.shape[:-2])
     found = [
         dense_kernel(backend, A, algorithm, operation, _sizes(A, nrhs), count, request.compare)
-        for algorithm in request.algorithms
+        for algorithm in algorithms
     ]
     return None if None in found else [kernel for kernel in found if kernel is not None]
 
@@ -130,9 +139,12 @@ def _scratch(operation: int, batch: Sequence[int], sizes: Sizes) -> list[Placeme
 def _plan(backend: Backend, request: DenseRequest, arrays: Arrays) -> _Plan | None:
     A, B = arrays[:2]
     wide, nrhs = A.shape[-2] < A.shape[-1], None if B is None else math.prod(B.shape[A.ndim - 1 :])
-    kernels, batch, sizes = kernels_serving(request, A, nrhs), A.shape[:-2], _sizes(A, nrhs)
-    if kernels is None:
+    algorithms, batch, sizes = request.choose(request, arrays), A.shape[:-2], _sizes(A, nrhs)
+    kernels = kernels_serving(request, algorithms, A, nrhs)
+    if not kernels:
         return None
+    flattens = any(x is not None and item_stride(batch, backend.strides(x)) is None for x in arrays)
+    arrays = [_with_flat_batch(backend, x, batch) for x in arrays]
     given, other = (SHORT_SIDE, LONG_SIDE) if wide else (LONG_SIDE, SHORT_SIDE)
     cotangent = (LONG_SIDE, not wide) if B is None else (other, False)
     others = [(slot, False) for slot in (given, WEIGHTS, RIDGE, RTOL, ATOL)]
@@ -151,8 +163,7 @@ def _plan(backend: Backend, request: DenseRequest, arrays: Arrays) -> _Plan | No
         [*inputs.values(), *outputs],
     )
     modes = [
-        Mode(place > 0, x == "gram in double", imaginary)
-        for place, x in enumerate(request.algorithms)
+        Mode(place > 0, x == "gram in double", imaginary) for place, x in enumerate(algorithms)
     ]
     headers = [job_header(batch, sizes, mode, rounding, placements) for mode in modes]
     dtypes = {RANK: backend.xp.int64, RESIDUALS: backend.real_dtype(A.dtype)}
@@ -161,6 +172,7 @@ def _plan(backend: Backend, request: DenseRequest, arrays: Arrays) -> _Plan | No
         [(position, x.slot) for position, x in inputs.items()],
         [(x.slot, x.shape, dtypes.get(x.slot, A.dtype)) for x in outputs],
         len(results),
+        flattens,
     )
 
 
@@ -186,8 +198,6 @@ def run_dense(request: DenseRequest, arrays: Arrays) -> tuple[Arrays, bool] | No
     if context is None or 0 in shape:
         return None
     arrays = backend.addressable(arrays)
-    if len(shape) > 3:
-        arrays = [_with_flat_batch(backend, x, shape[:-2]) for x in arrays]
     key = (context, request, *[x if x is None else (x.shape, strides(x)) for x in arrays])
     try:
         plan = _plans[key]
@@ -197,6 +207,8 @@ def run_dense(request: DenseRequest, arrays: Arrays) -> tuple[Arrays, bool] | No
         plan = _plans[key] = _plan(backend, request, arrays)
     if plan is None:
         return None
+    if plan.flattens:
+        arrays = [_with_flat_batch(backend, x, shape[:-2]) for x in arrays]
     addresses, outputs, address = [0] * (RANK + 1), [], backend.address
     for position, slot in plan.inputs:
         addresses[slot] = address(arrays[position])

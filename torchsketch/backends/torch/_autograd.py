@@ -83,6 +83,10 @@ class _Eager(torch.autograd.Function):
     backward = staticmethod(_backward)
 
 
+# Function.apply only prepares for torch.func, which takes as long as a small solve.
+_apply_eagerly = super(torch.autograd.Function, _Eager).apply  # type: ignore[misc]
+
+
 class _Transformable(torch.autograd.Function):
     @staticmethod
     def forward(step: _Step, *operands: Any) -> Any:
@@ -147,7 +151,7 @@ def apply_primitive(primitive: Primitive, call: Call) -> Arrays:
     elif is_eager(operands):
         if not is_recorded(operands):
             return primitive.forward(call)
-        return _Eager.apply(_Step(primitive, call), *operands)
+        return _apply_eagerly(_Step(primitive, call), *operands)
 
     def on(tensors: Arrays) -> Arrays:
         return apply_primitive(primitive, Call(tensors, call.settings, call.context))

@@ -1,4 +1,4 @@
-"""Large square systems by the library's LU. kernels/inverse/square_system.h makes the same checks.
+"""Large square systems by the library's LU. kernels/inverse/ makes the same checks.
 
 Elimination is not always stable, so probes measure what a solve leaves of the error. If that share
 is small, the factors bound the least singular value, and corrections from the residual converge.
