@@ -8,9 +8,10 @@ import pytest
 import torch
 from support import emulator, libraries
 
-from torchsketch.backends.native import _cpu
+from torchsketch.backends.native import _cpu, _dense_plans
 from torchsketch.backends.native.jobs._selection import INSTRUCTION_SETS
 from torchsketch.bench._platforms import Unavailable
+from torchsketch.linalg._route import choose_route
 
 
 def pytest_addoption(parser):
@@ -27,7 +28,7 @@ def pytest_configure(config):
 
 def _exercises_cpu_kernels(item):
     choices = getattr(getattr(item, "callspec", None), "params", {})
-    chosen = choices.get("library", "") + choices.get("tensors", "")
+    chosen = "".join(choices.get(x, "") for x in ("library", "tensors", "on_cpu", "tensors_on_cpu"))
     if choices.get("kernels") == "off" or "data" in getattr(item, "fixturenames", ()):
         return False
     return item.get_closest_marker("sanitize") or chosen.endswith(INSTRUCTION_SETS)
@@ -84,6 +85,28 @@ def library(request, monkeypatch):
 def tensors(request, monkeypatch):
     """torch with each of its ways to compute."""
     return _set_up(monkeypatch, *request.param.split("-"))
+
+
+@pytest.fixture(params=_ways("numpy-baseline numpy-avx2 torch-auto"))
+def on_cpu(request, monkeypatch):
+    """The CPU kernels of each instruction set, without the portable path's repeats."""
+    return _set_up(monkeypatch, *request.param.split("-"))
+
+
+@pytest.fixture(params=_ways("torch-baseline torch-avx2 torch-avx512"))
+def tensors_on_cpu(request, monkeypatch):
+    return _set_up(monkeypatch, *request.param.split("-"))
+
+
+@pytest.fixture
+def fresh_routes():
+    """For a test that moves a threshold. Routes are remembered, also in the kernels' plans."""
+    forget = choose_route.cache_clear, _dense_plans._plans.clear
+    for clear in forget:
+        clear()
+    yield
+    for clear in forget:
+        clear()
 
 
 @pytest.fixture(params=_ways("torch-cuda cupy-cuda"))

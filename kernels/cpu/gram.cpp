@@ -15,7 +15,7 @@ class Slabs {
   using Team = ProductTeam<Work>;
   using Rows = Chunk<Team, Real>;
   // Each slab's sums take memory, and time to add. Larger ones come from one slab.
-  static constexpr Index kMostSlabs = 64, kMostEntries = 3 << 13, kLeastChunks = 2;
+  static constexpr Index kMostSlabs = 64, kMostEntries = 5 << 14, kLeastChunks = 2;
 
  public:
   Slabs(Team& team, const Item<Real>& item, int operation, Shape shape, Arena<Team>& arena)
@@ -32,7 +32,12 @@ class Slabs {
     first_chunk_ = arena;
     for (int worker = 0; worker < workers_; ++worker) Rows(team, item, operation, shape, arena);
     chunk_size_ = (arena.used - first_chunk_.used) / workers_;
-    partials_ = arena.take(slabs_ == 1 ? 0 : workers_ > 1 ? int(slabs_) : 1, kMostEntries);
+    const int widest = whole_tiles(shape.columns + Rows::unknowns_of(operation, shape));
+    const Index entries = Index(whole_tiles(shape.columns) + 1) * Team::stride_for(widest);
+    partials_ = arena.take(slabs_ == 1    ? 0
+                           : workers_ > 1 ? int(slabs_)
+                                          : 1,
+                           int(smaller(entries, kMostEntries)));
   }
 
   template <class F>

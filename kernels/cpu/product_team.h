@@ -63,13 +63,13 @@ struct ProductTeam : VectorTeam<Real> {
       this->spread(count, [&](int j) { to.pack(j, length / lanes * lanes) = Pack{}; });
     const auto by_entry = [&](int i, int j) { to(j, i) = from(i, j); };
     in_blocks<Stored>(count, length, by_entry, [=](Index i) {
+      const Stored* start = &from(i, 0);
       const auto put = [=](Index j, Block x) {
         convert<Real, Stored>(to.data + j * to.stride + i, &x);
       };
-      const Stored* start = &from(i, 0);
       if (from.row != 1) {
-        return Transposer<Stored>::gather([=](int lane) { return start + lane * from.row; },
-                                          from.column, count, put);
+        return Transposer<Stored>::template gather<true>(
+            [=](int lane) { return start + lane * from.row; }, from.column, count, put);
       }
       for (Index j = 0; j < count; ++j)
         convert<Real, Stored>(to.data + j * to.stride + i, start + j * from.column);

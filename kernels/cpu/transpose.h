@@ -76,8 +76,9 @@ struct Transposer {
 #endif
   }
 
-  // put(e, x) for each e < count, where x[lane] = run(lane)[e * stride]. Some e may come twice.
-  template <class Run, class Put>
+  // put(e, x) for each e < count, where x[lane] = run(lane)[e * stride].
+  // Unless it must be `once`, some e come twice.
+  template <bool once = false, class Run, class Put>
   static TS_INLINE void gather(Run run, Index stride, int count, Put put) {
     if (stride != 1 || count < block) {
       for (Index e = 0; e < count; ++e) {
@@ -95,7 +96,9 @@ struct Transposer {
       for (int i = 0; i < block; ++i) rows[i] = join([&](int b) { return run(b * block + i) + e; });
       transpose_blocks(rows);
       TS_UNROLL
-      for (int i = 0; i < block; ++i) put(e + i, rows[i]);
+      for (int i = 0; i < block; ++i) {
+        if (!once || e + i >= next) put(e + i, rows[i]);
+      }
     }
   }
 

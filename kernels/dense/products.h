@@ -163,6 +163,26 @@ TS_FUNCTION void multiply(Team& team, Matrix<Team> C, View<ValueOf<Team>> A, Mat
   });
 }
 
+// As `multiply`, in parts along the longer side of C, with which other threads might help.
+template <Update update, class Team>
+TS_FUNCTION void shared_multiply(Team& team, Matrix<Team> C, View<ValueOf<Team>> A, Matrix<Team> B,
+                                 int rows, int depth, int length) {
+  const bool by_rows = rows >= length;
+  const Index work = Index(depth) * (by_rows ? length : larger(rows, 4));
+  team.shared_ranges(by_rows ? rows : length, by_rows ? 32 : 64, work, [&](int first, int count) {
+    const int i = by_rows ? first : 0, j = by_rows ? 0 : first;
+    // Each part of B stays in cache for all rows of C.
+    constexpr int kDepth = 96;
+    if (update == kAssign)
+      clear(team, C.from(i, j), by_rows ? count : rows, by_rows ? length : count);
+    TS_FOR (int k = 0; k < depth; k += kDepth) {
+      multiply<update == kAssign ? kAdd : update>(
+          team, C.from(i, j), A.from_row(i).from_column(k), B.from(k, j), by_rows ? count : rows,
+          smaller(kDepth, depth - k), by_rows ? length : count);
+    }
+  });
+}
+
 // C += sign A B', for A with `rows` rows and B with `count` rows, both `length` long.
 template <class Team>
 TS_FUNCTION void add_row_products(Team& team, Matrix<Team> C, int sign, Matrix<Team> A,

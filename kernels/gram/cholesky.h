@@ -70,10 +70,9 @@ struct Cholesky {
     TS_FOR (int begin = 0; begin < size; begin += kBlock) {
       const int rows = smaller(kBlock, size - begin), length = size - begin;
       const Matrix<Team> block = R.from(begin, begin);
-      team.shared_ranges(begin ? length : 0, 64, Index(begin) * rows, [&](int j, int count) {
-        multiply<kSubtract>(team, block.from(0, j), R.from(0, begin).transposed(),
-                            R.from(0, begin + j), rows, begin, count);
-      });
+      if (begin)
+        shared_multiply<kSubtract>(team, block, R.from(0, begin).transposed(), R.from(0, begin),
+                                   rows, begin, length);
       TS_FOR (int k = 0; k < rows; ++k) {
         const T pivot = block(k, k);
         team.wait();

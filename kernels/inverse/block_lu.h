@@ -53,26 +53,28 @@ struct BlockLu {
   // The rows of X become those of B M^-1. B is overwritten, and its columns are in `order`.
   TS_FUNCTION void divide_rows(Matrix<Team> X, Matrix<Team> B, int count) const {
     blocks<false>([&](int first, int steps, int last) {
-      multiply<kSubtract>(team, B.from(0, last), B.from(0, first).view(), W.from(first, last),
-                          count, steps, size - last);
+      shared_multiply<kSubtract>(team, B.from(0, last), B.from(0, first).view(),
+                                 W.from(first, last), count, steps, size - last);
     });
     blocks<true>([&](int first, int steps, int) {
       multiply<kAssign>(team, X.from(0, first), B.from(0, first).view(), W.from(first, first),
                         count, steps, steps);
-      multiply<kSubtract>(team, B, X.from(0, first).view(), W.from(first), count, steps, first);
+      shared_multiply<kSubtract>(team, B, X.from(0, first).view(), W.from(first), count, steps,
+                                 first);
     });
   }
 
   // X = M^-1 B, likewise. The rows of X are in `order`.
   TS_FUNCTION void divide_columns(Matrix<Team> X, Matrix<Team> B, int count) const {
-    blocks<false>([&](int first, int steps, int) {
-      multiply<kSubtract>(team, B.from(first), W.from(first).view(), X, steps, first, count);
+    blocks<false>([&](int first, int steps, int last) {
       multiply<kAssign>(team, X.from(first), W.from(first, first).view(), B.from(first), steps,
                         steps, count);
+      shared_multiply<kSubtract>(team, B.from(last), W.from(last, first).view(), X.from(first),
+                                 size - last, steps, count);
     });
-    blocks<true>([&](int first, int steps, int last) {
-      multiply<kSubtract>(team, X.from(first), W.from(first, last).view(), X.from(last), steps,
-                          size - last, count);
+    blocks<true>([&](int first, int steps, int) {
+      shared_multiply<kSubtract>(team, X, W.from(0, first).view(), X.from(first), first, steps,
+                                 count);
     });
   }
 

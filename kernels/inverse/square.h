@@ -23,9 +23,9 @@ struct Square {
   const Item<T>& item;
   const Admission<T> admission;
   const int size;
-  const Matrix<Team> At, peaks;  // A', and the largest entry in each row of A
-  Power direct, reciprocal;      // on A and on X
-  T norm{};                      // Frobenius
+  const Matrix<Team> At, row_squares;  // A', and the squared norms of the rows of A
+  Power direct, reciprocal;            // on A and on X
+  T norm{};                            // Frobenius
   T share{};
 
   TS_INLINE Square(Team& members, const Item<T>& source, int columns, Arena<Team>& arena)
@@ -34,21 +34,33 @@ struct Square {
         admission(source),
         size(columns),
         At(arena.take(size, size)),
-        peaks(arena.take(1, size)),
+        row_squares(arena.take(1, size)),
         direct{arena.take(size, kProbes), arena.take(size, kProbes), size},
         reciprocal{arena.take(size, kProbes), direct.images, size} {}
 
   // Reads A' into both At and W, and starts the probes. Returns whether it is worth eliminating.
   TS_FUNCTION bool read(Matrix<Team> W) {
     team.shared_ranges(size, 64, Index(size) * 32, [&](int first, int count) {
-      team.load(At.from(first), item[kMatrix].from_column(first), count, size);
-      copy(team, W.from(first), At.from(first), count, size);
+      const Matrix<Team> part = At.from(0, first), sums = row_squares.from(0, first);
+      team.load(part, item[kMatrix].from_row(first), size, count);
+      clear(team, sums, 1, count);
+      TS_FOR (int j = 0; j < size; ++j) {
+        team.strips(count, [&](int i) {
+          const Pack x = W.pack(j, first + i) = part.pack(j, i);
+          sums.pack(0, i) += x * x;
+        });
+      }
     });
-    const T squares = inner(team, At, At, size, size);
+    T squares{}, least = row_squares[0], most = least;
+    TS_FOR (int i = 0; i < size; ++i) {
+      squares += row_squares[i];
+      least = smaller(row_squares[i], least), most = larger(row_squares[i], most);
+    }
     norm = square_root(squares);
     direct.start(team);
     copy(team, reciprocal.probes, direct.probes, size, kProbes);
-    return admission.has_options_to_suit && is_moderate(squares) && !has_graded_rows();
+    // Partial pivoting does not protect rows that are far lighter than the others.
+    return admission.has_options_to_suit && is_moderate(squares) && most < kHeavy * kHeavy * least;
   }
 
   // The root mean square of the singular values, given the Frobenius norm.
@@ -57,17 +69,8 @@ struct Square {
   TS_INLINE T least_pivot() const { return admission.cutoff.level(typical(norm)); }
 
   template <Update update>
-  TS_FUNCTION void product(Matrix<Team> C, View<T> A, Matrix<Team> B, int rows, int length) const {
-    // Each part of B stays in cache for all rows of the range.
-    constexpr int kDepth = 96;
-    team.shared_ranges(rows, 32, Index(size) * length, [&](int first, int count) {
-      if (update == kAssign) clear(team, C.from(first), count, length);
-      TS_FOR (int k = 0; k < size; k += kDepth) {
-        multiply<update == kAssign ? kAdd : update>(team, C.from(first),
-                                                    A.from_row(first).from_column(k), B.from(k),
-                                                    count, smaller(kDepth, size - k), length);
-      }
-    });
+  TS_INLINE void product(Matrix<Team> C, View<T> A, Matrix<Team> B, int rows, int length) const {
+    shared_multiply<update>(team, C, A, B, rows, size, length);
   }
 
   // The operator of power steps with a matrix.
@@ -93,21 +96,6 @@ struct Square {
       }
     }
     return false;
-  }
-
- private:
-  // Partial pivoting does not protect rows that are far lighter than the others.
-  TS_INLINE bool has_graded_rows() const {
-    clear(team, peaks, 1, size);
-    TS_FOR (int j = 0; j < size; ++j) {
-      team.strips(size, [&](int i) {
-        peaks.pack(0, i) = larger(magnitude(At.pack(j, i)), peaks.pack(0, i));
-      });
-    }
-    T least = peaks[0], most = least;
-    TS_FOR (int i = 1; i < size; ++i)
-      least = smaller(peaks[i], least), most = larger(peaks[i], most);
-    return most > kHeavy * least;
   }
 };
 

@@ -1,6 +1,7 @@
 """The real compiler, which needs no GPU."""
 
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -89,3 +90,14 @@ def test_a_cache_that_cannot_be_written_is_survived(compilations, tmp_path):
     shutil.rmtree(tmp_path / "cache")
     (tmp_path / "cache").write_text("not a folder")
     assert image() == intact
+
+
+@pytest.mark.parametrize(
+    ("square", "work"),
+    [(0, "double"), (0, "float"), (1, "float")],
+    ids=["widened", "gram", "inverse"],
+)
+def test_the_arithmetic_of_the_cpu_routes_compiles(square, work):
+    options = ("TS_SQUARE", square), ("TS_REAL", "float"), ("TS_WORK", work)
+    source = _nvrtc.Source("routes", str(Path(__file__).with_name("block_routes.cu")), options)
+    assert _nvrtc.compile_afresh(source, "sm_80").resources().registers > 0

@@ -2,38 +2,63 @@
 
 import pytest
 
-from torchsketch.linalg._route import Problem, Route, choose_route, may_decline, next_route
+from torchsketch.linalg._route import Problem, Route, choose_route, compiled_routes, next_route
 
+SPARSE = Problem("lstsq", 100_000, 2000, is_dense=False, entries=10**6, method="auto")
+PORTABLE = "HOUSEHOLDER DROP_FIRST SORTED"
 TABLE = [
     (Problem("pinv", 0, 3), "EMPTY"),
     (Problem("lstsq", 5, 3, items=0), "EMPTY"),
     (Problem("pinv", 3, 3, items=10**6), "KERNEL"),
     (Problem("pinv", 3, 3, kernels=None), "HOUSEHOLDER"),
-    (Problem("pinv", 640, 640), "KERNEL"),
-    (Problem("pinv", 641, 641), "HOUSEHOLDER"),
+    (Problem("lstsq", 128, 8), "KERNEL"),
+    (Problem("lstsq", 129, 8), "GRAM_IN_DOUBLE"),
+    (Problem("lstsq", 128, 9), "GRAM_IN_DOUBLE"),
+    (Problem("lstsq", 8, 129), "GRAM_IN_DOUBLE"),
+    (Problem("lstsq", 129, 8, is_single=False), "GRAM"),
+    (Problem("lstsq", 1000, 64), "GRAM_IN_DOUBLE"),
+    (Problem("lstsq", 1000, 65), "GRAM"),
+    (Problem("lstsq", 140, 100), "GRAM_IN_DOUBLE"),
+    (Problem("lstsq", 20_000, 4096), "GRAM"),
+    (Problem("lstsq", 20_000, 4097), "HOUSEHOLDER"),
+    (Problem("pinv", 1000, 64), "GRAM_IN_DOUBLE"),
+    (Problem("pinv", 1000, 64, 64, is_single=False), "KERNEL"),
+    (Problem("pinv", 641, 640), "KERNEL"),
+    (Problem("pinv", 642, 641), "HOUSEHOLDER"),
     (Problem("pinv", 1024, 4096), "KERNEL"),
     (Problem("pinv", 1025, 9000), "HOUSEHOLDER"),
-    (Problem("lstsq", 30, 5, nrhs=1025), "HOUSEHOLDER"),
-    (Problem("gradients", 1000, 256), "KERNEL"),
-    (Problem("gradients", 1000, 257), "HOUSEHOLDER"),
+    (Problem("pinv", 24, 24, 24), "KERNEL"),
+    (Problem("pinv", 25, 25, 25), "INVERSE"),
+    (Problem("lstsq", 1280, 1280), "INVERSE"),
+    (Problem("lstsq", 1281, 1281), "LU"),
+    (Problem("lstsq", 100, 100, is_modified=True), "GRAM_IN_DOUBLE"),
+    (Problem("gradients", 4096, 512), "GRAM"),
+    (Problem("gradients", 1000, 256, 256), "KERNEL"),
+    (Problem("gradients", 1000, 257, 257), "HOUSEHOLDER"),
     (Problem("lstsq", 2000, 2000, kernels="cuda"), "KERNEL"),
-    (Problem("lstsq", 99, 48, is_complex=True), "EMBEDDED"),
-    (Problem("lstsq", 99, 49, is_complex=True), "HOUSEHOLDER"),
+    (Problem("lstsq", 8, 4, is_complex=True), "KERNEL"),
+    (Problem("lstsq", 99, 32, is_complex=True), "GRAM_IN_DOUBLE"),
+    (Problem("lstsq", 99, 33, is_complex=True), "GRAM"),
+    (Problem("pinv", 99, 48, 48, is_complex=True), "KERNEL"),
+    (Problem("pinv", 99, 49, 49, is_complex=True), "HOUSEHOLDER"),
     (Problem("lstsq", 8, 4, is_complex=True, kernels="cuda"), "HOUSEHOLDER"),
     (Problem("solves", 99, 25, items=50, sharing=50), "SHARED"),
-    (Problem("solves", 99, 24, items=50, sharing=50), "KERNEL"),
-    (Problem("lstsq", 32_000, 384), "SKETCH"),
-    (Problem("lstsq", 32_000, 383), "KERNEL"),
-    (Problem("lstsq", 32_000, 384, nrhs=2), "KERNEL"),
-    (Problem("lstsq", 32_000, 384, is_row_major=False), "KERNEL"),
-    (Problem("lstsq", 32_000, 384, method="direct"), "KERNEL"),
-    (Problem("pinv", 32_000, 384), "KERNEL"),
+    (Problem("solves", 40, 24, items=50, sharing=50), "KERNEL"),
+    (Problem("lstsq", 64, 16, items=20_000, sharing=20_000), "SHARED"),
+    (Problem("lstsq", 64, 16, items=20, sharing=20), "KERNEL"),
+    (Problem("lstsq", 64, 16, nrhs=256), "GRAM_IN_DOUBLE"),
+    (Problem("lstsq", 64, 16, nrhs=100_000), "SPLIT"),
+    (Problem("lstsq", 2000, 513, nrhs=1025), "HOUSEHOLDER"),
     (Problem("lstsq", 208, 10, method="sketch"), "SKETCH"),
     (Problem("lstsq", 10, 208, method="sketch"), "SKETCH"),
-    (Problem("lstsq", 207, 10, method="sketch"), "KERNEL"),
+    (Problem("lstsq", 207, 10, method="sketch"), "GRAM_IN_DOUBLE"),
     (Problem("lstsq", 208, 10, is_dense=False), "SKETCH"),
     (Problem("lstsq", 207, 10, is_dense=False), "DENSIFY"),
     (Problem("lstsq", 208, 10, nrhs=0, is_dense=False), "DENSIFY"),
+    (SPARSE, "ITERATE"),
+    (SPARSE._replace(method="sketch"), "SKETCH"),
+    (SPARSE._replace(nrhs=9), "SKETCH"),
+    (SPARSE._replace(rows=300, columns=100, entries=900), "DENSIFY"),
 ]
 
 
@@ -45,14 +70,23 @@ def test_the_first_route(problem, route):
 @pytest.mark.parametrize(
     ("problem", "routes"),
     [
-        (Problem("lstsq", 50, 20), "KERNEL"),
-        (Problem("lstsq", 500, 200, kernels="cuda"), "KERNEL"),
-        (Problem("lstsq", 32_000, 384), "SKETCH KERNEL HOUSEHOLDER DROP_FIRST SORTED"),
-        (Problem("pinv", 8, 4, is_complex=True), "EMBEDDED HOUSEHOLDER DROP_FIRST SORTED"),
+        (Problem("lstsq", 50, 20), f"KERNEL {PORTABLE}"),
+        (Problem("lstsq", 500, 20), f"GRAM_IN_DOUBLE KERNEL {PORTABLE}"),
+        (Problem("lstsq", 9000, 2000), f"GRAM {PORTABLE}"),
+        (Problem("pinv", 99, 99), f"INVERSE KERNEL {PORTABLE}"),
+        (Problem("pinv", 2000, 2000), f"LU {PORTABLE}"),
+        (Problem("lstsq", 9000, 99, method="sketch"), f"SKETCH GRAM KERNEL {PORTABLE}"),
+        (SPARSE, "ITERATE SKETCH"),
+        (SPARSE._replace(rows=3000), "ITERATE DENSIFY"),
     ],
 )
 def test_the_order_of_hand_overs(problem, routes):
     taken = [choose_route(problem)]
-    while may_decline(taken[-1], problem):
-        taken.append(next_route(taken[-1], problem))
+    while following := next_route(taken[-1], problem):
+        taken.append(following)
     assert taken == [Route[name] for name in routes.split()]
+
+
+def test_compiled_routes_hand_over_among_themselves():
+    assert compiled_routes(Route.GRAM, Problem("lstsq", 9000, 99)) == (Route.GRAM, Route.KERNEL)
+    assert compiled_routes(Route.GRAM, Problem("lstsq", 9000, 2000)) == (Route.GRAM,)

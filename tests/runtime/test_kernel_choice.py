@@ -65,3 +65,22 @@ def test_a_batch_needs_little_more_memory_than_its_input_and_output():
         print((peak() - before) / (A.nbytes + X.nbytes))
     """
     assert float(run_python(program)) < 1.2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory in Linux's units")
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_tall_system_needs_no_memory_for_its_rows(dtype):
+    program = f"""
+        import resource, numpy as np, torchsketch
+        def peak(): return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+        A = np.random.default_rng(0).random((2_000_000, 10), np.{dtype})
+        def solve(rows):
+            torchsketch.lstsq(A[:rows, :8], A[:rows, 8], weights=A[:rows, 9], ridge=0.1)
+            A[:rows, 1] = A[:rows, 0]
+            torchsketch.lstsq(A[:rows, :8], A[:rows, 8])
+        solve(20_000)
+        before = peak()
+        solve(None)
+        print(peak() - before)
+    """
+    assert int(run_python(program)) < 2_000_000

@@ -42,7 +42,25 @@ def truncated_pinv(A, rank, ridge=0.0):
     U, s, Vh = np.linalg.svd(double(A), full_matrices=False)
     kept = np.arange(s.shape[-1]) < np.asarray(rank)[..., None]
     gains = np.where(kept, s, 0) / np.where(kept, s**2 + np.asarray(ridge)[..., None], 1)
-    return (H(Vh) * gains[..., None, :]) @ H(U)
+    X = (H(Vh) * gains[..., None, :]) @ H(U)
+    if not s.size or double(A).dtype != A.dtype:
+        return X
+    # The SVD's own error is above 10 eps. Near condition 1, the normal equations correct that.
+    is_mild = (
+        kept.all(axis=-1)
+        & (s[..., -1] > s[..., 0] / 3)
+        & (s[..., 0] < 1e100)
+        & (s[..., 0] > 1e-100)
+    )
+    if not is_mild.any():
+        return X
+    (T, Y, V), ridge = (
+        (A, X, H(Vh)) if A.shape[-2] >= A.shape[-1] else (H(A), H(X), U),
+        np.asarray(ridge)[..., None, None],
+    )
+    with np.errstate(all="ignore"):
+        change = V * (gains / s)[..., None, :] @ H(V) @ (H(T) - H(T) @ T @ Y - ridge * Y)
+    return X + np.where(is_mild[..., None, None], change if T is A else H(change), 0)
 
 
 def worst_error(actual, expected, axis=(-2, -1)):
@@ -57,4 +75,4 @@ def worst_error(actual, expected, axis=(-2, -1)):
 
 def tolerance(dtype, condition):
     """The accuracy that the library promises."""
-    return 30 * eps(dtype) * condition
+    return 10 * eps(dtype) * condition

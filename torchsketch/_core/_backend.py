@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -110,6 +111,10 @@ class Backend:
     def addressable(self, arrays: Sequence[Any]) -> Sequence[Any]:
         """The arrays or Nones, copied where memory does not hold their values plainly."""
         return arrays
+
+    def allocator(self, shape: Sequence[int], like: Array, dtype: Any) -> Callable[[], Array]:
+        """Makes empty arrays beside `like`, with the least work for each."""
+        return partial(self.empty, shape, self.empty((0,), like), dtype)
 
     def address(self, x: Any) -> int:
         raise TypeError(f"kernels cannot address {self.name} arrays")

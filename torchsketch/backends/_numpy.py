@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import types
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import array_api_compat.numpy as standard
@@ -116,6 +117,9 @@ class NumpyBackend(Backend):
 
     def addressable(self, arrays: Sequence[Any]) -> Sequence[Any]:
         return [x if x is None else np.asarray(x) if x.flags.aligned else x.copy() for x in arrays]
+
+    def allocator(self, shape: Sequence[int], like: Any, dtype: Any) -> Callable[[], Any]:
+        return partial(np.empty, shape, dtype)
 
     def address(self, x: Any) -> int:
         return int(x.ctypes.data)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsketch._core import (
+    NO_FILTER,
     Array,
     Filter,
     backend_of,
@@ -106,6 +107,14 @@ def row_weights(weights: Any, A: Any, like: Array) -> Array | None:
 
 
 def read_system(A: Any, B: Any, weights: Any, ridge: Any, rtol: Any, atol: Any) -> System:
+    is_plain = weights is None and ridge is None and rtol is None and atol is None
+    if (
+        is_plain
+        and backend_of(A).are_ready((A, B))
+        and A.ndim >= 2
+        and A.shape[:-1] == B.shape[:-1]
+    ):
+        return System(A, B, None, NO_FILTER, A.dtype, False)
     (A, B), dtype, single = working_arrays((weights, ridge, atol), A=A, B=B)
     require_matrix("A", A)
     B, is_vector = right_sides(B, A)

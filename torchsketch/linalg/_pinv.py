@@ -9,6 +9,7 @@ from torchsketch._core import (
     Array,
     ArrayLike,
     ArrayT,
+    Call,
     HostArray,
     HostData,
     PerItem,
@@ -23,6 +24,8 @@ from torchsketch.linalg._arguments import batch_shapes, read_filter, read_system
 from torchsketch.linalg._primitives import PINV_PRIMITIVE, PinvSettings
 from torchsketch.linalg._solve import kernel_name
 from torchsketch.linalg._work import Work
+
+_PLAIN = PinvSettings()
 
 
 def _from_lower_triangle(A: Array) -> Array:
@@ -132,10 +135,15 @@ def pinv(
     array([[0.5 , 0.  , 0.  ],
            [0.  , 0.25, 0.  ]])
     """
-    (A,), dtype, single = working_arrays((ridge, atol), A=A)
     backend, options = backend_of(A), NO_FILTER
+    has_options = hermitian or ridge is not None or rtol is not None or atol is not None
+    if not (has_options or check_finite) and backend.are_ready((A,)) and A.ndim >= 2:
+        X, rank = backend.apply(PINV_PRIMITIVE, Call((A, None, None, None), _PLAIN))
+        return (X, rank) if return_rank else X
+    (A,), dtype, single = working_arrays((ridge, atol), A=A)
+    backend = backend_of(A)
     require_matrix("A", A)
-    if hermitian or ridge is not None or rtol is not None or atol is not None:
+    if has_options:
         with backend.checking_shapes():
             A = _from_lower_triangle(A) if hermitian else A
             options = read_filter(A, ridge, rtol, atol, single)

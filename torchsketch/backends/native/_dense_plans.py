@@ -71,8 +71,8 @@ class _Plan(NamedTuple):
     stages: Sequence[tuple[DenseKernel, bytes]]
     #: The position among the arguments, and the slot, of each input that is present.
     inputs: Sequence[tuple[int, int]]
-    #: The slot, shape and dtype of each output.
-    outputs: Sequence[tuple[int, tuple[int, ...], Any]]
+    #: The slot of each output, and what makes it.
+    outputs: Sequence[tuple[int, Callable[[], Array]]]
     #: How many of those are results. Any others are scratch memory.
     results: int
     #: Whether some input must be copied, because no one stride walks its batch axes.
@@ -170,7 +170,7 @@ def _plan(backend: Backend, request: DenseRequest, arrays: Arrays) -> _Plan | No
     return _Plan(
         list(zip(kernels, headers, strict=True)),
         [(position, x.slot) for position, x in inputs.items()],
-        [(x.slot, x.shape, dtypes.get(x.slot, A.dtype)) for x in outputs],
+        [(x.slot, backend.allocator(x.shape, A, dtypes.get(x.slot, A.dtype))) for x in outputs],
         len(results),
         flattens,
     )
@@ -193,9 +193,9 @@ def run_dense(request: DenseRequest, arrays: Arrays) -> tuple[Arrays, bool] | No
     follows, and for "solves" the short side. Absent ones at the end may be left out.
     """
     A = arrays[0]
-    backend, shape = backend_of(A), A.shape
+    backend = backend_of(A)
     context, strides = kernel_context(backend, A), backend.strides
-    if context is None or 0 in shape:
+    if context is None:
         return None
     arrays = backend.addressable(arrays)
     key = (context, request, *[x if x is None else (x.shape, strides(x)) for x in arrays])
@@ -204,17 +204,16 @@ def run_dense(request: DenseRequest, arrays: Arrays) -> tuple[Arrays, bool] | No
     except KeyError:
         if len(_plans) >= _MOST_PLANS:
             _plans.clear()
-        plan = _plans[key] = _plan(backend, request, arrays)
+        plan = _plans[key] = None if 0 in A.shape else _plan(backend, request, arrays)
     if plan is None:
         return None
     if plan.flattens:
-        arrays = [_with_flat_batch(backend, x, shape[:-2]) for x in arrays]
+        arrays = [_with_flat_batch(backend, x, A.shape[:-2]) for x in arrays]
     addresses, outputs, address = [0] * (RANK + 1), [], backend.address
     for position, slot in plan.inputs:
         addresses[slot] = address(arrays[position])
-    for slot, size, dtype in plan.outputs:
-        output = backend.empty(size, A, dtype)
-        outputs.append(output)
+    for slot, allocate in plan.outputs:
+        outputs.append(output := allocate())
         addresses[slot] = address(output)
     packed = ADDRESSES.pack(*addresses)
     for kernel, header in plan.stages:

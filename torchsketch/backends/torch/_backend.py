@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import array_api_compat.torch as xp
@@ -24,6 +26,8 @@ def _without_tracer_warnings() -> Iterator[None]:
         warnings.simplefilter("ignore", torch.jit.TracerWarning)  # type: ignore[attr-defined]
         yield
 
+
+_MOST_TEMPLATE_ENTRIES = 2048
 
 # Before torch 2.7, exporting cannot be told from compiling.
 _is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
@@ -64,18 +68,18 @@ class TorchBackend(Backend):
         return x
 
     def are_ready(self, arrays: Sequence[Any]) -> bool:
-        dtype, device = arrays[0].dtype, arrays[0].device
+        first = arrays[0]
         for x in arrays:
-            if type(x) is not torch.Tensor or x.dtype != dtype or x.device != device:
+            if type(x) is not torch.Tensor or x.layout != torch.strided or x.is_nested:
                 return False
-            if x.layout != torch.strided or x.is_nested:
+            if x is not first and (x.dtype != first.dtype or x.device != first.device):
                 return False
-        return bool(self.working_dtypes.get(dtype) == dtype)
+        return bool(self.working_dtypes.get(first.dtype) == first.dtype)
 
     def is_untracked(self, arrays: Sequence[Any]) -> bool:
         if torch.compiler.is_compiling() or not self.are_ready(arrays):
             return False
-        return is_eager(arrays) and not is_recorded(arrays)
+        return not is_recorded(arrays) and is_eager(arrays)
 
     def from_host(self, values: Any, like: Any, dtype: Any = None) -> Array:
         return torch.tensor(values, dtype=dtype, device=like.device)
@@ -108,6 +112,12 @@ class TorchBackend(Backend):
             x.clone() if x is not None and (x.is_neg() or x.is_conj() or not x.data_ptr()) else x
             for x in arrays
         ]
+
+    def allocator(self, shape: Sequence[int], like: Any, dtype: Any) -> Callable[[], Array]:
+        if math.prod(shape) > _MOST_TEMPLATE_ENTRIES or not like.is_cpu:
+            return partial(torch.empty, size=shape, dtype=dtype, device=like.device)
+        # Reading a shape, a dtype and a device takes torch longer than allocating.
+        return partial(torch.empty_like, self.empty(shape, like, dtype))
 
     address: Any = staticmethod(torch.Tensor.data_ptr)
     strides: Any = staticmethod(torch.Tensor.stride)

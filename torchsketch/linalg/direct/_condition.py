@@ -56,7 +56,7 @@ class NormBound:
     def __init__(self, apply: Callable[[Array, bool], Array], probes: Array) -> None:
         self._apply, self._vectors = apply, probes
         self._steps = 0
-        #: After the first step, a lower bound.
+        #: A lower bound. It is 0 until the second step.
         self.growth: Any = 0.0
         self._logarithm: Any = 0.0
 
@@ -65,7 +65,7 @@ class NormBound:
         vectors = self._apply(self._vectors, self._steps % 2 == 1)
         growth = xp.max(xp.linalg.vector_norm(vectors, axis=-2), axis=-1)
         self._vectors = vectors / growth[..., None, None]
-        self.growth = growth
+        self.growth = growth if self._steps else 0.0
         self._steps += 1
         self._logarithm = self._logarithm + xp.log(growth)
         return xp.exp((self._logarithm + float(np.log(PROBE_MARGIN))) / self._steps)

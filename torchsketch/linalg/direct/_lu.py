@@ -35,7 +35,7 @@ from torchsketch.linalg.direct._hazards import HEAVY
 
 _MOST_SHARE = 0.25
 # An inverse X is accurate if I - X A stretches a typical vector by at most this many eps * cond.
-_MOST_EPS = 4
+_MOST_EPS, _CONDITION_STEPS = 4, 3
 # Newton's step mends I - X A, but leaves eps * cond^2 in I - A X. Up to here that is hidden.
 _MOST_NEWTON_CONDITION = 256
 # Nothing is scaled. Norms within this factor of 1 leave room for squares, even in single precision.
@@ -106,7 +106,7 @@ def _pinv_item(options: Filter, A: Array) -> Arrays | None:
     if not square.admits(partial(times, X)):
         return None
     stretch = float(norm(square.misfits, -1) / norm(square.probes))
-    for _ in range(2):
+    for _ in range(_CONDITION_STEPS):
         condition = max(square.condition(), 1)
         if stretch <= _MOST_EPS * square.eps * condition:
             return X, size

@@ -1,0 +1,50 @@
+// Instantiates the Gram and inverse arithmetic on a CUDA block, to show that it compiles there.
+#include "../../kernels/cuda/block_team.h"
+#include "../../kernels/gram/normal_equations.h"
+#include "../../kernels/inverse/solvers.h"
+
+extern __shared__ __align__(16) unsigned char ts_shared[];
+
+namespace ts {
+namespace {
+
+template <class Team, class Real>
+struct OneSlab {
+  Chunk<Team, Real> chunk;
+  Shape shape;
+
+  template <class F>
+  TS_INLINE void each(F f) {
+    TS_FOR (chunk.start = 0; chunk.start < shape.rows; chunk.start += shape.chunk) {
+      chunk.length = int(smaller(shape.rows - chunk.start, Index(shape.chunk)));
+      f(chunk);
+    }
+  }
+
+  template <class F>
+  TS_INLINE void sum(Matrix<Team> total, int rows, int length, F f) {
+    clear(chunk.team, total, rows, length);
+    each([&](const Chunk<Team, Real>& rows) { f(rows, total); });
+  }
+};
+
+}  // namespace
+}  // namespace ts
+
+extern "C" __global__ void __launch_bounds__(256, 1) routes(const ts::Job job, int operation) {
+  using namespace ts;
+  using Team = BlockTeam<TS_WORK>;
+  const Shape shape{job.rows, int(job.columns), int(job.nrhs), 64};
+  const Item<TS_REAL> item = item_in_place<TS_REAL>(job, blockIdx.x);
+  TS_WORK* shared = reinterpret_cast<TS_WORK*>(ts_shared);
+  Team team(8, shared);
+  Arena<Team> arena{shared + team.kMostWarps, 0};
+#if TS_SQUARE
+  job.rank[blockIdx.x] = operation == kPinv ? SquareInverse<Team>(team, item, shape, arena).run()
+                                            : SquareSolve<Team>(team, item, shape, arena).run();
+#else
+  using Passes = OneSlab<Team, TS_REAL>;
+  Passes passes{{team, item, operation, shape, arena}, shape};
+  job.rank[blockIdx.x] = NormalEquations<Team, TS_REAL, Passes>(team, passes, item, operation, shape, arena).run();
+#endif
+}
