@@ -38,10 +38,11 @@ def compare(benchmark, record):
     def run(label, ours, peers, *, synchronize=lambda: None, seconds=2.0, slow=5):
         everyone = {"ours": ours, **peers}
         first = {name: timed(f, synchronize) for name, f in everyone.items()}
-        # For a contender that takes many seconds, its first run is measurement enough.
-        times = {name: elapsed for name, (elapsed, _) in first.items()}
-        quick = {name: f for name, f in everyone.items() if times[name] < slow or name == "ours"}
-        rounds = 5 if times["ours"] < 1 else 2
+        slow_peers = [name for name in peers if first[name][0] >= slow]
+        # For a peer that takes many seconds, one warmed run is measurement enough.
+        times = {name: timed(peers[name], synchronize)[0] for name in slow_peers}
+        quick = {name: f for name, f in everyone.items() if name not in slow_peers}
+        rounds = 5 if first["ours"][0] < 1 else 2
         timings = race(quick, synchronize, seconds=seconds, rounds=rounds, pause=0.12)
         times |= {name: timing.median for name, timing in timings.items()}
         if benchmark.stats is None:

@@ -3,7 +3,7 @@ import dataclasses
 import pytest
 import torch
 
-from torchsketch.bench._cases import EXACT, TALL
+from torchsketch.bench._cases import EXACT, TALL, Case
 from torchsketch.bench._contenders import contenders
 from torchsketch.bench._platforms import platform_named
 from torchsketch.bench._timing import race
@@ -22,13 +22,16 @@ def test_exact(compare, case, dtype):
     assert ours.error(results["ours"]) < (1e-2 if dtype == "float32" else 1e-9)
 
 
-@pytest.mark.parametrize("case", TALL, ids=lambda case: case.label)
-def test_where_the_sketch_overtakes_qr(compare, case):
+@pytest.mark.parametrize(
+    "case", [*TALL, Case("lstsq", 1, 100_000, 1536)], ids=lambda case: case.label
+)
+def test_where_the_sketch_overtakes(compare, case):
     direct, sketch, *_, gels = contenders(case, platform_named("torch-cpu"))
     results = compare(
         f"sketched {case.label}", sketch.run, {"direct": direct.run, "gels": gels.run}
     )
-    torch.testing.assert_close(results["ours"], results["direct"], rtol=0, atol=1e-14)
+    atol = 40 * torch.finfo(results["ours"].dtype).eps
+    torch.testing.assert_close(results["ours"], results["direct"], rtol=0, atol=atol)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -61,19 +61,21 @@ def test_long_run_with_collapsing_features(benchmark, record):
     assert not failures
 
 
-@pytest.mark.parametrize("condition", [1, 1e10])
-def test_tall_sketch(compare, record, condition):
+@pytest.mark.parametrize(("condition", "noise"), [(1, 1), (1e10, 1), (1e10, 1e-9)])
+def test_tall_sketch(compare, record, condition, noise):
     torch.manual_seed(0)
     V = torch.linalg.qr(torch.randn(700, 700, dtype=torch.float64)).Q
     sigma = condition ** -torch.linspace(0, 1, 700, dtype=torch.float64)
     A, x = torch.randn(100_000, 700, dtype=torch.float64) @ (sigma[:, None] * V), V[:, :1]
-    b = A @ x + 1e-9 * torch.randn(100_000, 1, dtype=torch.float64)
+    b = A @ x + noise * torch.randn(100_000, 1, dtype=torch.float64)
     ours = partial(torchsketch.lstsq, A, b, method="sketch")
     peers = {
         "gels": partial(torch.linalg.lstsq, A, b, driver="gels"),
         "our direct method": partial(torchsketch.lstsq, A, b, method="direct"),
     }
-    results = compare(f"sketch 100,000x700 float64, condition {condition:.0e}", ours, peers, slow=2)
+    results = compare(
+        f"sketch 100,000x700 float64, condition {condition:.0e}, noise {noise}", ours, peers, slow=2
+    )
     errors = [f"{(fit.solution - x).norm():.2e} {name}" for name, fit in results.items()]
     record("distance from the planted x", ", ".join(errors))
     record("extra memory", f"{host_peak(ours) / A.nbytes:.2f} of A")

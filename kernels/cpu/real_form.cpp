@@ -80,6 +80,10 @@ class RealForm {
           form(top, left) = z[0];
           if (!is_real || slot == kWeights) form(top + 1, left) = sign * z[parts - 1];
           if (is_matrix) form(top, left + 1) = -sign * z[1], form(top + 1, left + 1) = z[0];
+        } else if (is_matrix) {
+          // Either column alone would mix the rounding errors of two different inverses.
+          z[0] = form(top, left) / 2 + form(top + 1, left + 1) / 2;
+          z[1] = sign * (form(top + 1, left) / 2 - form(top, left + 1) / 2);
         } else {
           z[0] = form(top, left);
           if (!is_real) z[1] = sign * form(top + 1, left);

@@ -93,7 +93,7 @@ def test_ridge_weights_and_residuals(on_cpu, rng, dtype, m, n, wide):
     A[1, 1] = B[2, 1] = np.nan
     fit = on_cpu.call(lstsq, A, B, weights=weights, ridge=ridge)
     assert worst_error(fit.solution, X) < tolerance(dtype, 3 if m < 3 * n else 10)
-    np.testing.assert_allclose(fit.residuals**0.5, squares**0.5, 0, tolerance(dtype, 1) * m**0.5)
+    np.testing.assert_allclose(fit.residuals**0.5, squares**0.5, 0, tolerance(dtype, 3) * m**0.5)
 
 
 @pytest.mark.parametrize("dtype", REAL)

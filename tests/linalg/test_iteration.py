@@ -86,3 +86,13 @@ def test_tensors_and_batches_of_sides(attempts, rng):
     fit = lstsq(torch.tensor(A).to_sparse(), torch.tensor(B))
     assert (attempts, fit.rank.tolist()) == ([True], [30, -1, 30])
     np.testing.assert_allclose(fit.solution.numpy(), np.linalg.pinv(A) @ B, atol=1e-14)
+
+
+def test_a_system_too_large_to_factor(rng):
+    A, x = (
+        scipy.sparse.diags_array([1.0, 4, 2], offsets=[-1, 0, 1], shape=(10**5, 10**5)),
+        gaussian(rng, 10**5),
+    )
+    fit = lstsq(A, A @ x)
+    assert fit.rank == 10**5
+    assert worst_error(fit.solution, x, 0) < tolerance(np.float64, 7)

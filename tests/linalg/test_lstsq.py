@@ -75,7 +75,9 @@ def test_heavy_rows_need_no_sorting(library):
     ("a", "b", "w"), [(1e-30, 1e-30, 1e-30), (1e30, 1e30, 1e30), (1e30, 1, 1), (1e-15, 1e15, 1e-9)]
 )
 def test_extreme_scales(library, rng, m, n, a, b, w):
-    A, B = of_rank(rng, (2,), m, n, 2), gaussian(rng, (2, m, 2)) * [1, 1e-6]
+    A = of_rank(rng, (2,), m, n, 2)
+    # A larger residual would bring in the square of the condition number.
+    B = (A @ gaussian(rng, (2, n, 2)) + gaussian(rng, (2, m, 2)) / m) * [1, 1e-6]
     expected = truncated_pinv(A, 2) @ B * (b / a)
     arrays = [x.astype(np.float32) for x in (A * a, B * b, np.full(m, w))]
     for weights in (None, arrays[2]):

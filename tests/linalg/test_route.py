@@ -4,7 +4,7 @@ import pytest
 
 from torchsketch.linalg._route import Problem, Route, choose_route, compiled_routes, next_route
 
-SPARSE = Problem("lstsq", 100_000, 2000, is_dense=False, entries=10**6, method="auto")
+SPARSE = Problem("lstsq", 100_000, 2000, is_dense=False, entries=10**6)
 PORTABLE = "HOUSEHOLDER DROP_FIRST SORTED"
 TABLE = [
     (Problem("pinv", 0, 3), "EMPTY"),
@@ -49,6 +49,12 @@ TABLE = [
     (Problem("lstsq", 64, 16, nrhs=256), "GRAM_IN_DOUBLE"),
     (Problem("lstsq", 64, 16, nrhs=100_000), "SPLIT"),
     (Problem("lstsq", 2000, 513, nrhs=1025), "HOUSEHOLDER"),
+    (Problem("lstsq", 100_000, 1536), "SKETCH"),
+    (Problem("lstsq", 100_000, 1535), "GRAM"),
+    (Problem("lstsq", 90_000, 1536), "GRAM"),
+    (Problem("lstsq", 100_000, 1536, nrhs=2), "GRAM"),
+    (Problem("lstsq", 100_000, 1536, is_row_major=False), "GRAM"),
+    (Problem("lstsq", 100_000, 1536, method="direct"), "GRAM"),
     (Problem("lstsq", 208, 10, method="sketch"), "SKETCH"),
     (Problem("lstsq", 10, 208, method="sketch"), "SKETCH"),
     (Problem("lstsq", 207, 10, method="sketch"), "GRAM_IN_DOUBLE"),
@@ -75,7 +81,9 @@ def test_the_first_route(problem, route):
         (Problem("lstsq", 9000, 2000), f"GRAM {PORTABLE}"),
         (Problem("pinv", 99, 99), f"INVERSE KERNEL {PORTABLE}"),
         (Problem("pinv", 2000, 2000), f"LU {PORTABLE}"),
-        (Problem("lstsq", 9000, 99, method="sketch"), f"SKETCH GRAM KERNEL {PORTABLE}"),
+        (Problem("lstsq", 9000, 99, method="sketch"), f"SKETCH KERNEL {PORTABLE}"),
+        (Problem("lstsq", 32_000, 384), f"GRAM SKETCH KERNEL {PORTABLE}"),
+        (Problem("lstsq", 32_000, 383), f"GRAM KERNEL {PORTABLE}"),
         (SPARSE, "ITERATE SKETCH"),
         (SPARSE._replace(rows=3000), "ITERATE DENSIFY"),
     ],

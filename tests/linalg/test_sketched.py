@@ -232,7 +232,7 @@ def test_errors_name_the_cause(rng):
     with pytest.raises(ValueError, match="has 300 rows"):
         lstsq(Products(A), b[1:])
     with pytest.raises(MemoryError, match="too nearly square"):
-        lstsq(scipy.sparse.eye_array(10**6), np.ones(10**6))
+        lstsq(scipy.sparse.eye_array(10**6), np.ones(10**6), method="sketch")
     with pytest.raises(ValueError, match="seed must be at least 0"):
         lstsq(A, b, seed=-1)
 
@@ -254,9 +254,10 @@ def test_a_sparse_matrix_is_promoted(rng, array):
     np.testing.assert_allclose(found.tolist(), x, rtol=1e-13)
 
 
-@pytest.mark.parametrize(("rows", "expected"), [(32_000, "sketch"), (4000, "direct")])
-def test_auto_sketches_only_large_tall_systems(rng, rows, expected):
-    A, b = rng.standard_normal((rows, 384), np.float32), rng.standard_normal(rows, np.float32)
+@pytest.mark.parametrize(("condition", "expected"), [(1, "direct"), (1000, "sketch")])
+def test_auto_sketches_what_the_gram_route_declines(rng, condition, expected):
+    A, b = rng.standard_normal((32_000, 384), np.float32), rng.standard_normal(32_000, np.float32)
+    A *= np.geomspace(1, condition, 384, dtype=np.float32)
     found = lstsq(A, b).solution
     same = [m for m in ("sketch", "direct") if (lstsq(A, b, method=m).solution == found).all()]
     assert same == [expected]

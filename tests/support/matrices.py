@@ -45,22 +45,26 @@ def truncated_pinv(A, rank, ridge=0.0):
     X = (H(Vh) * gains[..., None, :]) @ H(U)
     if not s.size or double(A).dtype != A.dtype:
         return X
-    # The SVD's own error is above 10 eps. Near condition 1, the normal equations correct that.
-    is_mild = (
-        kept.all(axis=-1)
-        & (s[..., -1] > s[..., 0] / 3)
-        & (s[..., 0] < 1e100)
-        & (s[..., 0] > 1e-100)
-    )
+    # The SVD's own error is above 10 eps, so double precision needs a better oracle.
+    is_small = A.shape[-1] * A.shape[-2] * s.shape[-1] < 200_000
+    least = np.min(np.where(kept, s, np.inf), axis=-1)
+    is_mild = (s[..., 0] < least * (100 if is_small else 4)) & (least > 1e-70) & (least < 1e70)
     if not is_mild.any():
         return X
-    (T, Y, V), ridge = (
-        (A, X, H(Vh)) if A.shape[-2] >= A.shape[-1] else (H(A), H(X), U),
-        np.asarray(ridge)[..., None, None],
-    )
+    T, V = (A, H(Vh)) if A.shape[-2] >= A.shape[-1] else (H(A), U)
+    precise = T.astype(np.result_type(T, np.longdouble)) if is_small else T
     with np.errstate(all="ignore"):
-        change = V * (gains / s)[..., None, :] @ H(V) @ (H(T) - H(T) @ T @ Y - ridge * Y)
-    return X + np.where(is_mild[..., None, None], change if T is A else H(change), 0)
+        better = _by_normal_equations(precise, V, np.where(kept, s, np.inf), ridge).astype(X.dtype)
+    return np.where(is_mild[..., None, None], better if T is A else H(better), X)
+
+
+def _by_normal_equations(T, V, s, ridge):
+    """In the span of V after one power step, where they are nearly diagonal. `s` is inf if cut."""
+    ridge, squares = np.asarray(ridge)[..., None, None], s[..., None, :] ** 2
+    V = H(T) @ (T @ V) / squares
+    image, guess = T @ V, np.eye(s.shape[-1]) / (squares + ridge)
+    inverse = guess + guess @ (np.eye(s.shape[-1]) - (H(image) @ image + ridge * H(V) @ V) @ guess)
+    return V @ inverse @ H(image)
 
 
 def worst_error(actual, expected, axis=(-2, -1)):

@@ -179,8 +179,17 @@ class Backend:
 
     def reflect(self, A: Array, B: Array) -> tuple[Array, Array]:
         """R and Q'B, where A = QR is tall and Q is as wide as A."""
-        Q, R = self.qr(A)
-        return R, self.matmul(self.xp.conj(self.transpose(Q)), B)
+        n = A.shape[-1]
+        if B.shape[-1] > n or 0 in A.shape:
+            Q, R = self.qr(A)
+            return R, self.matmul(self.xp.conj(self.transpose(Q)), B)
+        # This needs no Q, and a library's QR sums long columns more accurately than its product.
+        both = self.triangle(self.side_by_side([A, B]))
+        return both[..., :n, :n], both[..., :n, n:]
+
+    def triangle(self, A: Array) -> Array:
+        """The R of A = QR."""
+        return self.qr(A)[1]
 
     def svd(self, A: Array) -> tuple[Array, Array, Array]:
         U, S, Vh = self.xp.linalg.svd(A, full_matrices=False)

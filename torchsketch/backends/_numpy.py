@@ -136,14 +136,11 @@ class NumpyBackend(Backend):
         return lambda B, adjoint: solve(factors, pivots, B, trans=2 * adjoint)[0]
 
     def reflect(self, A: Any, B: Any) -> tuple[Any, Any]:
-        n = A.shape[-1]
-        if _is_huge(A) and B.size:
-            R, C = _for_each(_reflect, A, B)
-            return R, C
-        if B.shape[-1] > n or not A.size:
-            return super().reflect(A, B)
-        both: Any = np.linalg.qr(np.concatenate([A, B], axis=-1), mode="r")
-        return both[..., :n, :n], both[..., :n, n:]
+        R, C = _for_each(_reflect, A, B) if _is_huge(A) and B.size else super().reflect(A, B)
+        return R, C
+
+    def triangle(self, A: Any) -> Any:
+        return np.linalg.qr(A, mode="r")
 
 
 NUMPY = NumpyBackend()

@@ -6,12 +6,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-TASKS = ("pinv", "lstsq", "backward", "low-rank", "resistance")
+TASKS = ("pinv", "lstsq", "backward", "low-rank", "resistance", "by-hand")
 
 
 @dataclass(frozen=True)
 class Case:
     """A task on `batch` random matrices, of full rank unless `rank` is given.
+
+    They are Gaussian, or with a `condition` have singular values in geometric steps.
 
     For "resistance", the shape is that of a grid graph. A user's own matrices or graph are in
     `data`, and their file's name in `source`.
@@ -25,6 +27,7 @@ class Case:
     dtype: str = "float32"
     source: str | None = None
     data: Any = field(default=None, compare=False, repr=False)
+    condition: float | None = None
 
     @property
     def label(self) -> str:
@@ -32,7 +35,8 @@ class Case:
         if self.task == "resistance":
             shape = "" if self.source else f"grid {self.rows}x{self.columns}"
         rank = "" if self.rank is None else f"rank {self.rank}"
-        return " ".join(filter(None, [self.task, self.source, shape, rank, self.dtype]))
+        condition = "" if self.condition is None else f"condition {self.condition:g}"
+        return " ".join(filter(None, [self.task, self.source, shape, rank, condition, self.dtype]))
 
 
 def _cases(task: str, batch: int, shapes: str, *, half_rank: bool = False) -> list[Case]:
@@ -58,6 +62,11 @@ def _by_rank(rows: int, columns: int) -> list[Case]:
     return [Case("low-rank", 1, rows, columns, r, "float64") for r in ranks_to_try(rows, columns)]
 
 
+def _by_hand(batch: int, shapes: str) -> list[Case]:
+    """Where the formulas are about right, and where the normal equations are not."""
+    return [replace(x, condition=c) for x in _cases("by-hand", batch, shapes) for c in (1e1, 1e4)]
+
+
 EXACT = [
     *_cases("pinv", 8192, "2x2 3x3 8x1 5x7 8x8"),
     *_cases("pinv", 4096, "16x3 11x13 16x16"),
@@ -75,6 +84,11 @@ EXACT = [
     *_cases("lstsq", 4096, "3x2 8x8 4x16 16x16"),
     *_cases("lstsq", 256, "128x64"),
     *_cases("lstsq", 1, "6x7 64x64 512x256 4096x512 100000x10"),
+]
+BY_HAND = [
+    *_by_hand(2000, "200x6"),
+    *_by_hand(64, "1024x32 32x1024"),
+    *_by_hand(1, "100000x10 10000x100 4096x512 256x256"),
 ]
 LOW_RANK = Case("low-rank", 1, 4000, 2000, 50, "float64")
 TALL = [
@@ -108,12 +122,14 @@ SUITES = {
         *_cases("pinv", 512, "16x16", half_rank=True),
         *_cases("lstsq", 1024, "8x4 24x10"),
         *_cases("lstsq", 16, "128x64"),
+        *_by_hand(64, "200x6"),
         *_cases("backward", 512, "4x4 16x16"),
         *_by_rank(384, 192),
         Case("resistance", 1, 20, 20, None, "float64"),
     ],
     "standard": [
         *EXACT,
+        *BY_HAND,
         *TALL,
         *_by_rank(1600, 800),
         *(Case("resistance", 1, side, side, None, "float64") for side in (40, 300)),

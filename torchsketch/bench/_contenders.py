@@ -12,6 +12,7 @@ from torchsketch._core import Array, HostArray, adjoint, backend_of, default_rto
 from torchsketch.backends.native import instruction_set
 from torchsketch.bench import _inputs, _references
 from torchsketch.bench._cases import Case
+from torchsketch.bench._formulas import formulas
 from torchsketch.bench._platforms import Platform, Unavailable
 from torchsketch.bench._references import checked, error_against
 from torchsketch.graph import effective_resistance
@@ -76,6 +77,16 @@ def _lstsq(case: Case, platform: Platform) -> list[Contender]:
     if case.batch == 1 and case.columns >= 64 and can_shrink(case.rows, case.columns):
         ours.append(Contender("torchsketch.lstsq sketch", sketched, error, _sketch_kernel(A), True))
     return [*ours, *(Contender(name, run, error) for name, run in peers.items())]
+
+
+def _by_hand(case: Case, platform: Platform) -> list[Contender]:
+    """B is in the range of A, so that the problem itself has no cond^2 in its error."""
+    host = _inputs.matrices(case)
+    sides = host @ _inputs.noise(case, case.columns, 1)
+    A, B = platform.array(host), platform.array(sides)
+    error = error_against(lambda: _references.inverse(case) @ checked(sides))
+    ours = Contender("torchsketch.lstsq", lambda: lstsq(A, B).solution, error, kernel_for(A, B))
+    return [ours, *(Contender(*x, error) for x in formulas(platform.library, A, B).items())]
 
 
 def _backward(case: Case, platform: Platform) -> list[Contender]:
@@ -156,6 +167,7 @@ _TASKS = {
     "backward": _backward,
     "low-rank": _low_rank,
     "resistance": _resistance,
+    "by-hand": _by_hand,
 }
 
 

@@ -33,6 +33,11 @@ def noise(case: Case, rows: int, columns: int) -> HostArray:
 def matrices(case: Case) -> HostArray:
     if case.data is not None:
         return _rounded(case, case.data.reshape(case.batch, case.rows, case.columns))
+    if case.condition is not None:
+        size = case.rank or min(case.rows, case.columns)
+        U = np.linalg.qr(_gaussian(case, 0, case.rows, size))[0]
+        V = np.linalg.qr(_gaussian(case, 1, case.columns, size))[0]
+        return _rounded(case, U * np.geomspace(1, 1 / case.condition, size) @ V.swapaxes(1, 2))
     if case.rank is None:
         return _rounded(case, _gaussian(case, 0, case.rows, case.columns))
     C, R = _gaussian(case, 0, case.rows, case.rank), _gaussian(case, 1, case.rank, case.columns)

@@ -111,9 +111,11 @@ _MOST_INVERSE_COLUMNS = 1280
 _MOST_UNSHARED_COLUMNS, _LEAST_SHARED_WORK = 24, 2e6
 # Each block of columns has A factored again, so it needs several for each column of A.
 _LEAST_BLOCK, _BLOCK_PER_COLUMN, _MOST_SPLIT_COLUMNS = 256, 8, 512
-# A sketch pays once the n^2 work a row of the Gram matrix exceeds that of some tens of passes for
-# each right-hand side, and the matrix is tall enough to hide the sketch's own QR.
-_SKETCH_COLUMNS, _SKETCH_ASPECT = 1024, 64
+# A sketch overtakes QR once QR's n^2 work a row exceeds that of some tens of passes for each
+# right-hand side, and the matrix is tall and large enough to hide the sketch's own QR and Python's
+# loop. The Gram routes are up to four times as fast as QR, and it overtakes them that much later.
+_SKETCH_COLUMNS, _SKETCH_ASPECT, _SKETCH_ENTRIES = 192, 16, 6e6
+_GRAM_LEAD = 4
 # In multiply-adds of a factorization: what a sparse iteration costs for each entry, and at all.
 _ENTRY_WORK, _ITERATION_WORK = 60, 4e6
 # Iterating may waste this share of the next route's time, and must have this many steps to hope.
@@ -147,14 +149,17 @@ def _is_sketchable(problem: Problem) -> bool:
     return problem.task != "pinv" and problem.nrhs > 0 and can_shrink(problem.rows, problem.columns)
 
 
-def _sketch_pays(problem: Problem) -> bool:
+def _sketch_pays(problem: Problem, lead: int = 1) -> bool:
     """Only with the kernel that makes both of an iteration's products in one pass."""
     has_kernel = problem.kernels == "cpu" and problem.is_row_major and not problem.is_complex
+    passes = problem.nrhs + 1
     return (
         has_kernel
+        and problem.method == "auto"
         and problem.nrhs <= MOST_RESIDUAL_NRHS
-        and problem.columns >= _SKETCH_COLUMNS * (problem.nrhs + 1)
-        and problem.rows >= _SKETCH_ASPECT * problem.columns
+        and problem.columns >= _SKETCH_COLUMNS * passes * lead
+        and problem.rows >= _SKETCH_ASPECT * problem.columns * lead
+        and problem.rows * problem.columns >= _SKETCH_ENTRIES * passes
     )
 
 
@@ -203,10 +208,6 @@ def _fast_route(problem: Problem) -> Route | None:
     return Route.GRAM_IN_DOUBLE if in_double else Route.GRAM
 
 
-def _direct_route(problem: Problem) -> Route:
-    return _fast_route(_as_real(problem)) or _qr_route(problem)
-
-
 def _shares(problem: Problem) -> bool:
     if problem.sharing == 1 or not problem.nrhs:
         return False
@@ -238,12 +239,11 @@ def choose_route(problem: Problem) -> Route:
         return Route.EMPTY
     if _shares(problem):
         return Route.SHARED
-    wants_sketch = problem.method == "sketch" or (
-        problem.method == "auto" and _sketch_pays(problem)
-    )
+    fast = _fast_route(_as_real(problem))
+    wants_sketch = problem.method == "sketch" or _sketch_pays(problem, _GRAM_LEAD if fast else 1)
     if wants_sketch and _is_sketchable(problem):
         return Route.SKETCH
-    return Route.SPLIT if _splits(problem) else _direct_route(problem)
+    return Route.SPLIT if _splits(problem) else fast or _qr_route(problem)
 
 
 def next_route(route: Route, problem: Problem) -> Route | None:
@@ -251,9 +251,13 @@ def next_route(route: Route, problem: Problem) -> Route | None:
     if route is Route.ITERATE:
         return _indirect_route(problem)
     if route is Route.SKETCH:
-        return _direct_route(problem) if problem.is_dense else None
+        return _qr_route(problem) if problem.is_dense else None
     if route in (Route.GRAM_IN_DOUBLE, Route.GRAM, Route.INVERSE, Route.LU):
-        return _qr_route(problem)
+        return (
+            Route.SKETCH
+            if _sketch_pays(problem) and _is_sketchable(problem)
+            else _qr_route(problem)
+        )
     return {
         Route.KERNEL: Route.HOUSEHOLDER,
         Route.HOUSEHOLDER: Route.DROP_FIRST,
