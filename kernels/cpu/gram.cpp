@@ -121,6 +121,7 @@ class GramSolver {
       : operation_(operation),
         shape_{job.rows, int(job.columns), int(job.nrhs), Team::chunk_for(job.rows, kLanes<Real>)} {
     team_.threads = threads;
+    shape_.paired = job.paired;
   }
 
   Index entries_needed() {
@@ -140,7 +141,7 @@ class GramSolver {
  private:
   Team team_;
   const int operation_;
-  const Shape shape_;
+  Shape shape_;
 };
 
 }  // namespace

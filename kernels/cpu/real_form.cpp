@@ -20,7 +20,7 @@ class RealForm {
     shape_ = {2 * job.rows, int(2 * job.columns), int(operation == kPinv ? 2 * job.nrhs : job.nrhs),
               0};
     real_.rows = shape_.rows, real_.columns = shape_.columns, real_.nrhs = shape_.nrhs;
-    real_.imaginary = 0;
+    real_.imaginary = 0, real_.paired = 1;
     for (int slot = 0; slot < kSlots; ++slot) {
       const Index columns = shape_.columns_of(slot), size = shape_.rows_of(slot) * columns;
       real_.strides[slot] = {size, columns, 1};

@@ -29,6 +29,7 @@ struct Shape {
   int columns, nrhs;
   int chunk;  // how many rows are held at a time
   Attempt attempt = kFirst;
+  bool paired = false;  // as in Job
 
   TS_INLINE int scratch_columns(int operation) const {
     return operation == kSolveWide ? columns : operation == kGradient ? columns + nrhs : 0;

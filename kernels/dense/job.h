@@ -52,6 +52,7 @@ struct Job {
   long long resumes;    // whether only the items whose rank is kDeclined are to be done
   long long widens;     // whether the Gram kernel sums single precision in double
   long long imaginary;  // 0 for real entries; else the sign of their imaginary parts in T
+  long long paired;     // whether T is the real form of a complex matrix (cpu/real_form.cpp)
   double default_rtol;
   double entry_eps;  // larger than the precision's own if the entries were widened
   Strides strides[kSlots];

@@ -24,7 +24,7 @@ struct Chunk {
   // Row j of `panel` is column j of T. The rows of `sides` follow those in memory.
   const Matrix<Team> panel, sides, weights, result;
   Index start = 0;
-  int length = 0;
+  int length = 0, spacing = 1;
 
   TS_INLINE Chunk(Team& members, const Item<Real>& source, int operation, Shape shape,
                   Arena<Team>& arena)
@@ -41,15 +41,21 @@ struct Chunk {
     return operation == kPinv ? 0 : operation == kGradient ? 2 * shape.nrhs : shape.nrhs;
   }
 
+  TS_INLINE Chunk even_rows() const {
+    Chunk half = *this;
+    half.length /= 2, half.spacing = 2;
+    return half;
+  }
+
   // Reads T and `given` columns of L. The other rows of `sides`, up to `count`, become zero.
   TS_FUNCTION void read(int given, int count) const {
-    const View<Real> matrix = item[kMatrix].from_row(start);
+    const View<Real> matrix = rows_in(kMatrix);
     team.shared_ranges(size, 64, Index(length) * 16, [&](int first, int columns) {
       team.load(panel.from(first), matrix.from_column(first), columns, length);
     });
-    if (given) team.load(sides, item[kLongSide].from_row(start), given, length);
+    if (given) team.load(sides, rows_in(kLongSide), given, length);
     if (count > given) clear(team, sides.from(given), count - given, length);
-    if (item.has(kWeights)) team.load(weights, item[kWeights].from_row(start), 1, length);
+    if (item.has(kWeights)) team.load(weights, rows_in(kWeights), 1, length);
   }
 
   // Multiplies `count` rows by the weights or their roots. Weight zero gives zero, whatever was
@@ -96,6 +102,10 @@ struct Chunk {
   }
 
  private:
+  TS_INLINE View<Real> rows_in(Slot slot) const {
+    return {&item[slot](start, 0), item[slot].row * spacing, item[slot].column};
+  }
+
   template <int N>
   TS_INLINE void add_squares(Matrix<Team> squares, int first) const {
     const Matrix<Team> B = sides.from(first);

@@ -23,6 +23,8 @@ class NormalEquations {
   static constexpr bool kWidened = sizeof(T) > sizeof(Real);
   // The share of the error that a solve may leave. Widened, that is below the result's rounding.
   static constexpr T kMostShare = kWidened ? 0x1p-22 : sizeof(T) == 4 ? 0x1p-4 : 0x1p-8;
+  // From this size on, half of the products are worth one more pass for the sides.
+  static constexpr int kLeastToHalve = 48;
 
  public:
   TS_INLINE NormalEquations(Team& members, Passes& walker, const Item<Real>& source, int task,
@@ -36,6 +38,7 @@ class NormalEquations {
         nrhs(shape.nrhs),
         unknowns(Rows::unknowns_of(task, shape)),
         fits(task == kSolveTall || task == kGradient ? nrhs : 0),
+        by_halves(shape.paired && size >= kLeastToHalve),
         squares_row(whole_tiles(size)),
         gram(arena.take(squares_row + 1, whole_tiles(size + fits))),
         pull(arena.take(squares_row + 1, whole_tiles(unknowns))),
@@ -48,7 +51,7 @@ class NormalEquations {
   // Returns the rank, or kDeclined.
   TS_FUNCTION int run() {
     if (!admission.has_options_to_suit || (operation == kPinv && !kWidened)) return kDeclined;
-    sum_gram();
+    by_halves ? sum_gram_by_halves() : sum_gram();
     if (!take_sides() || !cholesky.factor(admission, kMostShare, item.entry_eps)) return kDeclined;
     if (operation == kPinv) {
       write_pseudoinverse();
@@ -72,16 +75,47 @@ class NormalEquations {
                  chunk.add_gram(sums, fits);
                  chunk.add_side_squares(sums.from(squares_row), fits);
                });
-  }
-
-  // Moves T'W L from beside G to `pull`, and reads s. Returns whether all sides are in range.
-  TS_FUNCTION bool take_sides() {
+    // The sides' part moves to `pull`, and leaves zeros beside G.
     clear(team, pull, squares_row + 1, unknowns);
     team.load(pull, gram.from(0, size).transposed(), size, fits);
     team.load(pull.from(squares_row), gram.from(squares_row).transposed(), 1, fits);
     team.spread(size, [&](int j) {
       TS_FOR (int k = size; k < smaller(size + Team::width, gram.stride); ++k) gram(j, k) = 0;
     });
+  }
+
+  // In a real form, each odd row is the one above it times i.
+  TS_FUNCTION void sum_gram_by_halves() {
+    passes.sum(gram, squares_row + 1, whole_tiles(size + fits),
+               [&](const Rows& chunk, Matrix<Team> sums) {
+                 const Rows half = chunk.even_rows();
+                 half.read_weighted(0, 0);
+                 half.add_gram(sums, 0);
+               });
+    team.spread(size / 2, [&](int pair) {
+      const Matrix<Team> G = gram.from(2 * pair);
+      TS_FOR (int j = 2 * pair; j < size; j += 2) {
+        const T imaginary = j > 2 * pair ? G(0, j + 1) - G(1, j) : 0;
+        G(0, j) = G(1, j + 1) += G(0, j);
+        G(0, j + 1) = imaginary, G(1, j) = -imaginary;
+      }
+    });
+    fits ? sum_pull<false>() : clear(team, pull, squares_row + 1, unknowns);
+  }
+
+  template <bool at_solution>
+  TS_FUNCTION void sum_pull() {
+    passes.sum(pull, squares_row + 1, whole_tiles(unknowns),
+               [&](const Rows& chunk, Matrix<Team> sums) {
+                 chunk.read_weighted(fits, unknowns);
+                 if (at_solution) chunk.subtract_images(U, unknowns);
+                 chunk.add_side_products(sums, unknowns);
+                 chunk.add_side_squares(sums.from(squares_row), fits);
+               });
+  }
+
+  // Reads s. Returns whether all sides are in range.
+  TS_FUNCTION bool take_sides() {
     clear(team, s, size, unknowns);
     team.spread(unknowns > fits ? size : 0, [&](int j) {
       TS_FOR (int k = 0; k < nrhs; ++k) s(j, fits + k) = item[kShortSide](j, k);
@@ -124,14 +158,7 @@ class NormalEquations {
     correct();
     if constexpr (!kWidened) {
       TS_FOR (int left = corrections_for(cholesky.share); left > 0; --left) {
-        passes.sum(pull, squares_row + 1, whole_tiles(unknowns),
-                   [&](const Rows& chunk, Matrix<Team> sums) {
-                     chunk.read_weighted(fits, unknowns);
-                     chunk.subtract_images(U, unknowns);
-                     chunk.add_side_products(sums, unknowns);
-                     if (operation == kSolveTall)
-                       chunk.add_side_squares(sums.from(squares_row), fits);
-                   });
+        sum_pull<true>();
         if (correct()) break;
       }
     }
@@ -246,6 +273,7 @@ class NormalEquations {
   const Admission<T> admission;
   const int operation, size, nrhs, unknowns;
   const int fits;  // how many of the unknowns have a long side
+  const bool by_halves;
   // `gram` is T'W [T L], and `pull` is T'W ([L 0] - T U). In this row, both have squared norms.
   const int squares_row;
   const Matrix<Team> gram, pull, s, U, step, residuals;

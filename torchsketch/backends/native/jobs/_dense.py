@@ -19,7 +19,7 @@ Algorithm: TypeAlias = Literal["qr", "gram", "gram in double", "inverse"]
 #: "gradients" is a fused backward pass. "solves" is what the derivative rules are written in.
 Task: TypeAlias = Literal["pinv", "lstsq", "gradients", "solves"]
 
-_HEADER = struct.Struct(f"7q2d{3 * RANK}q")
+_HEADER = struct.Struct(f"8q2d{3 * RANK}q")
 ADDRESSES = struct.Struct(f"{RANK + 1}Q")
 
 
@@ -47,6 +47,8 @@ class Mode(NamedTuple):
     widens: bool
     #: 0 for real entries; 1 for complex ones, or -1 if they are to be conjugated.
     imaginary: int
+    #: Only the kernels themselves set this, for the real form that they make of a complex job.
+    paired: bool = False
 
 
 class Placement(NamedTuple):
