@@ -33,7 +33,7 @@ class Route(Enum):
     GRAM_IN_DOUBLE = auto()
     #: Compiled normal equations in the precision of A, corrected from the true residual.
     GRAM = auto()
-    #: Compiled Gauss-Jordan elimination of a square matrix.
+    #: Compiled elimination of a square matrix.
     INVERSE = auto()
     #: The library's LU of a square matrix.
     LU = auto()
@@ -99,12 +99,13 @@ _MOST_DERIVATIVE_COLUMNS = 256
 # The real form of a complex matrix doubles the work, so beyond this LAPACK's QR is faster.
 _MOST_COMPLEX_COLUMNS = 96
 # Sums in double take twice as long as in single, but admit condition numbers near 1e4 and not 30.
-# Beyond this many columns the time counts for more, unless the matrix is so nearly square that it
-# is seldom as well conditioned as that.
-_MOST_COLUMNS_IN_DOUBLE, _NEARLY_SQUARE = 64, 1.5
+# Beyond the first number of columns the time counts for more. A nearly square matrix is seldom as
+# well conditioned as that, so it is summed in double up to the second, where QR catches up.
+_MOST_COLUMNS_IN_DOUBLE, _MOST_SQUARE_COLUMNS_IN_DOUBLE, _NEARLY_SQUARE = 64, 512, 1.5
 # Beyond this the Gram matrix leaves the caches, and LAPACK's QR catches up.
 _MOST_GRAM_COLUMNS = 4096
-# An inverse is three times the work of an LU, which the library makes up for beyond this.
+# Beyond this the library's LU is faster, even with its checks in Python. It takes complex entries
+# as they are, at half the work, and so is faster from half that size.
 _MOST_INVERSE_COLUMNS = 1280
 # Up to this many columns, a kernel factors each copy of a matrix faster than Python can fold them.
 # For least squares it is also worth it once the copies take this many multiply-adds.
@@ -196,11 +197,12 @@ def _fast_route(problem: Problem) -> Route | None:
         return None
     is_forward = problem.task in ("pinv", "lstsq")
     if m == n and is_forward and not problem.is_modified:
-        is_small = n <= _MOST_INVERSE_COLUMNS
+        is_small = n <= _MOST_INVERSE_COLUMNS // (2 if problem.is_complex else 1)
         return Route.INVERSE if is_small and nrhs <= _MOST_KERNEL_NRHS else Route.LU
     if n > _MOST_GRAM_COLUMNS or nrhs > _MOST_KERNEL_NRHS:
         return None
-    in_double = problem.is_single and (n <= _MOST_COLUMNS_IN_DOUBLE or m < _NEARLY_SQUARE * n)
+    most = _MOST_SQUARE_COLUMNS_IN_DOUBLE if m < _NEARLY_SQUARE * n else _MOST_COLUMNS_IN_DOUBLE
+    in_double = problem.is_single and n <= most
     if problem.task == "pinv":  # Correcting all its columns would cost more than QR.
         return Route.GRAM_IN_DOUBLE if in_double and n <= _MOST_COLUMNS_IN_DOUBLE else None
     if not is_forward and nrhs >= n:  # Most of the work is then in the sides.

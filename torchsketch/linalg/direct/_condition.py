@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,13 @@ def probes_for(R: Array, count: int = _PROBES) -> Array:
     backend = backend_of(R)
     probes = backend.from_host(_probes(R.shape[-1], count), R, R.dtype)
     return backend.xp.broadcast_to(probes, (*R.shape[:-1], count))
+
+
+def moderate_norm(x: Array, axis: int | tuple[int, ...] = (-2, -1)) -> Array:
+    """Without the scaling of `norm`. By parts, as torch's complex norm is ten times slower."""
+    backend = backend_of(x)
+    xp, length = backend.xp, partial(backend.xp.linalg.vector_norm, axis=axis)
+    return xp.hypot(length(xp.real(x)), length(xp.imag(x))) if backend.is_complex(x) else length(x)
 
 
 def times(R: Array, V: Array, transposed: bool = False) -> Array:
@@ -91,8 +99,8 @@ def keeps_everything(R: Array, cutoff: Cutoff, candidates: Mask) -> Mask:
     R, probes = invertible(R, maybe_full_rank), probes_for(R)
     inverse = NormBound(lambda V, flip: backend.solve_upper(R, V, adjoint=flip), probes)
     direct, largest = (
-        NormBound(functools.partial(times, R), probes),
-        xp.linalg.vector_norm(R, axis=(-2, -1)),
+        NormBound(partial(times, R), probes),
+        moderate_norm(R),
     )
     return clears_cutoff(direct, inverse, largest, cutoff, maybe_full_rank)
 

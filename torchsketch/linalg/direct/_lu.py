@@ -27,6 +27,7 @@ from torchsketch.linalg.direct._condition import (
     PROBE_MARGIN,
     NormBound,
     clears_cutoff,
+    moderate_norm,
     probes_for,
     times,
 )
@@ -42,16 +43,12 @@ _MOST_NEWTON_CONDITION = 256
 _MODERATE = 2.0**28
 
 
-def _column_norms(V: Array) -> Array:
-    return namespace(V).linalg.vector_norm(V, axis=-2)
-
-
 class _Square:
     """One matrix, with bounds on its norm and on that of its inverse."""
 
     def __init__(self, A: Array, options: Filter) -> None:
         backend, self.A, self.cutoff = backend_of(A), A, options.completed(A)
-        xp, rows = backend.xp, _column_norms(backend.transpose(A))
+        xp, rows = backend.xp, moderate_norm(A, -1)
         self.eps, self.probes, self.norm = (
             backend.eps(A.dtype),
             probes_for(A),
@@ -66,7 +63,7 @@ class _Square:
     def admits(self, divide: Callable[[Array, bool], Array]) -> bool:
         """Sets `misfits`, the norms of what `divide` leaves of each probe, and `share`."""
         xp, A = namespace(self.A), self.A
-        self.misfits = _column_norms(self.probes - divide(matmul(A, self.probes), False))
+        self.misfits = moderate_norm(self.probes - divide(matmul(A, self.probes), False), -2)
         self.share = PROBE_MARGIN * float(xp.max(self.misfits))
         if not self.share < _MOST_SHARE:
             return False
