@@ -168,7 +168,10 @@ def test_sparse(compare, record, request, name, dtype):
     errors = {
         key: np.linalg.norm(x[0] - exact) / np.linalg.norm(exact) for key, x in results.items()
     }
-    record("errors", ", ".join(f"{error:.0e} {key}" for key, error in errors.items()))
+    record(
+        "distance from lsmr in float64",
+        ", ".join(f"{error:.0e} {key}" for key, error in errors.items()),
+    )
     assert errors["ours"] < 1e3 * np.finfo(dtype).eps
 
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <stdlib.h>
+#include <sys/mman.h>
 
 namespace ts {
 namespace {
@@ -12,9 +13,14 @@ struct Buffer {
 
   explicit Buffer(long long count) {
     void* memory = nullptr;
-    if (posix_memalign(&memory, 64, count > 0 ? count * sizeof(T) : 1) == 0) {
-      data = static_cast<T*>(memory);
-    }
+    const size_t bytes = count > 0 ? count * sizeof(T) : 1, huge_page = 2 << 20;
+    // Blocks this large come fresh from the system each time, and small pages are slow to fault in.
+    const bool is_huge = bytes >= 8 * huge_page;
+    if (posix_memalign(&memory, is_huge ? huge_page : 64, bytes) != 0) return;
+    data = static_cast<T*>(memory);
+#ifdef MADV_HUGEPAGE
+    if (is_huge) madvise(memory, bytes, MADV_HUGEPAGE);
+#endif
   }
   Buffer(const Buffer&) = delete;
   ~Buffer() { free(data); }

@@ -41,14 +41,14 @@ class RealForm {
       real.data[slot] = memory;
       memory += count * real.strides[slot].item;
       for (Index e = 0; e < count && slot < kInputs; ++e)
-        move<true>(slot, items[e], staged(real, slot, e));
+        move<true>(slot, items[e], staged(real, slot, e), threads);
     }
     if (kernel(operation, &real, threads) == kOutOfMemory) return false;
     for (Index e = 0; e < count; ++e) {
       const Index rank = ranks[e] < 0 ? ranks[e] : ranks[e] % 2 ? kDeclined : ranks[e] / 2;
       job_.rank[items[e]] = rank;
       for (int slot = kInputs; slot < kSlots && rank != kDeclined; ++slot) {
-        if (job_.data[slot]) move<false>(slot, items[e], staged(real, slot, e));
+        if (job_.data[slot]) move<false>(slot, items[e], staged(real, slot, e), threads);
       }
     }
     return true;
@@ -62,7 +62,7 @@ class RealForm {
 
   // Between one operand of an item and its real form.
   template <bool inwards>
-  void move(int slot, Index index, View<Real> form) const {
+  void move(int slot, Index index, View<Real> form, int threads) const {
     const bool is_matrix = slot == kMatrix || slot == kMatrixOut;
     const bool is_real = (slot >= kWeights && slot <= kAtol) || slot == kResiduals;
     const Strides& strides = job_.strides[slot];
@@ -72,7 +72,7 @@ class RealForm {
                            strides.row * parts, strides.column * parts};
     // A pseudoinverse is written through the opposite orientation to its matrix.
     const Real sign = slot == kMatrix ? job_.imaginary : slot == kMatrixOut ? -job_.imaginary : 1;
-    for (Index i = 0; i < rows; ++i) {
+    const auto move_row = [=](Index i) {
       for (Index j = 0; j < columns; ++j) {
         Real* const z = &given(i, j);
         const Index top = 2 * i, left = is_matrix ? 2 * j : j;
@@ -89,7 +89,12 @@ class RealForm {
           if (!is_real) z[1] = sign * form(top + 1, left);
         }
       }
+    };
+    constexpr Index kEntriesToShare = 1 << 14;
+    if (threads > 1 && rows * columns > kEntriesToShare) {
+      return in_ranges(threads, rows, kEntriesToShare / 4 / columns + 1, move_row);
     }
+    for (Index i = 0; i < rows; ++i) move_row(i);
   }
 
   const Job& job_;

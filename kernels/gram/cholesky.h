@@ -46,7 +46,6 @@ struct Cholesky {
     const T norm = square_root(2 * inner(team, G, G, size, size) - diagonal_squares);
     const T rounding = Limits<T>::eps * norm;
     if (!eliminate(rounding / most_share)) return false;
-    triangle.prepare(team);
 
     const auto admits = [&](T bound) {
       share = rounding * bound * bound;
@@ -78,6 +77,7 @@ struct Cholesky {
         team.wait();
         if (!(pivot > least_pivot)) return false;
         const T scale = 1 / square_root(pivot);
+        team.spread(1, [&](int) { triangle.reciprocals[begin + k] = scale; });
         team.strips(length, [&](int j) { block.pack(k, j) *= scale; });
         team.strips(length, [&](int j) {
           const Pack row = block.pack(k, j);

@@ -13,7 +13,7 @@ class SquareInverse {
   using T = ValueOf<Team>;
   static constexpr int kProbes = Square<Team>::kProbes;
   // That is, if E stretches a typical vector by at most this many eps * cond.
-  static constexpr int kMostEps = 4;
+  static constexpr int kMostEps = 6, kConditionSteps = 4;
   // Newton's step X += E X mends E, but leaves eps * cond^2 in I - A X. Up to here that is hidden.
   static constexpr int kMostNewtonCondition = 256;
 
@@ -54,10 +54,13 @@ class SquareInverse {
              larger(square.typical(inverse_norm), reciprocal.growth);
     };
     const auto suffices = [&] { return stretch <= kMostEps * Limits<T>::eps * least_condition(); };
-    if (!suffices() && !reciprocal.steps) reciprocal.tighten(team, square.times(X));
-    if (!suffices() && !direct.steps) direct.tighten(team, square.times(square.At));
+    TS_FOR (; !suffices() && smaller(direct.steps, reciprocal.steps) < kConditionSteps;) {
+      reciprocal.steps <= direct.steps ? reciprocal.tighten(team, square.times(X))
+                                       : direct.tighten(team, square.times(square.At));
+    }
     if (suffices()) return true;
-    if (least_condition() > kMostNewtonCondition || size * stretch * stretch > Limits<T>::eps)
+    if (least_condition() > kMostNewtonCondition ||
+        square_root(T(size)) * stretch * stretch > Limits<T>::eps)
       return false;
     const Matrix<Team> E = elimination.W, A = square.At, change = A;
     team.load(A, square.item[kMatrix].transposed(), size, size);

@@ -45,6 +45,7 @@ extern "C" __global__ void __launch_bounds__(256, 1) routes(const ts::Job job, i
 #else
   using Passes = OneSlab<Team, TS_REAL>;
   Passes passes{{team, item, operation, shape, arena}, shape};
-  job.rank[blockIdx.x] = NormalEquations<Team, TS_REAL, Passes>(team, passes, item, operation, shape, arena).run();
+  job.rank[blockIdx.x] =
+      NormalEquations<Team, TS_REAL, Passes>(team, passes, item, operation, shape, arena).run();
 #endif
 }

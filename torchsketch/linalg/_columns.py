@@ -63,8 +63,8 @@ def by_splitting(solve_unshared: Solve, work: Work, most_columns: int) -> Arrays
     """Least squares on blocks of equal width, and then on the columns that are left over."""
     backend, (*batch, _, n), nrhs = backend_of(work.A), work.A.shape, work.B.shape[-1]
     xp, place = backend.xp, len(batch)
-    X = backend.empty((*batch, n, nrhs), work.A)
-    residuals = backend.empty((*batch, nrhs), work.A, backend.real_dtype(work.A.dtype))
+    X: Any = backend.empty((*batch, n, nrhs), work.A)
+    residuals: Any = backend.empty((*batch, nrhs), work.A, backend.real_dtype(work.A.dtype))
 
     def solve_blocks(first: int, count: int, width: int) -> Array:
         columns = (..., slice(first, first + count * width))

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from torchsketch._core import NO_FILTER, Array, Arrays, Filter, Stream, backend_of
@@ -69,28 +70,24 @@ class Work(NamedTuple):
         )
 
 
-class _Algorithms(NamedTuple):
+def _algorithms(
+    method: Method, first: Route | None, request: DenseRequest, arrays: Arrays
+) -> list[Algorithm]:
     """Those of the compiled routes from `first` on; or if that is None, from the chosen route."""
-
-    method: Method
-    first: Route | None
-
-    def __call__(self, request: DenseRequest, arrays: Arrays) -> Sequence[Algorithm]:
-        A, B, weights, ridge, rtol, atol, _ = arrays
-        options = Filter(ridge, rtol, atol)
-        problem = Work(request.task, A, options, B, weights, method=self.method).problem()
-        if problem.is_complex and problem.task == "gradients":
-            return ()
-        return [
-            ALGORITHMS[x] for x in compiled_routes(self.first or choose_route(problem), problem)
-        ]
+    A, B, weights, ridge, rtol, atol, _ = arrays
+    problem = Work(request.task, A, Filter(ridge, rtol, atol), B, weights, method=method).problem()
+    if problem.is_complex and problem.task == "gradients":
+        return []
+    return [ALGORITHMS[x] for x in compiled_routes(first or choose_route(problem), problem)]
 
 
 @functools.cache
 def _request(
     task: Task, method: Method, first: Route | None, single: bool, needs: tuple[bool, ...]
 ) -> DenseRequest:
-    return DenseRequest(task, compare_dense_kernel, single, needs, _Algorithms(method, first))
+    return DenseRequest(
+        task, compare_dense_kernel, single, needs, partial(_algorithms, method, first)
+    )
 
 
 def by_kernels(

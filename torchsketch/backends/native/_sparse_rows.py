@@ -26,7 +26,7 @@ class SparseRows:
     def __init__(self, matrix: Any, weights: HostArray | None) -> None:
         """`matrix` is in SciPy's CSR form."""
         self.rows, self.columns = matrix.shape
-        self._arrays = [
+        self._arrays: list[HostArray | None] = [
             np.ascontiguousarray(matrix.indptr, np.int64),
             np.ascontiguousarray(matrix.indices, np.int32),
             np.ascontiguousarray(matrix.data),

@@ -84,7 +84,7 @@ class _Eager(torch.autograd.Function):
 
 
 # Function.apply only prepares for torch.func, which takes as long as a small solve.
-_apply_eagerly = super(torch.autograd.Function, _Eager).apply  # type: ignore[misc]
+_apply_eagerly = super(torch.autograd.Function, _Eager).apply
 
 
 class _Transformable(torch.autograd.Function):

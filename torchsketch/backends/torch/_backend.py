@@ -117,7 +117,7 @@ class TorchBackend(Backend):
         if math.prod(shape) > _MOST_TEMPLATE_ENTRIES or not like.is_cpu:
             return partial(torch.empty, size=shape, dtype=dtype, device=like.device)
         # Reading a shape, a dtype and a device takes torch longer than allocating.
-        return partial(torch.empty_like, self.empty(shape, like, dtype))
+        return partial(torch.empty_like, torch.empty(shape, dtype=dtype, device="cpu"))
 
     address: Any = staticmethod(torch.Tensor.data_ptr)
     strides: Any = staticmethod(torch.Tensor.stride)

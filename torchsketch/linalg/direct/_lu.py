@@ -6,6 +6,7 @@ is small, the factors bound the least singular value, and corrections from the r
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -36,7 +37,7 @@ from torchsketch.linalg.direct._hazards import HEAVY
 
 _MOST_SHARE = 0.25
 # An inverse X is accurate if I - X A stretches a typical vector by at most this many eps * cond.
-_MOST_EPS, _CONDITION_STEPS = 4, 3
+_MOST_EPS, _CONDITION_STEPS = 6, 4
 # Newton's step mends I - X A, but leaves eps * cond^2 in I - A X. Up to here that is hidden.
 _MOST_NEWTON_CONDITION = 256
 # Nothing is scaled. Norms within this factor of 1 leave room for squares, even in single precision.
@@ -107,7 +108,7 @@ def _pinv_item(options: Filter, A: Array) -> Arrays | None:
         condition = max(square.condition(), 1)
         if stretch <= _MOST_EPS * square.eps * condition:
             return X, size
-    if condition > _MOST_NEWTON_CONDITION or size * stretch**2 > square.eps:
+    if condition > _MOST_NEWTON_CONDITION or math.sqrt(size) * stretch**2 > square.eps:
         return None
     return X + matmul(eye - matmul(X, A), X), size
 
