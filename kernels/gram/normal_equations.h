@@ -235,10 +235,11 @@ class NormalEquations {
       chunk.read(nrhs, unknowns);
       chunk.subtract_images(U, unknowns);
       own.strips(chunk.length, [&](int i) {
-        // A row that is not finite has weight zero, and all its gradients are zero.
+        // A row of weight zero may hold anything. If it is not finite, all its gradients are zero.
         Peak<Pack> peak;
         TS_FOR (int k = 0; k < unknowns; ++k) peak.see(r.pack(k, i));
-        const auto counts = item.has(kWeights) ? is_finite(peak.value()) : everywhere<Pack>();
+        const Pack weight = item.has(kWeights) ? chunk.weights.pack(0, i) : splat<Pack>(1);
+        const auto counts = is_finite(peak.value()) | (weight != Pack{});
         Pack sum{};
         TS_FOR (int k = 0; k < nrhs; ++k) {
           r.pack(k, i) = counts ? r.pack(k, i) : Pack{};

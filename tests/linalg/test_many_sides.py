@@ -54,3 +54,8 @@ def test_a_matrix_that_is_not_finite_fails_all_its_items(on_cpu, rng):
     assert (fit.rank == [[12], [-1]]).all()
     assert np.isfinite(fit.solution[0]).all()
     assert np.isnan(fit.solution[1]).all()
+
+
+def test_the_results_are_contiguous(rng):
+    fit = lstsq(gaussian(rng, (40, 12)), gaussian(rng, (3, 300, 40, 2)))
+    assert all(x.flags.c_contiguous and x.flags.writeable for x in fit)

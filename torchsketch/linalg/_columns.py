@@ -37,7 +37,10 @@ def _solve_folded(solve: Solve, work: Work) -> Arrays:
     if work.task == "solves":
         return *map(sharing.unfolded, outputs), sharing.repeated(rank)
     X, residuals = (sharing.unfolded(x) for x in (outputs[0], outputs[1][..., None, :]))
-    return X, residuals[..., 0, :], sharing.repeated(rank)
+    # As from any other route, the results are plain arrays that the caller may reshape or change.
+    xp, residuals = namespace(X), residuals[..., 0, :]
+    X, residuals = (xp.reshape(xp.reshape(x, (-1,)), x.shape) for x in (X, residuals))
+    return X, residuals, sharing.repeated(rank) + 0
 
 
 def by_sharing(solve: Solve, work: Work) -> Arrays:
