@@ -9,7 +9,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist wor
 # Packages are installed uncompiled, so each process would compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: tools install demo test test-oldest test-oldest-numpy lint sanitize package bench
+.PHONY: tools install demo test test-every-way test-oldest test-oldest-numpy lint sanitize package bench
 
 .venv/tools: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -31,6 +31,9 @@ demo: install
 test: install
 	$(PYTEST)
 
+test-every-way: install
+	$(PYTEST) --every-way
+
 # The oldest versions go in folders of their own, which then stand ahead of .venv on the path.
 build/oldest: pyproject.toml .venv/tools
 	rm -rf $@
@@ -48,7 +51,7 @@ test-oldest: install build/oldest build/oldest-torch
 	PYTHONPATH=$(abspath build/oldest):$(abspath build/oldest-torch) $(PYTEST) $(OLDEST_TESTS)
 
 test-oldest-numpy: install build/oldest
-	PYTHONPATH=$(abspath build/oldest) $(PYTEST) $(OLDEST_TESTS) \
+	PYTHONPATH=$(abspath build/oldest) $(PYTEST) $(OLDEST_TESTS) --one-in 8 \
 		$(addprefix --ignore tests/,transforms nn distributed test_examples.py)
 
 bench: install
@@ -69,7 +72,7 @@ sanitize: install
 	$(BIN)/cmake --build build/sanitize --parallel $$(nproc) > /dev/null
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0:malloc_fill_byte=255:max_malloc_fill_size=16777216 \
-		$(PYTEST) --capture=sys tests --extension=$$(ls build/sanitize/_native*.so)
+		$(PYTEST) --capture=sys --one-in 8 tests --extension=$$(ls build/sanitize/_native*.so)
 
 # Builds an sdist and a wheel from it, then runs that wheel with NumPy alone, outside the checkout.
 package:

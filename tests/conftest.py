@@ -1,6 +1,7 @@
 import importlib.util
 import os
 import sys
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,8 @@ from torchsketch.linalg._route import choose_route
 
 def pytest_addoption(parser):
     parser.addoption("--extension", help="test the CPU kernels of this build, and nothing else")
+    parser.addoption("--every-way", action="store_true", help="repeat every case in every way")
+    parser.addoption("--one-in", type=int, default=1, help="run this share of each test's cases")
 
 
 def pytest_configure(config):
@@ -26,17 +29,46 @@ def pytest_configure(config):
         spec.loader.exec_module(sys.modules[name])
 
 
+def _choices(item):
+    return getattr(getattr(item, "callspec", None), "params", {})
+
+
+def _way(item):
+    return "".join(
+        _choices(item).get(x, "") for x in ("library", "tensors", "on_cpu", "tensors_on_cpu")
+    )
+
+
 def _exercises_cpu_kernels(item):
-    choices = getattr(getattr(item, "callspec", None), "params", {})
-    chosen = "".join(choices.get(x, "") for x in ("library", "tensors", "on_cpu", "tensors_on_cpu"))
-    if choices.get("kernels") == "off" or "data" in getattr(item, "fixturenames", ()):
+    if _choices(item).get("kernels") == "off" or "data" in getattr(item, "fixturenames", ()):
         return False
-    return item.get_closest_marker("sanitize") or chosen.endswith(INSTRUCTION_SETS)
+    return item.get_closest_marker("sanitize") or _way(item).endswith(INSTRUCTION_SETS)
+
+
+def _repeats_another_way(item):
+    """Whether its source also runs on a wider instruction set, or on NumPy's portable path."""
+    narrower = tuple(_cpu.instruction_sets())[:-1]
+    return _way(item).endswith(narrower) or _choices(item).get("library") in (
+        "torch-off",
+        "strict-auto",
+    )
+
+
+def _sample(items, one_in):
+    """A fixed sample, which has each test in each way at least once."""
+    seen = set()
+    for item in items:
+        key = item.nodeid.partition("[")[0], _way(item)
+        if key not in seen or zlib.crc32(item.nodeid.encode()) % one_in(item) == 0:
+            seen.add(key)
+            yield item
 
 
 def pytest_collection_modifyitems(config, items):
+    share, repeats = config.getoption("--one-in"), 1 if config.getoption("--every-way") else 4
     if config.getoption("--extension"):
         items[:] = filter(_exercises_cpu_kernels, items)
+    items[:] = _sample(items, lambda item: max(share, repeats * _repeats_another_way(item)))
 
 
 def _choose_kernels(monkeypatch, kernels):

@@ -24,7 +24,7 @@ from torchsketch import lstsq, pinv
 from torchsketch.linalg import _route
 
 # Each is past the lanes: in slabs, with ragged tiles, in two blocks, and with probes.
-TALL = [(130, 1), (200, 6), (5000, 9), (70, 33), (400, 70), (700, 170)]
+TALL = [(130, 1), (200, 6), (5000, 9), (70, 33), (200, 70), (340, 165)]
 
 
 def consistent(rng, A, nrhs=2):

@@ -39,7 +39,8 @@ def test_a_small_ridge_is_as_accurate_as_none(library, rng, m, n, rank, dtype):
     A, B = of_rank(rng, (7,), m, n, rank, dtype, 3), gaussian(rng, (7, m, 2), dtype)
     expected = truncated_pinv(A, rank, SMALL_RIDGES)
     assert worst_error(library.call(pinv, A, ridge=SMALL_RIDGES), expected) <= tolerance(dtype, 3)
-    B = B + A @ gaussian(rng, (n, 2), dtype)
+    # A larger residual would bring in the square of the condition number.
+    B = B / 4 + A @ gaussian(rng, (n, 2), dtype)
     found = library.call(lstsq, A, B, ridge=SMALL_RIDGES).solution
     assert worst_error(found, expected @ B) <= tolerance(dtype, 3)
 

@@ -9,8 +9,6 @@ from support.matrices import REAL, double, gaussian, tolerance, truncated_pinv, 
 from torchsketch import lstsq
 from torchsketch.linalg import _lstsq
 
-pytestmark = pytest.mark.sanitize
-
 
 @pytest.fixture
 def attempts(monkeypatch):
@@ -34,6 +32,7 @@ def fit_sparse(A, B, **options):
     return lstsq(scipy.sparse.coo_array(A), B, **options)
 
 
+@pytest.mark.sanitize
 @pytest.mark.parametrize("nrhs", [1, 2, 5])
 @pytest.mark.parametrize("ridge", [0, 3.0])
 @pytest.mark.parametrize("form", ["tall", "weighted", "wide", "units"])

@@ -46,7 +46,8 @@ def truncated_pinv(A, rank, ridge=0.0):
     if not s.size or double(A).dtype != A.dtype:
         return X
     # The SVD's own error is above 10 eps, so double precision needs a better oracle.
-    is_small = A.shape[-1] * A.shape[-2] * s.shape[-1] < 200_000
+    most = int(np.max(rank))
+    is_small = A.shape[-1] * A.shape[-2] * most < 250_000
     least = np.min(np.where(kept, s, np.inf), axis=-1)
     is_mild = (s[..., 0] < least * (100 if is_small else 4)) & (least > 1e-70) & (least < 1e70)
     if not is_mild.any():
@@ -54,7 +55,8 @@ def truncated_pinv(A, rank, ridge=0.0):
     T, V = (A, H(Vh)) if A.shape[-2] >= A.shape[-1] else (H(A), U)
     precise = T.astype(np.result_type(T, np.longdouble)) if is_small else T
     with np.errstate(all="ignore"):
-        better = _by_normal_equations(precise, V, np.where(kept, s, np.inf), ridge).astype(X.dtype)
+        V, s = V[..., :most], np.where(kept, s, np.inf)[..., :most]
+        better = _by_normal_equations(precise, V, s, ridge).astype(X.dtype)
     return np.where(is_mild[..., None, None], better if T is A else H(better), X)
 
 
