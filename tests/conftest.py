@@ -89,6 +89,8 @@ def _set_up(monkeypatch, name, way):
             return libraries.on_gpu(name)
         except Unavailable as reason:
             pytest.skip(str(reason))
+    if name == "strict" and np.lib.NumpyVersion(np.__version__) < "2.0.0":
+        pytest.skip("array-api-strict needs NumPy 2 for its devices")
     if way == "emulated":
         _emulate(monkeypatch)
     else:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from support.libraries import IS_OLDEST_TORCH
 
 from torchsketch import distributed
 
@@ -23,6 +24,8 @@ TREE = "least_squares default_cutoff_and_vectors traffic_does_not_grow_with_the_
     ids=["two", "five"],
 )
 def test_scenarios(tmp_path, size, scenarios):
+    if IS_OLDEST_TORCH:  # Its DTensor cannot even be indexed.
+        scenarios = scenarios.removesuffix(" dtensors")
     loopback = "lo" if sys.platform == "linux" else "lo0"
     path = os.pathsep.join([str(HERE.parent), *sys.path])
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": loopback, "PYTHONPATH": path}

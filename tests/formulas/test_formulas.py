@@ -85,13 +85,15 @@ def test_low_rank_multiplies_like_its_dense_form(library, rng):
     left, right = gaussian(rng, (2, 5, 2), np.complex128), gaussian(rng, (2, 4))
     X, D = ts.LowRank(library.array(left), library.array(right)), left @ right
     assert X.shape == (2, 5, 4)
-    assert_allclose(library.host(X.mT.to_dense()), D.mT)
+    assert_allclose(library.host(X.mT.to_dense()), D.swapaxes(-1, -2))
     for shape in [(4,), (4, 3), (2, 4, 1)]:
         B = gaussian(rng, shape)
         assert_allclose(library.host(X @ library.array(B)), D @ B)
         assert_allclose(
-            library.host(X.mT.__rmatmul__(library.array(B.T if B.ndim < 3 else B.mT))),
-            (B.T if B.ndim < 3 else B.mT) @ D.mT,
+            library.host(
+                X.mT.__rmatmul__(library.array(B.T if B.ndim < 3 else B.swapaxes(-1, -2)))
+            ),
+            (B.T if B.ndim < 3 else B.swapaxes(-1, -2)) @ D.swapaxes(-1, -2),
         )
 
 

@@ -119,7 +119,7 @@ def test_a_sketch_that_loses_rank_inverts_an_approximation(rng):
 
 def test_commutation_is_not_grevilles_condition(rng):
     C, R = gaussian(rng, (200, 6, 3)), gaussian(rng, (200, 3, 5))
-    G, K = C.mT @ C, R @ R.mT
+    G, K = C.swapaxes(-1, -2) @ C, R @ R.swapaxes(-1, -2)
     assert np.all(np.linalg.norm(G @ K - K @ G, axis=(1, 2)) > 1e-3)
     assert_array_equal(ts.reverse_order_law_holds(C, R), True)
 

@@ -43,9 +43,9 @@ def test_results_follow_the_input(library):
     index = library.array(np.array([[1, 2, 0, 1], [0, 1, 1, 2]]))
     g = Graph.from_edge_index(index, library.array(np.array([4, 0.5, 4, 0.5], np.float32)))
     assert_array_equal(library.host(g.edges).T, library.host(index))
-    assert_allclose(
-        library.host(effective_resistance(g)), np.float32([0.25, 2, 0.25, 2]), strict=True
-    )
+    found = library.host(effective_resistance(g))
+    assert found.dtype == np.float32
+    assert_allclose(found, [0.25, 2, 0.25, 2])
 
 
 def test_incidence_and_labels():

@@ -1,7 +1,6 @@
 """No argument is narrowed by another's dtype, and long sums keep their digits."""
 
 import numpy as np
-import pandas
 import pytest
 import scipy.sparse
 import torch
@@ -14,6 +13,10 @@ TREND = (3 + (YEARS[:, 1] - 1990) / 2).astype(np.float32)
 RANK_ONE = np.array([[0.1, 0.3], [0.2, 0.6], [0.7, 2.1]], np.float32)
 
 
+def data_frame(values):
+    return pytest.importorskip("pandas", exc_type=ImportError).DataFrame(values)
+
+
 @pytest.mark.parametrize("array", [np.array, torch.tensor])
 @pytest.mark.parametrize(
     ("form", "is_double"),
@@ -22,8 +25,8 @@ RANK_ONE = np.array([[0.1, 0.3], [0.2, 0.6], [0.7, 2.1]], np.float32)
         (lambda array: array(YEARS.astype(np.int16)), False),
         (lambda array: YEARS.tolist(), False),
         (lambda array: YEARS.astype(float).tolist(), False),
-        (lambda array: pandas.DataFrame(YEARS), False),
-        (lambda array: pandas.DataFrame(YEARS.astype(float)), True),
+        (lambda array: data_frame(YEARS), False),
+        (lambda array: data_frame(YEARS.astype(float)), True),
     ],
 )
 def test_an_exact_matrix_keeps_its_digits(kernels, array, form, is_double):

@@ -8,6 +8,7 @@ from functools import partial
 import pytest
 import torch
 from support.layers import EDGES, LAYERS, Model, batch, value_and_gradients
+from support.libraries import IS_OLDEST_TORCH
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
@@ -78,6 +79,8 @@ def test_compile_once_for_every_step(name, training):
 
 @pytest.mark.parametrize("training", [True, False])
 def test_compile_with_symbolic_sizes(name, training):
+    if IS_OLDEST_TORCH and name == "sketched":
+        pytest.skip("this torch compiles a sketch again for each size")
     torch.compiler.reset()
     model, plain = (Model(name).double().train(training) for _ in range(2))
     compiled = torch.compile(model, dynamic=True, fullgraph=True, backend="aot_eager")

@@ -42,13 +42,15 @@ def test_every_product_is_that_of_one_matrix_in_every_library(
     found = [
         library.call(S.to_dense, A),
         library.call(S.mT.__matmul__, A),
-        library.call(S.__rmatmul__, np.ascontiguousarray(A.mT)),
+        library.call(S.__rmatmul__, np.ascontiguousarray(A.swapaxes(-1, -2))),
         library.call(S.__matmul__, Y),
         library.call(S.mT.__matmul__, A[0, :, 0])[None],
     ]
     monkeypatch.setenv("TORCHSKETCH_KERNELS", "off")
     D = S.to_dense()
-    for x, expected in zip(found, [D, D.T @ A, A.mT @ D, D @ Y, A[:1, :, 0] @ D], strict=True):
+    for x, expected in zip(
+        found, [D, D.T @ A, A.swapaxes(-1, -2) @ D, D @ Y, A[:1, :, 0] @ D], strict=True
+    ):
         assert x.dtype == dtype
         assert worst_error(x, expected) < tolerance(dtype, 2)
 

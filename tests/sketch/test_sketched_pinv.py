@@ -148,7 +148,7 @@ def test_equal_singular_values_at_the_cut_and_empty_input():
 
 
 def test_memory_follows_the_nonzeros_and_the_sketch(rng):
-    A = scipy.sparse.random_array((50_000, 20_000), density=1e-4, rng=rng, format="csr")
+    A = scipy.sparse.random_array((50_000, 20_000), density=1e-4, random_state=rng, format="csr")
     tracemalloc.start()
     X = sketched_pinv(A, 20, seed=0)
     peak = tracemalloc.get_traced_memory()[1]

@@ -9,6 +9,9 @@ import torch
 
 from torchsketch.bench._platforms import platform_named
 
+#: docs/derivatives.md lists what this torch cannot do.
+IS_OLDEST_TORCH = torch.__version__.startswith("2.5.")
+
 
 @dataclass
 class Library:

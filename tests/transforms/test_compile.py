@@ -1,6 +1,7 @@
 import pytest
 import torch
 from support.derivatives import CUT, SMOOTH, as_scalar, problem
+from support.libraries import IS_OLDEST_TORCH
 from support.processes import run_python
 from torch.testing import assert_close
 
@@ -61,6 +62,7 @@ def test_eager_calls_do_not_import_the_compiler():
     assert run_python(program) == "False"
 
 
+@pytest.mark.skipif(IS_OLDEST_TORCH, reason="this torch compiles again for each float")
 @pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
 def test_a_schedule_of_numbers_compiles_at_most_twice(backend):
     def step(A, ridge):

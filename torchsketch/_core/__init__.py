@@ -61,6 +61,7 @@ from torchsketch._core._pivoting import (
     row_squares,
 )
 from torchsketch._core._primitive import (
+    NO_CONTEXT,
     PRIMITIVES,
     Arrays,
     Call,
@@ -80,6 +81,7 @@ from torchsketch._core._types import (
     LinearMap,
     Mask,
     PerItem,
+    replaced,
 )
 from torchsketch._core._weights import (
     mask_ignored_rows,
@@ -93,6 +95,7 @@ from torchsketch._core._weights import (
 __all__ = [
     "DECLINED",
     "NOISE_EPS",
+    "NO_CONTEXT",
     "NO_FILTER",
     "PRIMITIVES",
     "Array",
@@ -157,6 +160,7 @@ __all__ = [
     "register_type",
     "relative_error",
     "replace_items",
+    "replaced",
     "require_choice",
     "require_matrix",
     "require_memory",

@@ -58,17 +58,16 @@ class Filter(NamedTuple):
     #: Whether the matrix was given in single precision, though it may since have been widened.
     single: bool = False
 
-    @property
+    # These are no properties, as torch 2.5 cannot compile those of a named tuple.
     def arrays(self) -> tuple[Array | None, Array | None, Array | None]:
         return self.ridge, self.rtol, self.atol
 
-    @property
     def has_cutoff(self) -> bool:
         return self.rtol is not None or self.atol is not None
 
     def map(self, function: Callable[[Array], Array]) -> Filter:
         """With the function applied to each option that is present."""
-        ridge, rtol, atol = [x if x is None else function(x) for x in self.arrays]
+        ridge, rtol, atol = [x if x is None else function(x) for x in self.arrays()]
         return Filter(ridge, rtol, atol, self.single)
 
     def scaled(self, scale: Array) -> Filter:
@@ -84,7 +83,7 @@ class Filter(NamedTuple):
         """With every option present. A positive ridge or atol turns the default rtol off."""
         backend = backend_of(A)
         zero = backend.full(A.shape[:-2], 0.0, A, backend.real_dtype(A.dtype))
-        ridge, rtol, atol = (zero if x is None else x for x in self.arrays)
+        ridge, rtol, atol = (zero if x is None else x for x in self.arrays())
         if self.rtol is None:
             usual = zero + default_rtol(A, self.single)
             rtol = backend.xp.where((ridge > 0) | (atol > 0), zero, usual)

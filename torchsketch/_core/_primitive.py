@@ -35,8 +35,8 @@ class Call(NamedTuple):
     """One application of a primitive. `outputs` is empty before it has run."""
 
     operands: Arrays
-    settings: Any = NO_SETTINGS
-    context: Context = NO_CONTEXT
+    settings: Any
+    context: Context
     outputs: Arrays = ()
 
     @property

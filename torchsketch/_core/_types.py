@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from numpy.typing import NDArray
 
@@ -66,3 +66,12 @@ HostData: TypeAlias = Sequence[Any] | _Convertible
 ArrayLike: TypeAlias = Array | HostData
 #: A number, or one for each item of the batch.
 PerItem: TypeAlias = float | ArrayLike
+
+
+_Record = TypeVar("_Record", bound=NamedTuple)
+
+
+def replaced(record: _Record, **changes: Any) -> _Record:
+    """As `record._replace`, for code that torch 2.5 must be able to compile."""
+    kind: Any = type(record)
+    return kind(*[changes.get(name, x) for name, x in zip(kind._fields, record, strict=True)])

@@ -122,7 +122,7 @@ def lstsq(
             "the dtype that the arguments need": str(A.dtype),
             "the kind of device": backend.place(A),
             "(equilibrate, check_finite)": (equilibrate, check_finite),
-            **{name: digest(x) for name, x in zip(Filter._fields, options.arrays, strict=False)},
+            **{name: digest(x) for name, x in zip(Filter._fields, options.arrays(), strict=False)},
         }
     inputs = [x for x in (rows, weights, options.ridge) if x is not None]
     counts, needs = zip(

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from torchsketch._core import ArrayLike, backend_of, stream_for, words
+from torchsketch._core import ArrayLike, backend_of, replaced, stream_for, words
 from torchsketch.backends import untraced
 from torchsketch.graph._resistance import effective_resistance
 from torchsketch.graph.exact import Pattern, elimination_order, require_factor
@@ -68,6 +68,6 @@ def sparsify(g: Graph, eps: float, *, seed: int | None = None) -> Graph:
     links, weights = topology.links[weights > 0], weights[weights > 0]
     R = effective_resistance(Graph.from_edges(links, weights), eps=0.3, seed=stream.key_low)
     chances = np.minimum(4 * math.log(max(g.num_nodes, 2)) * weights * R / eps**2, 1)
-    kept = words(stream._replace(role=1), len(links), weights) < chances * 2**32
+    kept = words(replaced(stream, role=1), len(links), weights) < chances * 2**32
     scaled = g._result(weights[kept] / chances[kept])
     return Graph.from_edges(links[kept], scaled, num_nodes=g.num_nodes, labels=g.labels)

@@ -12,6 +12,7 @@ from torchsketch._core import (
     ArrayOut,
     HostArray,
     backend_of,
+    replaced,
     require_choice,
     require_memory,
     stream_for,
@@ -63,7 +64,8 @@ def resistance_query(
     query = Query(RESISTANCES, g.num_nodes, len(pairs))
     if sketch is None:
         return query
-    return query._replace(
+    return replaced(
+        query,
         method=METHODS.index(method),
         probes=sketch.count,
         key_low=sketch.seed.key_low,

@@ -78,7 +78,7 @@ def read_filter(A: Array, ridge: Any, rtol: Any, atol: Any, single: bool) -> Fil
 
 
 def batch_shapes(options: Filter) -> dict[str, Sequence[int]]:
-    named = zip(Filter._fields, options.arrays, strict=False)
+    named = ("ridge", options.ridge), ("rtol", options.rtol), ("atol", options.atol)
     return {name: x.shape for name, x in named if x is not None}
 
 

@@ -58,7 +58,9 @@ def leading_vectors(B: Array, U: Array, sigma: Array, count: int, *, each: bool 
         kept = xp.arange(size, device=backend.device(B)) < count
         apart = apart & (kept[:, None] != kept[None, :])
     gaps = xp.where(apart, (columns - rows) * (columns + rows), xp.full_like(rows, float("inf")))
+    # In torch 2.5, a complex number over inf is NaN.
+    factors = 1 / gaps
     for _ in range(3):
         turned = adjoint_times(U, B)
-        U = perturbed(U, matmul(U, variation(matmul(turned, adjoint(turned))) / gaps))
+        U = perturbed(U, matmul(U, variation(matmul(turned, adjoint(turned))) * factors))
     return U[..., :count]

@@ -16,6 +16,7 @@ from torchsketch._core import (
     Stream,
     backend_of,
     raise_for_failed_item,
+    replaced,
     require_choice,
     stream_for,
 )
@@ -80,7 +81,7 @@ def lstsq_result(outputs: Arrays, dtype: Any, is_vector: bool) -> LstsqResult:
 def solve_system(system: System, equilibrate: bool, settings: LstsqSettings) -> Arrays:
     solve = solve_equilibrated if equilibrate else solve_weighted
     if system.options.single:
-        settings = settings._replace(single=True)
+        settings = replaced(settings, single=True)
     return solve(system.A, system.B, system.weights, system.options, settings)
 
 
@@ -140,8 +141,8 @@ def _lstsq_of_operator(
                 raise_for_failed_item(outputs[2], "A, B or weights")
             return lstsq_result(outputs, dtype, is_vector)
         route = next_route(route, problem)
-    system = read_system(Tall(A).to_dense(), B, weights, *options.arrays)
-    system = system._replace(options=system.options._replace(single=single))
+    system = read_system(Tall(A).to_dense(), B, weights, *options.arrays())
+    system = replaced(system, options=replaced(system.options, single=single))
     return lstsq_result(solve_system(system, equilibrate, settings), dtype, is_vector)
 
 

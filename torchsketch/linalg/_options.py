@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 from torchsketch._core import (
     Array,
     Arrays,
@@ -14,6 +12,7 @@ from torchsketch._core import (
     matmul,
     namespace,
     norm,
+    replaced,
     residuals_of,
     roots_of,
     times_weights,
@@ -42,10 +41,12 @@ def _solve_wide_weighted(
         clean_A, clean_B = mask_ignored_rows(A, B, weights)
         zeros = weights * (weights == 0) * scale * scale
         pull = adjoint_times(clean_A, times_weights(clean_B - matmul(clean_A, X), zeros))
-        unchecked = settings._replace(check_finite=False)
+        unchecked = replaced(settings, check_finite=False)
         pull = pull - solve_weighted(WA, matmul(WA, pull), None, options, unchecked)[0]
         ridge = options.ridge[..., None, None]
-        X = X + pull / xp.where(ridge > 0, ridge, xp.full_like(ridge, math.inf))
+        X = X + xp.where(
+            ridge > 0, pull / xp.where(ridge > 0, ridge, xp.ones_like(ridge)), xp.zeros_like(pull)
+        )
     return X, residuals_of(A, B, X, weights), rank
 
 
@@ -56,7 +57,7 @@ def solve_weighted(
     if weights is not None and A.shape[-2] < A.shape[-1]:
         with backend_of(A).quietly():
             return _solve_wide_weighted(A, B, weights, options, settings)
-    return LSTSQ_PRIMITIVE((A, B, weights, *options.arrays), settings)
+    return LSTSQ_PRIMITIVE((A, B, weights, *options.arrays()), settings)
 
 
 def _column_norms(A: Array, weights: Array | None) -> Array:
@@ -70,7 +71,7 @@ def solve_equilibrated(
 ) -> Arrays:
     """The cutoff and the minimum norm refer to unit columns. The ridge still refers to x."""
     backend = backend_of(A)
-    xp, ridge, cutoff = backend.xp, options.ridge, options._replace(ridge=None)
+    xp, ridge, cutoff = backend.xp, options.ridge, replaced(options, ridge=None)
     with backend.quietly():
         A, B = mask_ignored_rows(A, B, weights)
         norms = _column_norms(A, weights)
@@ -79,10 +80,10 @@ def solve_equilibrated(
             # A ridge makes the solution unique, and no route minds the scale of the columns. So
             # those items are solved in their own units, after any cutoff has been applied to A.
             damped, kept = (ridge > 0)[..., None, None], A
-            if options.has_cutoff:
+            if options.has_cutoff():
                 rooted = weigh_rows(unit, roots_of(weights))
                 inverse, rank = PINV_PRIMITIVE(
-                    (rooted, *cutoff.arrays), PinvSettings(single=cutoff.single)
+                    (rooted, *cutoff.arrays()), PinvSettings(single=cutoff.single)
                 )
                 if A.shape[-2] < A.shape[-1]:
                     kept = matmul(unit, inverse, rooted) * norms
@@ -92,7 +93,7 @@ def solve_equilibrated(
                 cutoff = cutoff.map(lambda x: x * undamped)
             unit, norms = xp.where(damped, kept, unit), xp.where(damped, xp.ones_like(norms), norms)
         Y, residuals, found = solve_weighted(
-            unit, B, weights, cutoff._replace(ridge=ridge), settings
+            unit, B, weights, replaced(cutoff, ridge=ridge), settings
         )
         X = Y / backend.transpose(norms)
         if rank is None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Literal, overload
 
 from torchsketch._core import (
+    NO_CONTEXT,
     NO_FILTER,
     Array,
     ArrayLike,
@@ -138,7 +139,7 @@ def pinv(
     backend, options = backend_of(A), NO_FILTER
     has_options = hermitian or ridge is not None or rtol is not None or atol is not None
     if not (has_options or check_finite) and backend.are_ready((A,)) and A.ndim >= 2:
-        X, rank = backend.apply(PINV_PRIMITIVE, Call((A, None, None, None), _PLAIN))
+        X, rank = backend.apply(PINV_PRIMITIVE, Call((A, None, None, None), _PLAIN, NO_CONTEXT))
         return (X, rank) if return_rank else X
     (A,), dtype, single = working_arrays((ridge, atol), A=A)
     backend = backend_of(A)
@@ -149,7 +150,7 @@ def pinv(
             options = read_filter(A, ridge, rtol, atol, single)
             batch = common_batch(A=A.shape[:-2], **batch_shapes(options))
             A, options = expand(A, batch, 2), options.map(lambda x: expand(x, batch, 0))
-    X, rank = PINV_PRIMITIVE((A, *options.arrays), PinvSettings(bool(check_finite), single))
+    X, rank = PINV_PRIMITIVE((A, *options.arrays()), PinvSettings(bool(check_finite), single))
     X = backend.cast(X, dtype)
     return (X, rank) if return_rank else X
 

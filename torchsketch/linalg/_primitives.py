@@ -18,6 +18,7 @@ from torchsketch._core import (
     identity,
     raise_for_failed_item,
     refusing,
+    replaced,
 )
 from torchsketch.backends.native import Task
 from torchsketch.linalg._route import Method
@@ -78,8 +79,8 @@ def _describe_solves(call: Call) -> Layouts:
 
 def _solver(settings: LstsqSettings) -> Solver:
     def solver(T: Array, L: Array, weights: Array | None, s: Array, options: Filter) -> Solves:
-        own = settings._replace(check_finite=False, single=options.single)
-        return Solves(*_SOLVES((T, L, weights, s, *options.arrays), own))
+        own = replaced(settings, check_finite=False, single=options.single)
+        return Solves(*_SOLVES((T, L, weights, s, *options.arrays()), own))
 
     return solver
 

@@ -88,7 +88,7 @@ def compare_dense_kernel(operation: int, sizes: Sizes, like: Array) -> None:
         A, B, weights, s = arrays
         moved = [
             x if x is None else backend.from_host(x, like, like.dtype)
-            for x in (A, B, weights, *options.arrays, s)
+            for x in (A, B, weights, *options.arrays(), s)
         ]
         found = run_dense(DenseRequest(task, compare_dense_kernel, needs=needs), moved)
         require_agreement(found and found[0], expected, backend.eps(like.dtype), by_item=True)

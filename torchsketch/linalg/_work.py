@@ -47,7 +47,7 @@ class Work(NamedTuple):
         )
 
     def sharing(self) -> Sharing:
-        return Sharing(self.A, (self.weights, *self.options.arrays))
+        return Sharing(self.A, (self.weights, *self.options.arrays()))
 
     def problem(self) -> Problem:
         A, backend = self.A, backend_of(self.A)

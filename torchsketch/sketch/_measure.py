@@ -12,6 +12,7 @@ from torchsketch._core import (
     matmul,
     on_device_of,
     pivot_rows,
+    replaced,
     require_choice,
     require_matrix,
     require_shape,
@@ -87,16 +88,16 @@ class Measurer:
             wide_enough = size >= 32 and dim >= 8 * size and self.oversample >= 5
             on_cpu = A.dense is not None and A.backend.place(A.like) == "cpu"
             kind = "sparse_sign" if wide_enough and on_cpu else "gaussian"
-        return KINDS[kind](dim, size, self._stream._replace(role=_ROLES[name]))
+        return KINDS[kind](dim, size, replaced(self._stream, role=_ROLES[name]))
 
     def probes(self) -> Array:
         """Gaussian columns that no sketch has seen, to judge a result from the left."""
         m = self.A.shape[-2]
         if not m:
             return self.A.backend.full((0, _PROBES), 0, self.A.like)
-        return KINDS["gaussian"](m, _PROBES, self._stream._replace(role=_ROLES["probes"])).to_dense(
-            self.A.like
-        )
+        return KINDS["gaussian"](
+            m, _PROBES, replaced(self._stream, role=_ROLES["probes"])
+        ).to_dense(self.A.like)
 
     def dense(self, S: Any) -> Array:
         return S.to_dense(self.A.like) if isinstance(S, Sketch) else S

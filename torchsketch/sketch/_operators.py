@@ -20,6 +20,7 @@ from torchsketch._core import (
     identity,
     matmul,
     namespace,
+    replaced,
     stream_for,
     whole_number,
 )
@@ -160,7 +161,7 @@ class _SparseSign(Sketch):
 
 class _Subsample(Sketch):
     def _shuffled(self, part: int, like: Array) -> Array:
-        keys = draw(WORDS, self._stream._replace(part=part), self._dim, like)
+        keys = draw(WORDS, replaced(self._stream, part=part), self._dim, like)
         return namespace(like).argsort(keys, stable=True)
 
     def _shrink(self, A: Array) -> Array:
@@ -187,7 +188,7 @@ class _Trigonometric(_Subsample):
     """The shuffle before the transform keeps neighbouring coordinates from aliasing."""
 
     def _flips(self, like: Array) -> Array:
-        bits = draw(WORDS, self._stream._replace(part=1), self._dim, like) & 1
+        bits = draw(WORDS, replaced(self._stream, part=1), self._dim, like) & 1
         return 1 - 2 * backend_of(like).cast(bits, like.dtype)
 
     def _shrink(self, A: Array) -> Array:

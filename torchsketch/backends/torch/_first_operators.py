@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from torchsketch._core import PRIMITIVES, Arrays, Call, Primitive, zeros_like
+from torchsketch._core import NO_CONTEXT, PRIMITIVES, Arrays, Call, Primitive, zeros_like
 from torchsketch.backends.torch._internals import serve_functorch
 from torchsketch.backends.torch._operator import LIBRARY, through_operator
 
@@ -28,7 +28,7 @@ def _primitive_named(name: str) -> Primitive:
 
 
 def _forward(name: str, operands: Arrays, settings: Sequence[int]) -> list[Any]:
-    return list(through_operator(_primitive_named(name).name, Call(operands, settings)))
+    return list(through_operator(_primitive_named(name).name, Call(operands, settings, NO_CONTEXT)))
 
 
 def _backward(
@@ -36,7 +36,7 @@ def _backward(
 ) -> list[Any]:
     primitive, count = _primitive_named(name), len(needs)
     middle = (count + len(tensors)) // 2
-    call = Call(tensors[:count], primitive.settings(*settings), outputs=tensors[count:middle])
+    call = Call(tensors[:count], primitive.settings(*settings), NO_CONTEXT, tensors[count:middle])
     gradients = primitive.vjp(call, tensors[middle:], needs)
     return [
         zeros_like(x) if gradient is None else gradient

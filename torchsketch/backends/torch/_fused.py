@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import torch
 
-from torchsketch._core import PRIMITIVES, Arrays, Call, Layouts, Primitive, refusing
+from torchsketch._core import NO_CONTEXT, PRIMITIVES, Arrays, Call, Layouts, Primitive, refusing
 from torchsketch.backends.torch._operator import through_operator
 
 
@@ -29,7 +29,7 @@ def _unpacked(call: Call) -> tuple[Primitive, Call, Arrays, list[bool]]:
     own = _Settings(*call.settings[:length])
     primitive, middle = PRIMITIVES[_FUSED[own.which]], (own.operands + len(tensors)) // 2
     settings = primitive.settings(*call.settings[length:])
-    inner = Call(tensors[: own.operands], settings, outputs=tensors[own.operands : middle])
+    inner = Call(tensors[: own.operands], settings, NO_CONTEXT, tensors[own.operands : middle])
     needs = [bool(own.needed >> place & 1) for place in range(own.operands)]
     return primitive, inner, tensors[middle:], needs
 
@@ -65,5 +65,7 @@ def fused_gradients(
     needed = sum(1 << place for place, is_needed in enumerate(needs) if is_needed)
     own = _Settings(_FUSED.index(primitive.name), len(needs), needed)
     tensors = [*call.operands, *call.outputs, *cotangents]
-    found = iter(through_operator(_GRADIENTS.name, Call(tensors, (*own, *call.settings))))
+    found = iter(
+        through_operator(_GRADIENTS.name, Call(tensors, (*own, *call.settings), NO_CONTEXT))
+    )
     return [next(found) if is_needed else None for is_needed in needs]

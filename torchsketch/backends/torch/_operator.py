@@ -24,7 +24,9 @@ LIBRARY.define(
 
 def through_operator(name: str, call: Call) -> Arrays:
     tensors = [x for x in call.operands if x is not None]
-    tensors += [x if torch.is_tensor(x) else torch.from_numpy(x) for x in call.context.arrays or ()]
+    # torch 2.5 would export the result of from_numpy without its values.
+    convert: Any = torch.from_numpy if torch.compiler.is_dynamo_compiling() else torch.tensor
+    tensors += [x if torch.is_tensor(x) else convert(x) for x in call.context.arrays or ()]
     present = [int(x is not None) for x in call.operands]
     settings = [int(x) if isinstance(x, bool) else x for x in call.settings]
     return torch.ops.torchsketch.call.default(name, tensors, present, settings)

@@ -120,4 +120,4 @@ class Cut(NamedTuple):
 
 
 def find_cut(T: Array, weights: Array | None, options: Filter) -> Cut:
-    return Cut(*_CUT((T, weights, *options.arrays), _Settings(options.single)))
+    return Cut(*_CUT((T, weights, *options.arrays()), _Settings(options.single)))

@@ -117,7 +117,7 @@ class Linearization:
     def _drops_only_noise(self) -> bool:
         """Whether that is certain without an SVD."""
         backend, size = backend_of(self.T), self.T.shape[-1]
-        if not self.maybe_deficient or self.options.has_cutoff:
+        if not self.maybe_deficient or self.options.has_cutoff():
             return not self.maybe_deficient
         if size <= NOISE_EPS:  # The default cutoff is then within the noise.
             return True

@@ -126,7 +126,7 @@ def _through_residuals(
     weights_bar = call.backend.xp.sum(squared_magnitude(r) * factors, axis=-1)
     # A'W r = ridge * x in the directions that were kept, so only a cutoff needs the product.
     pull = None if options.ridge is None else -2 * options.ridge[..., None, None] * x * factors
-    if options.has_cutoff:
+    if options.has_cutoff():
         pull = -at.unscaled(adjoint_times(_tall(at.T, A), r_bar))
     return pull, (-matmul(r_bar, adjoint(x)), r_bar, weights_bar, None)
 

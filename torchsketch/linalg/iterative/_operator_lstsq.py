@@ -42,7 +42,7 @@ def lstsq_by_sketching_operator(
     ridge: Any = 0.0 if options.ridge is None else options.ridge
     if equilibrate and not bool(ridge > 0):
         scales = _inverse_column_norms(A, roots)
-    elif equilibrate and options.has_cutoff:
+    elif equilibrate and options.has_cutoff():
         raise ValueError("equilibrate with both a ridge and a cutoff needs a dense A")
 
     def constant(x: Any) -> Any:

@@ -124,7 +124,7 @@ def _solve(
 def entries_to_iterate_on(A: Operand, B: Array, weights: Array | None, options: Filter) -> int:
     """How many entries A stores, if `lstsq_by_iteration` can take this system, and else 0."""
     backend, (m, n) = A.backend, A.shape
-    given = [x for x in (B, weights, *options.arrays) if x is not None]
+    given = [x for x in (B, weights, *options.arrays()) if x is not None]
     if kernel_place(backend, B) != "cpu" or backend.is_complex(B) or min(m, n) >= 2**31:
         return 0
     if any(map(backend.is_differentiated, given)) or (weights is not None and m < n):
