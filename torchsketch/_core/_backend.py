@@ -114,7 +114,7 @@ class Backend:
 
     def allocator(self, shape: Sequence[int], like: Array, dtype: Any) -> Callable[[], Array]:
         """Makes empty arrays beside `like`, with the least work for each."""
-        return partial(self.empty, shape, self.empty((0,), like), dtype)
+        return partial(self.empty, shape, self.empty((0,), like, dtype), dtype)
 
     def address(self, x: Any) -> int:
         raise TypeError(f"kernels cannot address {self.name} arrays")
