@@ -116,6 +116,17 @@ TS_INLINE To reinterpret(From from) {
   return to;
 }
 
+// To another precision, lane by lane.
+template <class To, class From>
+TS_INLINE To converted(From from) {
+#ifndef __CUDACC__
+  if constexpr (sizeof(From) > sizeof(RealOf<From>))
+    return __builtin_convertvector(from, To);
+  else
+#endif
+    return To(from);
+}
+
 template <class T, class Number>
 TS_INLINE T splat(Number x) {
   return RealOf<T>(x) - T{};

@@ -1,10 +1,61 @@
 // Drives the QR kernel over a batch. Compiled for each instruction set and precision.
+#include "../dense/operations.h"
 #include "batch.h"
 #include "lane_batch.h"
 #include "vector_team.h"
 
 namespace ts {
 namespace {
+
+// The SVD costs as much for one lane as for all. When few lanes need it they are handed back,
+// to be run again once there are enough of them to fill a vector.
+template <class Real>
+struct LaneTeam : SoloTeam<Vector<Real>> {
+  using Mask = MaskOf<Vector<Real>>;
+  Turn* turn = nullptr;
+
+  bool postpones(Mask pending) {
+    int count = 0;
+    for (int lane = 0; lane < kLanes<Real>; ++lane) count += pending[lane] != 0;
+    if (!turn->may_postpone || 2 * count > kLanes<Real>) return false;
+    turn->postponed = pending;
+    return true;
+  }
+};
+
+// Solves an item in each lane.
+template <int operation, class Real>
+class LaneSolver {
+  using T = Vector<Real>;
+
+ public:
+  LaneSolver(int, Shape shape) : shape_(shape) {}
+
+  Index entries_needed() { return workspace_size<operation>(team_, shape_); }
+
+  T solve(const Item<T>& item, T* memory, Turn& turn) {
+    team_.turn = &turn;
+    if constexpr (operation == kPinv || operation == kGradient) {
+      const bool is_plain = turn.attempt == kFirst && shape_.columns == shape_.nrhs;
+      if (is_plain && shape_.columns == 1) return solve_narrow<1>(item, memory);
+      if (is_plain && shape_.columns == 2) return solve_narrow<2>(item, memory);
+    }
+    Shape shape = shape_;
+    shape.attempt = turn.attempt;
+    return solve_item<operation>(team_, item, shape, memory);
+  }
+
+ private:
+  // With one or two columns, loop set-up outweighs the arithmetic unless their number is known.
+  template <int columns>
+  TS_FLATTEN T solve_narrow(const Item<T>& item, T* memory) {
+    return solve_item<operation>(team_, item, {shape_.rows, columns, columns, shape_.chunk},
+                                 memory);
+  }
+
+  LaneTeam<Real> team_;
+  const Shape shape_;
+};
 
 // Solves an item with the whole SIMD unit.
 template <int operation, class Real>
@@ -50,7 +101,8 @@ bool fits_lanes(const Job& job) {
 
 template <int operation, class Real>
 Outcome run_operation(const Job& job, int threads) {
-  if (fits_lanes(job)) return run_batch<LaneBatch<operation, Real>>(job, operation, threads, false);
+  if (fits_lanes(job))
+    return run_batch<LaneBatch<LaneSolver<operation, Real>>>(job, operation, threads, false);
   return run_batch<OneAtATime<VectorSolver<operation, Real>>>(job, operation, threads, true);
 }
 

@@ -1,8 +1,10 @@
 // Drives the Gram kernel over a batch. Compiled for each instruction set and precision.
 #include <optional>
+#include <type_traits>
 
 #include "../gram/normal_equations.h"
 #include "batch.h"
+#include "lane_batch.h"
 #include "product_team.h"
 
 namespace ts {
@@ -138,7 +140,7 @@ class GramSolver {
     // Laying out the slabs takes a twentieth of the time of a small item, so it is done once.
     if (!slabs_) slabs_.emplace(team_, item_, operation_, shape_, after_slabs_ = {memory, 0});
     Arena<Team> arena = after_slabs_;
-    return Equations(team_, *slabs_, item_, operation_, shape_, arena).run();
+    return Index(Equations(team_, *slabs_, item_, operation_, shape_, arena).run());
   }
 
  private:
@@ -150,10 +152,85 @@ class GramSolver {
   Arena<Team> after_slabs_{};
 };
 
+// Solves an item in each lane, which hides the latency of a small Cholesky factorization. Single
+// precision is widened, so it takes two turns.
+class LaneSolver {
+  using T = Vector<double>;
+  using Stored = std::conditional_t<sizeof(Real) == 4, HalfVector, T>;
+  static constexpr int kParts = sizeof(T) / sizeof(Stored), kChunk = 32;
+
+  struct Team : SoloTeam<T> {
+    static constexpr int tile = VectorTeam<double>::tile;
+
+    void load(Matrix<Team> to, View<Stored> from, int count, int length) const {
+      for (int j = 0; j < count; ++j) {
+        const Stored* entry = &from(0, j);
+        T* const row = &to(j, 0);
+        _Pragma("GCC unroll 4") for (int i = 0; i < length; ++i, entry += from.row) row[i] =
+            converted<T>(*entry);
+      }
+    }
+    using SoloTeam<T>::load;
+    // Rows a power of two apart would compete for the same cache sets.
+    static TS_INLINE int stride_for(int length) { return length ? length | 1 : 0; }
+  };
+
+ public:
+  LaneSolver(int operation, Shape shape) : operation_(operation), shape_(shape) {
+    shape_.chunk = kChunk;
+  }
+
+  Index entries_needed() {
+    Arena<Team> arena{nullptr, 0};
+    const Item<Stored> item{};
+    OneSlab<Team, Stored> passes(team_, item, operation_, shape_, arena);
+    NormalEquations(team_, passes, item, operation_, shape_, arena);
+    return arena.used;
+  }
+
+  Vector<Real> solve(const Item<Vector<Real>>& whole, Vector<Real>* memory, Turn& turn) {
+    Stored ranks[kParts] = {};
+    for (int part = 0; part * kLanes<double> < turn.count; ++part) {
+      const Item<Stored> item = part_of(whole, part);
+      Arena<Team> arena{reinterpret_cast<T*>(memory), 0};
+      OneSlab<Team, Stored> passes(team_, item, operation_, shape_, arena);
+      const T rank = NormalEquations(team_, passes, item, operation_, shape_, arena).run();
+      for (int later = part; later < kParts; ++later) ranks[later] = converted<Stored>(rank);
+    }
+    Vector<Real> joined;
+    __builtin_memcpy(&joined, ranks, sizeof joined);
+    return joined;
+  }
+
+ private:
+  static Item<Stored> part_of(const Item<Vector<Real>>& whole, int part) {
+    Item<Stored> item{{}, whole.default_rtol, whole.entry_eps};
+    for (int slot = 0; slot < kSlots; ++slot) {
+      const View<Vector<Real>>& view = whole.views[slot];
+      if (view.data)
+        item.views[slot] = {reinterpret_cast<Stored*>(view.data) + part, kParts * view.row,
+                            kParts * view.column};
+    }
+    return item;
+  }
+
+  Team team_;
+  const int operation_;
+  Shape shape_;
+};
+
+// The choice depends on the shape alone, so an item gives the same bits in any batch.
+// Beyond these sizes the staged items leave the L2 cache.
+bool fits_lanes(const Job& job) {
+  return (job.widens || sizeof(Real) == 8) && job.columns <= 16 &&
+         job.rows * (job.columns + job.nrhs) <= 4096;
+}
+
 }  // namespace
 
 Outcome TS_ISA::TS_KERNEL(int operation, const void* data, int threads) {
   const Job& job = *static_cast<const Job*>(data);
+  if (fits_lanes(job)) return run_batch<LaneBatch<LaneSolver>>(job, operation, threads, true);
   return job.widens ? run_batch<OneAtATime<GramSolver<double>>>(job, operation, threads, true)
                     : run_batch<OneAtATime<GramSolver<Real>>>(job, operation, threads, true);
 }

@@ -1,31 +1,25 @@
 // Runs small items side by side, one in each SIMD lane.
 #pragma once
 
-#include "../dense/operations.h"
+#include "../dense/item.h"
 #include "transpose.h"
 
 namespace ts {
 namespace {
 
-// The SVD costs as much for one lane as for all. When few lanes need it they are handed back,
-// to be run again once there are enough of them to fill a vector.
-template <class Real>
-struct LaneTeam : SoloTeam<Vector<Real>> {
-  using Mask = MaskOf<Vector<Real>>;
-  bool may_postpone = false;
-  Mask postponed{};
-
-  bool postpones(Mask pending) {
-    int count = 0;
-    for (int lane = 0; lane < kLanes<Real>; ++lane) count += pending[lane] != 0;
-    if (!may_postpone || 2 * count > kLanes<Real>) return false;
-    postponed = pending;
-    return true;
-  }
+// One run of a solver on a vector of items.
+struct Turn {
+  int count;  // how many lanes hold distinct items
+  Attempt attempt;
+  // Whether the solver may hand lanes back, to be run with others of their kind, and those it did.
+  bool may_postpone;
+  MaskOf<Vector<TS_REAL>> postponed{};
 };
 
-template <int operation, class Real>
+// `Solver` has entries_needed(), and solve(item, memory, turn), which returns the ranks.
+template <class Solver>
 class LaneBatch {
+  using Real = TS_REAL;
   using T = Vector<Real>;
   static constexpr int lanes = kLanes<Real>;
 
@@ -33,11 +27,13 @@ class LaneBatch {
   using Entry = T;
   static constexpr int grain = lanes;
 
-  LaneBatch(const Job& job, int, int)
-      : job_(job), shape_{job.rows, int(job.columns), int(job.nrhs), int(job.rows)} {}
+  LaneBatch(const Job& job, int operation, int)
+      : job_(job),
+        shape_{job.rows, int(job.columns), int(job.nrhs), int(job.rows)},
+        solver_(operation, shape_) {}
 
   Index entries_needed() {
-    Index total = workspace_size<operation>(team_, shape_);
+    Index total = solver_.entries_needed();
     for (int slot = 0; slot < kSlots; ++slot) total += staged_size(slot);
     return total;
   }
@@ -162,33 +158,15 @@ class LaneBatch {
     __builtin_memcpy(inwards ? staged : memory, inwards ? memory : staged, sizeof(T));
   }
 
-  // With one or two columns, loop set-up outweighs the arithmetic unless their number is known.
-  template <int columns>
-  TS_FLATTEN T solve_narrow() {
-    const Shape shape{shape_.rows, columns, columns, shape_.chunk};
-    return solve_item<operation>(team_, item_, shape, workspace_);
-  }
-
-  T solve_staged(Attempt attempt) {
-    if constexpr (operation == kPinv || operation == kGradient) {
-      if (attempt == kFirst && shape_.columns == 1 && shape_.nrhs == 1) return solve_narrow<1>();
-      if (attempt == kFirst && shape_.columns == 2 && shape_.nrhs == 2) return solve_narrow<2>();
-    }
-    Shape shape = shape_;
-    shape.attempt = attempt;
-    return solve_item<operation>(team_, item_, shape, workspace_);
-  }
-
   // The first `count` items are distinct. Those that are `fresh` follow each other in the batch.
   void solve(const Index (&items)[lanes], int count, Attempt attempt, bool fresh) {
     const bool consecutive = fresh && count == lanes;
     for (int t = 0; t < inputs_; ++t) transfer<true>(transfers_[t], items, consecutive);
-    team_.may_postpone = fresh && job_.batch > lanes;
-    team_.postponed = MaskOf<T>{};
-    const T rank = solve_staged(attempt);
+    Turn turn{count, attempt, fresh && job_.batch > lanes};
+    const T rank = solver_.solve(item_, workspace_, turn);
     for (int t = inputs_; t < operands_; ++t) transfer<false>(transfers_[t], items, consecutive);
     store_ranks(rank, items, consecutive);
-    const MaskOf<T> postponed = team_.postponed, again = rank < splat<T>(kDeclined);
+    const MaskOf<T> postponed = turn.postponed, again = rank < splat<T>(kDeclined);
     if (!any<T>(postponed | again)) return;
     for (int lane = 0; lane < count; ++lane) {
       if (postponed[lane]) wait_for(kFirst, items[lane]);
@@ -207,7 +185,7 @@ class LaneBatch {
 
   const Job& job_;
   const Shape shape_;
-  LaneTeam<Real> team_;
+  Solver solver_;
   Item<T> item_{};
   T* workspace_ = nullptr;
   Transfer transfers_[kSlots];

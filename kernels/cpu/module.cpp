@@ -2,39 +2,19 @@
 #include <nanobind/nanobind.h>
 
 #include <cstdint>
-#include <cstring>
-#include <new>
-#include <vector>
 
 #include "../dense/job.h"
 #include "../graph/job.h"
 #include "../sketch/job.h"
 #include "arrays.h"
-#include "entry.h"
+#include "calls.h"
 #include "residual_job.h"
 #include "sparse_job.h"
 #include "threads.h"
 
 namespace {
 
-struct Entry {
-  ts::Kernel* kernel;
-  size_t job_size;
-
-  // Returns whether any item was declined.
-  bool operator()(int variant, const nb::bytes& job, int threads) const {
-    if (job.size() != job_size) throw nb::value_error("the job does not match this build");
-    std::vector<long long> aligned(job_size / sizeof(long long));
-    std::memcpy(aligned.data(), job.c_str(), job_size);
-    ts::Outcome outcome;
-    {
-      nb::gil_scoped_release released;
-      outcome = kernel(variant, aligned.data(), threads);
-    }
-    if (outcome == ts::kOutOfMemory) throw std::bad_alloc();
-    return outcome == ts::kSomeDeclined;
-  }
-};
+using ts::Entry;
 
 template <ts::Kernel* kernel, class Real>
 ts::Outcome real_or_complex(int operation, const void* data, int threads) {
@@ -83,7 +63,7 @@ nb::dict instruction_sets() {
 NB_MODULE(_native, module) {
   // torch keeps the modules of its operators alive past exit, and with them their kernels.
   nb::set_leak_warnings(false);
-  nb::class_<Entry>(module, "Kernel").def("__call__", &Entry::operator());
+  ts::bind_calls(module);
   ts::bind_elimination(module);
   ts::bind_sparse_orders(module);
   module.def("instruction_sets", instruction_sets);

@@ -13,8 +13,6 @@ struct ProductTeam : VectorTeam<Real> {
   using Workspace = Matrix<ProductTeam>;
   static constexpr int lanes = kLanes<Real>;
 
-  // f(first, length) for ranges that cover [0, count), which other threads might help with. Each
-  // starts at a multiple of `grain`, and costs `work` multiply-adds for each unit of its length.
   template <class F>
   TS_INLINE void shared_ranges(int count, int grain, Index work, F f) const {
     this->shared_groups((count + grain - 1) / grain, work * grain, [&](int range) {
@@ -39,7 +37,6 @@ struct ProductTeam : VectorTeam<Real> {
     if (j < length) strip(j, Count<1>{});
   }
 
-  // Adds the sums of a tile with rows of N to the corner of C.
   template <int N, int count>
   TS_INLINE void add_group_sums(const Pack (&parts)[count], Workspace C) const {
     using Row = Vector<Real, N * sizeof(Real)>;
@@ -114,14 +111,8 @@ struct ProductTeam : VectorTeam<Real> {
     for (int part = 0; part < (sizeof(To) == sizeof(From) ? 1 : 2); ++part) {
       Vector<From, lanes * sizeof(From)> given;
       __builtin_memcpy(&given, static_cast<const From*>(from) + part * lanes, sizeof given);
-      auto converted = __builtin_convertvector(given, Vector<To, lanes * sizeof(To)>);
-      // GCC 12 would widen in two parts.
-#if defined(__AVX512F__)
-      if constexpr (sizeof(To) > sizeof(From)) converted = _mm512_maskz_cvtps_pd(0xff, given);
-#elif defined(__AVX2__)
-      if constexpr (sizeof(To) > sizeof(From)) converted = _mm256_cvtps_pd(given);
-#endif
-      __builtin_memcpy(static_cast<To*>(to) + part * lanes, &converted, sizeof converted);
+      const auto result = converted<Vector<To, lanes * sizeof(To)>>(given);
+      __builtin_memcpy(static_cast<To*>(to) + part * lanes, &result, sizeof result);
     }
   }
 };

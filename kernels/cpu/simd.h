@@ -84,6 +84,25 @@ struct Lane<Vector<float>> : VectorLane<float> {};
 template <>
 struct Lane<Vector<double>> : VectorLane<double> {};
 
+// As many single-precision lanes as a vector has double ones. These are only stored and converted.
+using HalfVector = Vector<float, kVectorBytes / 2>;
+template <>
+struct Lane<HalfVector> {
+  using Real = float;
+};
+
+// GCC 12 would widen in two parts.
+#if defined(__AVX2__)
+template <>
+TS_INLINE Vector<double> converted<Vector<double>>(HalfVector from) {
+#if defined(__AVX512F__)
+  return _mm512_maskz_cvtps_pd(0xff, from);
+#else
+  return _mm256_cvtps_pd(from);
+#endif
+}
+#endif
+
 // Entry i of the result is entry Pattern::at(i) of a followed by b.
 template <class Pattern, class T, int... I>
 TS_INLINE T shuffle(T a, T b, std::integer_sequence<int, I...>) {

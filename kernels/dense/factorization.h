@@ -23,8 +23,6 @@ struct Factorization : Rows<Team> {
   using Base::item;
   using Base::team;
 
-  // Leaves room for the rounding errors in the inverse that a bound is taken from.
-  static constexpr RealOf<T> kMargin = 0.9;
   // From this size on, probes tell as much as the inverse of the triangle, at a fraction of its
   // cost. In float32 the cutoff is nearer, and they take more steps.
   static constexpr int kLeastToProbe = sizeof(RealOf<T>) == 4 ? 160 : 80;
@@ -71,15 +69,16 @@ struct Factorization : Rows<Team> {
 
   // Reads the options at the working scale. Returns the lanes that have a ridge and no cutoff.
   TS_INLINE Mask read_options() {
-    const T ridge = item.option(kRidge), rtol = item.option(kRtol), atol = item.option(kAtol);
-    const T zero{};
-    failed = failed | (!(is_finite(ridge) & (ridge >= zero) & (rtol >= zero) & (atol >= zero)));
+    const T ridge = item.option(kRidge), zero{};
+    failed =
+        failed | (!(is_finite(ridge) & (ridge >= zero) & Cutoff<T>::of(item, failed).is_valid()));
     const Rescale<T> scale(Base::exponent + Base::weight_exponent, failed);
     ridge_root = scale(ridge_root);
     const Mask damped = ridge_root > splat<T>(2 * LimitsOf<T>::floor);
-    const T usual = (damped | (atol > zero)) ? zero : splat<T>(item.default_rtol);
-    cutoff = {item.has(kRtol) ? rtol : usual, scale(atol)};
-    return damped & (cutoff.rtol == zero) & (atol == zero);
+    cutoff = Cutoff<T>::of(item, damped);
+    const Mask is_smooth = damped & (cutoff.rtol == zero) & (cutoff.atol == zero);
+    cutoff.atol = scale(cutoff.atol);
+    return is_smooth;
   }
 
   // The Frobenius norms overstate the condition number by up to `size`. When they decide against
@@ -110,7 +109,7 @@ struct Factorization : Rows<Team> {
   }
 
   TS_INLINE Mask clears_cutoff(T largest, T inverse_norm) const {
-    return cutoff.level(largest) * inverse_norm < unit() * kMargin;
+    return cutoff.keeps_everything(largest, inverse_norm, unit());
   }
 
   // Where the reflectors of all chunks but the last are set aside, if they are needed again.

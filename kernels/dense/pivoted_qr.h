@@ -3,20 +3,11 @@
 // This is Householder QR with column pivoting, with the columns left in their places.
 #pragma once
 
+#include "cutoff.h"
 #include "products.h"
 
 namespace ts {
 namespace {
-
-template <class T>
-struct Cutoff {
-  T rtol, atol;
-
-  // Singular values at or below this are dropped.
-  TS_INLINE T level(T largest) const {
-    return larger(larger(rtol * largest, atol), splat<T>(LimitsOf<T>::floor));
-  }
-};
 
 template <class Team>
 struct PivotedQr {

@@ -89,6 +89,13 @@ struct SerialLoops {
     along(length, f);
   }
 
+  // f(first, length) for ranges that cover [0, count), likewise. Each starts at a multiple of
+  // `grain`, and costs `work` multiply-adds for each unit of its length.
+  template <class F>
+  TS_INLINE void shared_ranges(int count, int, Index, F f) const {
+    f(0, count);
+  }
+
   // Inside `groups`: f(j) for each pack of a row. A pack always goes to the same thread.
   template <class F>
   TS_INLINE void along(int length, F f) const {
@@ -166,16 +173,25 @@ struct SoloTeam : SerialLoops<T, T> {
   TS_INLINE T team_sum(T part) const { return part; }
   TS_INLINE T team_max(T part) const { return part; }
 
+  // Adds the sums of a tile with rows of N to the corner of C.
+  template <int N, int count, class Workspace>
+  TS_INLINE void add_group_sums(const T (&parts)[count], Workspace C) const {
+    TS_UNROLL
+    for (int t = 0; t < count; ++t) C(t / N, t % N) += parts[t];
+  }
+
   // Row j of `to` becomes column j of `from`, for `count` columns of `length` entries.
-  template <class Workspace>
-  TS_INLINE void load(Workspace to, View<T> from, int count, int length) const {
-    this->interleaved(count, length, [&](int j, int i, int) { to(j, i) = from(i, j); });
+  template <class Workspace, class Stored>
+  TS_INLINE void load(Workspace to, View<Stored> from, int count, int length) const {
+    this->interleaved(count, length,
+                      [&](int j, int i, int) { to(j, i) = converted<T>(from(i, j)); });
   }
 
   // The reverse, with each entry passed through `finish`.
-  template <class Workspace, class F>
-  TS_INLINE void store(View<T> to, Workspace from, int count, int length, F finish) const {
-    this->interleaved(count, length, [&](int j, int i, int) { to(i, j) = finish(from(j, i)); });
+  template <class Workspace, class Stored, class F>
+  TS_INLINE void store(View<Stored> to, Workspace from, int count, int length, F finish) const {
+    this->interleaved(count, length,
+                      [&](int j, int i, int) { to(i, j) = converted<Stored>(finish(from(j, i))); });
   }
 };
 

@@ -15,6 +15,7 @@ template <class Team>
 struct Cholesky {
   using T = ValueOf<Team>;
   using Pack = PackOf<Team>;
+  using Mask = MaskOf<T>;
   // A whole number of packs on every team.
   static constexpr int kBlock = 16;
   // From this size on, power steps cost less than the inverse of the triangle.
@@ -36,23 +37,26 @@ struct Cholesky {
         probes(arena.take(size, PowerBound<Team>::kProbes)),
         images(arena.take(size, PowerBound<Team>::kProbes)) {}
 
-  // Returns whether the item is admitted: `share` is at most `most_share`, and nothing is cut.
-  TS_FUNCTION bool factor(const Admission<T>& admission, T most_share, T entry_eps) {
+  // Returns the lanes of `live` that are admitted: `share` is at most `most_share`, and nothing is
+  // cut.
+  TS_FUNCTION Mask factor(Mask live, const Admission<T>& admission, RealOf<T> most_share,
+                          RealOf<T> entry_eps) {
     const Matrix<Team> G = triangle.R;
     team.spread(size, [&](int k) { G(k, k) += admission.ridge; });
     T diagonal_squares{};
     TS_FOR (int k = 0; k < size; ++k) trace += G(k, k), diagonal_squares += G(k, k) * G(k, k);
-    if (!is_moderate(trace)) return false;
     const T norm = square_root(2 * inner(team, G, G, size, size) - diagonal_squares);
-    const T rounding = Limits<T>::eps * norm;
-    if (!eliminate(rounding / most_share)) return false;
+    const T rounding = LimitsOf<T>::eps * norm;
+    live = eliminate(live & is_moderate(trace), rounding / most_share);
+    if (!any<T>(live)) return live;
 
-    const auto admits = [&](T bound) {
+    const auto admits = [&](T bound) -> Mask {
       share = rounding * bound * bound;
-      return share <= most_share && admission.keeps_everything(square_root(norm), bound);
+      return (share <= most_share) & admission.keeps_everything(square_root(norm), bound);
     };
     const T inverse_norm = size < kLeastToProbe ? invert() : bound_by_probes(admits);
-    return admits(inverse_norm) && !has_exposed_noise(admission.ridge, inverse_norm, entry_eps);
+    live = live & admits(inverse_norm);
+    return live & !has_exposed_noise(live, admission.ridge, inverse_norm, entry_eps);
   }
 
   // B = G^-1 B.
@@ -64,7 +68,7 @@ struct Cholesky {
  private:
   // A block of rows at a time, less the products of the rows above. Entries below the diagonal mean
   // nothing.
-  TS_FUNCTION bool eliminate(T least_pivot) const {
+  TS_FUNCTION Mask eliminate(Mask live, T least_pivot) const {
     const Matrix<Team> R = triangle.R;
     TS_FOR (int begin = 0; begin < size; begin += kBlock) {
       const int rows = smaller(kBlock, size - begin), length = size - begin;
@@ -75,7 +79,8 @@ struct Cholesky {
       TS_FOR (int k = 0; k < rows; ++k) {
         const T pivot = block(k, k);
         team.wait();
-        if (!(pivot > least_pivot)) return false;
+        live = live & (pivot > least_pivot);
+        if (!any<T>(live)) return live;
         const T scale = 1 / square_root(pivot);
         team.spread(1, [&](int) { triangle.reciprocals[begin + k] = scale; });
         team.strips(length, [&](int j) { block.pack(k, j) *= scale; });
@@ -85,12 +90,12 @@ struct Cholesky {
         });
       }
     }
-    return true;
+    return live;
   }
 
   // Returns the Frobenius norm of the inverse.
   TS_FUNCTION T invert() const {
-    triangle.invert(team, inverse, 1);
+    triangle.invert(team, inverse, splat<T>(1));
     return square_root(inner(team, inverse, inverse, size, size));
   }
 
@@ -106,18 +111,21 @@ struct Cholesky {
     power.start(team);
     TS_FOR (;;) {
       const T bound = power.tighten(team, divide);
-      if (power.steps == kMostSteps || !suffices(power.growth) || suffices(bound)) return bound;
+      const Mask is_open = suffices(power.growth) & !suffices(bound);
+      if (power.steps == kMostSteps || !any<T>(is_open)) return bound;
     }
   }
 
   // See hazards.h. It takes a singular value that is below the root of the ridge, or near rounding.
-  TS_INLINE bool has_exposed_noise(T ridge, T inverse_norm, T entry_eps) const {
+  TS_INLINE Mask has_exposed_noise(Mask live, T ridge, T inverse_norm, RealOf<T> entry_eps) const {
+    live = live & (ridge > T{});
+    if (!any<T>(live)) return live;
     const T root = square_root(ridge), frobenius = square_root(trace);
     const T rounding = kRoundingEps * entry_eps * frobenius, level = larger(root, rounding);
-    if (ridge == 0 || !is_small_ridge(root, frobenius, size) || 2 * level * inverse_norm < 1)
-      return false;
+    live = live & is_small_ridge(root, frobenius, size) & (2 * level * inverse_norm >= 1);
+    if (!any<T>(live)) return live;
     if (size >= kLeastToProbe) inverse_norm = invert();
-    return exposes_noise(team, true, inverse, inverse_norm, root, rounding, spare, size);
+    return exposes_noise(team, live, inverse, inverse_norm, root, rounding, spare, size);
   }
 };
 

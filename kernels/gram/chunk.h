@@ -165,5 +165,30 @@ struct Chunk {
   }
 };
 
+// The Passes of normal_equations.h, for one team that walks all rows itself.
+template <class Team, class Real>
+struct OneSlab {
+  Chunk<Team, Real> chunk;
+  const Shape shape;
+
+  TS_INLINE OneSlab(Team& team, const Item<Real>& item, int operation, Shape sizes,
+                    Arena<Team>& arena)
+      : chunk(team, item, operation, sizes, arena), shape(sizes) {}
+
+  template <class F>
+  TS_INLINE void each(F f) {
+    TS_FOR (chunk.start = 0; chunk.start < shape.rows; chunk.start += shape.chunk) {
+      chunk.length = int(smaller(shape.rows - chunk.start, Index(shape.chunk)));
+      f(chunk);
+    }
+  }
+
+  template <class F>
+  TS_INLINE void sum(Matrix<Team> total, int rows, int length, F f) {
+    clear(chunk.team, total, rows, length);
+    each([&](const Chunk<Team, Real>& part) { f(part, total); });
+  }
+};
+
 }  // namespace
 }  // namespace ts

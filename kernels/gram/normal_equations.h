@@ -19,10 +19,13 @@ template <class Team, class Real, class Passes>
 class NormalEquations {
   using T = ValueOf<Team>;
   using Pack = PackOf<Team>;
+  using Mask = MaskOf<T>;
   using Rows = Chunk<Team, Real>;
   static constexpr bool kWidened = sizeof(T) > sizeof(Real);
   // The share of the error that a solve may leave. Widened, that is below the result's rounding.
-  static constexpr T kMostShare = kWidened ? 0x1p-22 : sizeof(T) == 4 ? 0x1p-4 : 0x1p-8;
+  static constexpr RealOf<T> kMostShare = kWidened                 ? 0x1p-22
+                                          : sizeof(RealOf<T>) == 4 ? 0x1p-4
+                                                                   : 0x1p-8;
   // From this size on, half of the products are worth one more pass for the sides.
   static constexpr int kLeastToHalve = 48;
 
@@ -49,22 +52,25 @@ class NormalEquations {
         cholesky(team, gram, size, arena) {}
 
   // Returns the rank, or kDeclined.
-  TS_FUNCTION int run() {
-    if (!admission.has_options_to_suit || (operation == kPinv && !kWidened)) return kDeclined;
+  TS_FUNCTION T run() {
+    const T declined = splat<T>(kDeclined);
+    Mask live = admission.has_options_to_suit;
+    if (!any<T>(live) || (operation == kPinv && !kWidened)) return declined;
     by_halves ? sum_gram_by_halves() : sum_gram();
-    if (!take_sides() || !cholesky.factor(admission, kMostShare, item.entry_eps)) return kDeclined;
+    live = cholesky.factor(live & take_sides(), admission, kMostShare, item.entry_eps);
+    if constexpr (!kWidened) {
+      if (operation == kGradient && any<T>(live)) live = live & !has_heavy_rows();
+    }
+    if (!any<T>(live)) return declined;
     if (operation == kPinv) {
       write_pseudoinverse();
-      return size;
+    } else {
+      solve(live);
+      if (operation == kSolveTall) write_short(kShortOut, 0);
+      if (operation == kSolveWide) write_images();
+      operation == kGradient ? write_gradients() : write_residuals();
     }
-    if constexpr (!kWidened) {
-      if (operation == kGradient && has_heavy_rows()) return kDeclined;
-    }
-    solve();
-    if (operation == kSolveTall) write_short(kShortOut, 0);
-    if (operation == kSolveWide) write_images();
-    operation == kGradient ? write_gradients() : write_residuals();
-    return size;
+    return live ? splat<T>(size) : declined;
   }
 
  private:
@@ -80,7 +86,7 @@ class NormalEquations {
     team.load(pull, gram.from(0, size).transposed(), size, fits);
     team.load(pull.from(squares_row), gram.from(squares_row).transposed(), 1, fits);
     team.spread(size, [&](int j) {
-      TS_FOR (int k = size; k < smaller(size + Team::width, gram.stride); ++k) gram(j, k) = 0;
+      TS_FOR (int k = size; k < smaller(size + Team::width, gram.stride); ++k) gram(j, k) = T{};
     });
   }
 
@@ -95,7 +101,7 @@ class NormalEquations {
     team.spread(size / 2, [&](int pair) {
       const Matrix<Team> G = gram.from(2 * pair);
       TS_FOR (int j = 2 * pair; j < size; j += 2) {
-        const T imaginary = j > 2 * pair ? G(0, j + 1) - G(1, j) : 0;
+        const T imaginary = j > 2 * pair ? G(0, j + 1) - G(1, j) : T{};
         G(0, j) = G(1, j + 1) += G(0, j);
         G(0, j + 1) = imaginary, G(1, j) = -imaginary;
       }
@@ -115,10 +121,10 @@ class NormalEquations {
   }
 
   // Reads s. Returns whether all sides are in range.
-  TS_FUNCTION bool take_sides() {
+  TS_FUNCTION Mask take_sides() {
     clear(team, s, size, unknowns);
     team.spread(unknowns > fits ? size : 0, [&](int j) {
-      TS_FOR (int k = 0; k < nrhs; ++k) s(j, fits + k) = item[kShortSide](j, k);
+      TS_FOR (int k = 0; k < nrhs; ++k) s(j, fits + k) = converted<T>(item[kShortSide](j, k));
     });
     team.strips(unknowns, [&](int k) {
       Pack squares = pull.pack(squares_row, k);
@@ -126,18 +132,21 @@ class NormalEquations {
       residuals.pack(0, k) = squares;
     });
     // Unless it is widened, a side that seems to be zero may only have underflowed.
-    bool in_range = true;
-    TS_FOR (int k = 0; k < unknowns; ++k)
-      in_range &= is_moderate(residuals[k]) || (kWidened && residuals[k] == 0);
+    Mask in_range = everywhere<T>();
+    TS_FOR (int k = 0; k < unknowns; ++k) {
+      const Mask is_sound = is_moderate(residuals[k]);
+      in_range = in_range & (kWidened ? is_sound | (residuals[k] == T{}) : is_sound);
+    }
     team.wait();
     return in_range;
   }
 
   // The test of hazards.h, with the count of heavy rows taken as (sum |t|^2)^2 / sum |t|^4.
-  TS_FUNCTION bool has_heavy_rows() {
+  TS_FUNCTION Mask has_heavy_rows() {
     T least, most;
     cholesky.triangle.diagonal_range(least, most);
-    if (most <= kHeavyInDerivatives * least) return false;
+    const Mask is_graded = most > RealOf<T>(kHeavyInDerivatives) * least;
+    if (!any<T>(is_graded)) return is_graded;
     passes.sum(residuals, 1, 1, [&](const Rows& chunk, Matrix<Team> sums) {
       chunk.read_weighted(0, 0);
       Pack part{};
@@ -150,24 +159,24 @@ class NormalEquations {
       const T sum = chunk.team.team_sum(part);
       chunk.team.spread(1, [&](int) { sums[0] += sum; });
     });
-    return cholesky.trace * cholesky.trace < 2 * size * residuals[0];
+    return is_graded & (cholesky.trace * cholesky.trace < RealOf<T>(2 * size) * residuals[0]);
   }
 
-  TS_FUNCTION void solve() {
+  TS_FUNCTION void solve(Mask open) {
     clear(team, U, size, unknowns);
-    correct();
+    correct(open);
     if constexpr (!kWidened) {
-      TS_FOR (int left = corrections_for(cholesky.share); left > 0; --left) {
+      TS_FOR (T left = cholesky.share; any<T>(open);) {
         sum_pull<true>();
-        if (correct()) break;
+        left *= cholesky.share;
+        open = open & correct(open) & (left > LimitsOf<T>::eps);
       }
     }
   }
 
-  // Adds G^-1 g to U, where g = pull + s - ridge U is what U leaves of the equations. Updates the
-  // squared norms of L - T x to match, and returns whether the error that is left is below
-  // rounding.
-  TS_FUNCTION bool correct() {
+  // In the `open` lanes, adds G^-1 g to U, where g = pull + s - ridge U is what U leaves of the
+  // equations, and updates the squared norms of L - T x. Returns where more than rounding is left.
+  TS_FUNCTION Mask correct(Mask open) {
     const T ridge = admission.ridge;
     team.entries(size, unknowns, [&](int j, int k) {
       step.pack(j, k) = pull.pack(j, k) += s.pack(j, k) - ridge * U.pack(j, k);
@@ -177,24 +186,24 @@ class NormalEquations {
     team.strips(unknowns, [&](int k) {
       Pack squares = pull.pack(squares_row, k), largest_step{}, largest{};
       TS_FOR (int j = 0; j < size; ++j) {
-        const Pack old = U.pack(j, k), change = step.pack(j, k);
+        const Pack old = U.pack(j, k), change = open ? step.pack(j, k) : Pack{};
         squares -= change * (pull.pack(j, k) + ridge * (old + old + change));
         largest = larger(magnitude(U.pack(j, k) = old + change), largest);
         largest_step = larger(magnitude(change), largest_step);
       }
-      residuals.pack(0, k) = larger(squares, Pack{});
-      excess = larger(largest_step * cholesky.share - largest * Limits<T>::eps, excess);
+      residuals.pack(0, k) = open ? larger(squares, Pack{}) : residuals.pack(0, k);
+      excess = larger(largest_step * cholesky.share - largest * LimitsOf<T>::eps, excess);
     });
-    return team.team_max(excess) == 0;
+    return team.team_max(excess) > T{};
   }
 
   // In a wide system, s - T'T z is ridge z.
   TS_FUNCTION void write_residuals() const {
     team.spread(nrhs, [&](int k) {
-      T squares = fits ? residuals[k] : 0;
+      T squares = fits ? residuals[k] : T{};
       TS_FOR (int j = 0; j < size && !fits; ++j)
         squares += (admission.ridge * U(j, k)) * (admission.ridge * U(j, k));
-      item[kResiduals](0, k) = Real(squares);
+      item[kResiduals](0, k) = converted<Real>(squares);
     });
   }
 
@@ -264,7 +273,7 @@ class NormalEquations {
       TS_FOR (int j = 0; j < size; ++j) {
         TS_FOR (int k = 0; k < nrhs; ++k) sum += x(j, k) * z(j, k);
       }
-      item[kRidgeOut](0, 0) = Real(-sum);
+      item[kRidgeOut](0, 0) = converted<Real>(-sum);
     });
   }
 

@@ -143,10 +143,11 @@ class SquareSolve {
     }
     divide(nrhs);
     copy(team, x, r, nrhs, size);
-    TS_FOR (int left = corrections_for(square.share); left > 0; --left) {
+    T left = square.share;  // of the error
+    do {
       team.load(r, item[kLongSide], nrhs, size);
       correct(nrhs);
-    }
+    } while ((left *= square.share) > Limits<T>::eps);
     team.store(item[kShortOut], x, nrhs, size, Unchanged{});
     team.spread(nrhs, [&](int k) { item[kResiduals](0, k) = 0; });
     return true;

@@ -5,32 +5,6 @@
 
 extern __shared__ __align__(16) unsigned char ts_shared[];
 
-namespace ts {
-namespace {
-
-template <class Team, class Real>
-struct OneSlab {
-  Chunk<Team, Real> chunk;
-  Shape shape;
-
-  template <class F>
-  TS_INLINE void each(F f) {
-    TS_FOR (chunk.start = 0; chunk.start < shape.rows; chunk.start += shape.chunk) {
-      chunk.length = int(smaller(shape.rows - chunk.start, Index(shape.chunk)));
-      f(chunk);
-    }
-  }
-
-  template <class F>
-  TS_INLINE void sum(Matrix<Team> total, int rows, int length, F f) {
-    clear(chunk.team, total, rows, length);
-    each([&](const Chunk<Team, Real>& rows) { f(rows, total); });
-  }
-};
-
-}  // namespace
-}  // namespace ts
-
 extern "C" __global__ void __launch_bounds__(256, 1) routes(const ts::Job job, int operation) {
   using namespace ts;
   using Team = BlockTeam<TS_WORK>;
@@ -44,7 +18,7 @@ extern "C" __global__ void __launch_bounds__(256, 1) routes(const ts::Job job, i
                                             : SquareSolve<Team>(team, item, shape, arena).run();
 #else
   using Passes = OneSlab<Team, TS_REAL>;
-  Passes passes{{team, item, operation, shape, arena}, shape};
+  Passes passes(team, item, operation, shape, arena);
   job.rank[blockIdx.x] =
       NormalEquations<Team, TS_REAL, Passes>(team, passes, item, operation, shape, arena).run();
 #endif

@@ -221,7 +221,9 @@ def test_gradients_across_the_hand_over(tensors_on_cpu, rng, dtype, m, n, ridge)
                 assert misfit <= room * tolerance(dtype, conditions[item]) * np.linalg.norm(value)
 
 
-@pytest.mark.parametrize(("m", "n"), [(40_000, 7), (3000, 70), (900, 200), (200, 200), (30, 4000)])
+@pytest.mark.parametrize(
+    ("m", "n"), [(200, 6), (40_000, 7), (3000, 70), (900, 200), (200, 200), (30, 4000)]
+)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
 def test_the_same_bits_in_any_batch_and_on_any_threads(rng, dtype, m, n):
     A, B = (
@@ -239,3 +241,15 @@ def test_the_same_bits_in_any_batch_and_on_any_threads(rng, dtype, m, n):
 
 def test_the_pivots_of_the_growing_matrix_do_grow(rng):
     assert np.abs(scipy.linalg.lu(growing(rng, 70, float, 0.99))[2]).max() > 1e18
+
+
+@pytest.mark.parametrize("dtype", REAL)
+def test_lanes_of_the_gram_kernel_do_not_see_each_other(on_cpu, rng, dtype):
+    """Their conditions differ, and with them how many corrections each takes."""
+    conditions = rng.permutation(np.geomspace(1, 0.1 / eps(dtype), 21))
+    A = np.stack([of_rank(rng, (), 150, 5, 5, dtype, c) for c in conditions])
+    B = gaussian(rng, (21, 150, 2), dtype)
+    together = on_cpu.call(lstsq, A, B)
+    for item in range(len(A)):
+        alone = on_cpu.call(lstsq, A[item], B[item])
+        assert all(map(np.array_equal, alone, (x[item] for x in together)))

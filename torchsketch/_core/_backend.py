@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
@@ -104,6 +104,9 @@ class Backend:
 
     # Memory, for kernels
 
+    #: Whether the extension can read an array's address itself, which is quicker.
+    has_buffer_protocol = False
+
     def for_kernels(self, x: Array) -> Array:
         """The array that a primitive works on in the place of `x`."""
         return x
@@ -123,6 +126,10 @@ class Backend:
         """In entries."""
         size = x.itemsize
         return tuple([stride // size for stride in x.strides])
+
+    def layouts(self, arrays: Sequence[Any]) -> Hashable:
+        """A key that differs where the shapes or strides of these arrays or Nones do."""
+        return tuple([x if x is None else (x.shape, x.strides) for x in arrays])
 
     def cuda_index(self, x: Any) -> int:
         raise TypeError(f"{self.name} arrays are not on CUDA devices")

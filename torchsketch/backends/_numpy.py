@@ -115,6 +115,8 @@ class NumpyBackend(Backend):
     def empty(self, shape: Sequence[int], like: Any, dtype: Any = None) -> Any:
         return np.empty(shape, like.dtype if dtype is None else dtype)
 
+    has_buffer_protocol = True
+
     def addressable(self, arrays: Sequence[Any]) -> Sequence[Any]:
         return [x if x is None else np.asarray(x) if x.flags.aligned else x.copy() for x in arrays]
 

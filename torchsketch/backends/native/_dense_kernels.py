@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias, cast
 
-from torchsketch._core import Array, Backend
-from torchsketch.backends.native._cpu import cpu_kernel, instruction_set, thread_count
+from torchsketch._core import Array, Arrays, Backend
+from torchsketch.backends.native._cpu import (
+    cpu_kernel,
+    host_extension,
+    instruction_set,
+    thread_count,
+)
 from torchsketch.backends.native.cuda import Launch, Program, Tier, device_of, program, tier_for
-from torchsketch.backends.native.jobs import Algorithm, Sizes, choice
+from torchsketch.backends.native.jobs import ADDRESSES, RANK, Algorithm, Sizes, choice
 
 _FAMILIES = {"qr": "dense", "gram": "gram", "gram in double": "gram", "inverse": "inverse"}
+
+
+#: The results, and whether any item is left declined.
+DenseOutcome: TypeAlias = tuple[Arrays, bool]
 
 
 class DenseKernel(Protocol):
@@ -126,3 +135,35 @@ def kernel_place(backend: Backend, like: Array) -> str | None:
     if place == "cpu":
         return place if instruction_set() else None
     return place if place == "cuda" and choice() != "off" else None
+
+
+def bind(
+    backend: Backend,
+    stages: Sequence[tuple[DenseKernel, bytes]],
+    inputs: Sequence[tuple[int, int]],
+    outputs: Sequence[tuple[int, Callable[[], Array]]],
+    results: int,
+) -> Callable[[Arrays], DenseOutcome | None]:
+    """The function of the arguments that runs each kernel on its job, until none is declined.
+
+    `inputs` has the position among the arguments, and the slot, of each. `outputs` has the slot
+    of each, and what makes it. Those after the first `results` are scratch memory.
+    """
+    first, header = stages[0]
+    if isinstance(first, _CpuKernel):
+        jobs = [(cast(_CpuKernel, kernel).run, job) for kernel, job in stages]
+        address = None if backend.has_buffer_protocol else backend.address
+        make = host_extension().DenseCall
+        return make(jobs, first.operation, first.threads, inputs, outputs, address)
+
+    def call(arrays: Arrays) -> DenseOutcome | None:
+        addresses, made = [0] * (RANK + 1), []
+        for position, slot in inputs:
+            addresses[slot] = backend.address(arrays[position])
+        for slot, allocate in outputs:
+            made.append(output := allocate())
+            addresses[slot] = backend.address(output)
+        declined = first(header + ADDRESSES.pack(*addresses), arrays[0])
+        return None if declined is None else (made[:results], declined)
+
+    return call

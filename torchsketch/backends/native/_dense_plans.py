@@ -8,12 +8,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from torchsketch._core import Array, Arrays, Backend, backend_of, default_rtol, entry_eps
-from torchsketch.backends.native._dense_kernels import DenseKernel, dense_kernel, kernel_context
+from torchsketch.backends.native._dense_kernels import (
+    DenseKernel,
+    DenseOutcome,
+    bind,
+    dense_kernel,
+    kernel_context,
+)
 from torchsketch.backends.native.jobs import (
-    ADDRESSES,
     ATOL,
     DUAL_OUT,
     GRADIENT,
@@ -66,19 +71,8 @@ class DenseRequest(NamedTuple):
     choose: Callable[[DenseRequest, Arrays], Sequence[Algorithm]] = _only_qr
 
 
-class _Plan(NamedTuple):
-    #: Each kernel, and its job up to the addresses.
-    stages: Sequence[tuple[DenseKernel, bytes]]
-    #: The position among the arguments, and the slot, of each input that is present.
-    inputs: Sequence[tuple[int, int]]
-    #: The slot of each output, and what makes it.
-    outputs: Sequence[tuple[int, Callable[[], Array]]]
-    #: How many of those are results. Any others are scratch memory.
-    results: int
-    #: Whether some input must be copied, because no one stride walks its batch axes.
-    flattens: bool
-
-
+#: Takes the arrays of `run_dense`, and gives what that returns.
+_Plan: TypeAlias = Callable[[Arrays], DenseOutcome | None]
 _plans: dict[Any, _Plan | None] = {}
 
 
@@ -167,13 +161,16 @@ def _plan(backend: Backend, request: DenseRequest, arrays: Arrays) -> _Plan | No
     ]
     headers = [job_header(batch, sizes, mode, rounding, placements) for mode in modes]
     dtypes = {RANK: backend.xp.int64, RESIDUALS: backend.real_dtype(A.dtype)}
-    return _Plan(
+    call = bind(
+        backend,
         list(zip(kernels, headers, strict=True)),
         [(position, x.slot) for position, x in inputs.items()],
         [(x.slot, backend.allocator(x.shape, A, dtypes.get(x.slot, A.dtype))) for x in outputs],
         len(results),
-        flattens,
     )
+    if flattens:
+        return lambda given: call([_with_flat_batch(backend, x, batch) for x in given])
+    return call
 
 
 def _with_flat_batch(backend: Backend, x: Any, batch: Sequence[int]) -> Any:
@@ -184,7 +181,7 @@ def _with_flat_batch(backend: Backend, x: Any, batch: Sequence[int]) -> Any:
     return backend.xp.reshape(flat, x.shape)
 
 
-def run_dense(request: DenseRequest, arrays: Arrays) -> tuple[Arrays, bool] | None:
+def run_dense(request: DenseRequest, arrays: Arrays) -> DenseOutcome | None:
     """The results of the task, which end with the rank, and whether any item is left declined.
 
     None if no kernel serves.
@@ -194,30 +191,15 @@ def run_dense(request: DenseRequest, arrays: Arrays) -> tuple[Arrays, bool] | No
     """
     A = arrays[0]
     backend = backend_of(A)
-    context, strides = kernel_context(backend, A), backend.strides
+    context = kernel_context(backend, A)
     if context is None:
         return None
     arrays = backend.addressable(arrays)
-    key = (context, request, *[x if x is None else (x.shape, strides(x)) for x in arrays])
+    key = context, request, backend.layouts(arrays)
     try:
         plan = _plans[key]
     except KeyError:
         if len(_plans) >= _MOST_PLANS:
             _plans.clear()
         plan = _plans[key] = None if 0 in A.shape else _plan(backend, request, arrays)
-    if plan is None:
-        return None
-    if plan.flattens:
-        arrays = [_with_flat_batch(backend, x, A.shape[:-2]) for x in arrays]
-    addresses, outputs, address = [0] * (RANK + 1), [], backend.address
-    for position, slot in plan.inputs:
-        addresses[slot] = address(arrays[position])
-    for slot, allocate in plan.outputs:
-        outputs.append(output := allocate())
-        addresses[slot] = address(output)
-    packed = ADDRESSES.pack(*addresses)
-    for kernel, header in plan.stages:
-        has_declined = kernel(header + packed, A)
-        if not has_declined:
-            break
-    return None if has_declined is None else (outputs[: plan.results], has_declined)
+    return plan and plan(arrays)

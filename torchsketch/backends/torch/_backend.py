@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
@@ -121,6 +121,9 @@ class TorchBackend(Backend):
 
     address: Any = staticmethod(torch.Tensor.data_ptr)
     strides: Any = staticmethod(torch.Tensor.stride)
+
+    def layouts(self, arrays: Sequence[Any]) -> Hashable:
+        return tuple([x if x is None else (x.shape, x.stride()) for x in arrays])
 
     def cuda_index(self, x: Any) -> int:
         return int(x.device.index)

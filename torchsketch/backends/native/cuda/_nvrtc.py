@@ -40,6 +40,8 @@ class Resources(NamedTuple):
 class Binary(NamedTuple):
     image: bytes
     log: str
+    #: What the machine code was assembled from.
+    ptx: bytes = b""
 
     def resources(self) -> Resources:
         patterns = (
@@ -114,7 +116,7 @@ def compile_afresh(source: Source, architecture: str) -> Binary:
         log = _read(nvrtc, "ProgramLog", program).rstrip(b"\0").decode(errors="replace").strip()
         if failure:
             raise CudaError(f"NVRTC cannot compile {source.file} for {architecture}: {log[:2000]}")
-        return Binary(_read(nvrtc, "CUBIN", program), log)
+        return Binary(_read(nvrtc, "CUBIN", program), log, _read(nvrtc, "PTX", program))
     finally:
         call(nvrtc, "nvrtcDestroyProgram", program)
 
