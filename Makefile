@@ -9,7 +9,8 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist wor
 # Packages are installed uncompiled, so each process would compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: tools install demo test test-every-way test-oldest test-oldest-numpy lint sanitize package bench
+.PHONY: tools install demo test test-every-way test-oldest test-oldest-numpy lint sanitize package bench \
+	gpu-model mutate-barriers
 
 .venv/tools: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -53,6 +54,13 @@ test-oldest: install build/oldest build/oldest-torch
 test-oldest-numpy: install build/oldest
 	PYTHONPATH=$(abspath build/oldest) $(PYTEST) $(OLDEST_TESTS) --one-in 8 \
 		$(addprefix --ignore tests/,transforms nn distributed test_examples.py)
+
+# Derived GPU times, from counts. docs/gpu-model.md explains them.
+gpu-model: install
+	PYTHONPATH=tests $(BIN)/python -m gpu_model
+
+mutate-barriers: install
+	PYTHONPATH=tests $(BIN)/python tests/cuda/mutate_barriers.py $(BARRIERS)
 
 bench: install
 	$(BIN)/pip install --quiet --group peers

@@ -24,12 +24,16 @@
 #endif
 
 // With shapes fixed at compile time, unrolling lets a CUDA thread keep its matrix in registers.
+// Otherwise it only serves to overlap the loads of a few innermost loops, and costs compile time.
 #if defined(__CUDACC__) && defined(TS_FIXED_SHAPE)
 #define TS_FOR _Pragma("unroll") for
+#define TS_INNER_FOR TS_FOR
 #elif defined(__CUDACC__)
 #define TS_FOR _Pragma("unroll 1") for
+#define TS_INNER_FOR _Pragma("unroll 4") for
 #else
 #define TS_FOR for
+#define TS_INNER_FOR for
 #endif
 
 namespace ts {

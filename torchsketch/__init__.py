@@ -2,7 +2,7 @@
 
 from importlib import import_module as _import_module
 
-from torchsketch import _moved, backends, graph, sensors, sketch
+from torchsketch import _core, _moved, backends, graph, sensors, sketch
 from torchsketch._core import Array, ConvergenceError
 from torchsketch.backends.native import KernelWarning
 from torchsketch.formulas import (
@@ -61,6 +61,7 @@ __all__ = [
 _moved.keep_old_names()
 # A stored program may call our operators before any of our functions has seen a tensor.
 backends.on_import("torch", lambda: _import_module("torchsketch.nn"))
+backends.on_import("cupy", _core.watch_cupy_devices)
 
 
 def __getattr__(name: str) -> object:

@@ -188,14 +188,14 @@ class LaneSolver {
     return arena.used;
   }
 
-  Vector<Real> solve(const Item<Vector<Real>>& whole, Vector<Real>* memory, Turn& turn) {
-    Stored ranks[kParts] = {};
-    for (int part = 0; part * kLanes<double> < turn.count; ++part) {
+  Vector<Real> solve(const Item<Vector<Real>>& whole, Vector<Real>* memory, Turn&) {
+    Stored ranks[kParts];
+    for (int part = 0; part < kParts; ++part) {
       const Item<Stored> item = part_of(whole, part);
       Arena<Team> arena{reinterpret_cast<T*>(memory), 0};
       OneSlab<Team, Stored> passes(team_, item, operation_, shape_, arena);
       const T rank = NormalEquations(team_, passes, item, operation_, shape_, arena).run();
-      for (int later = part; later < kParts; ++later) ranks[later] = converted<Stored>(rank);
+      ranks[part] = converted<Stored>(rank);
     }
     Vector<Real> joined;
     __builtin_memcpy(&joined, ranks, sizeof joined);

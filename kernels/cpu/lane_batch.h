@@ -9,7 +9,6 @@ namespace {
 
 // One run of a solver on a vector of items.
 struct Turn {
-  int count;  // how many lanes hold distinct items
   Attempt attempt;
   // Whether the solver may hand lanes back, to be run with others of their kind, and those it did.
   bool may_postpone;
@@ -162,7 +161,7 @@ class LaneBatch {
   void solve(const Index (&items)[lanes], int count, Attempt attempt, bool fresh) {
     const bool consecutive = fresh && count == lanes;
     for (int t = 0; t < inputs_; ++t) transfer<true>(transfers_[t], items, consecutive);
-    Turn turn{count, attempt, fresh && job_.batch > lanes};
+    Turn turn{attempt, fresh && job_.batch > lanes};
     const T rank = solver_.solve(item_, workspace_, turn);
     for (int t = inputs_; t < operands_; ++t) transfer<false>(transfers_[t], items, consecutive);
     store_ranks(rank, items, consecutive);

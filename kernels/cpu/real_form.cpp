@@ -1,11 +1,9 @@
-// Runs a complex dense job as a real one of twice the size, a few items at a time.
-//
-// An entry a + ib of the matrix becomes the block [a -b; b a], and one of a side the column (a; b).
-// That matrix has each singular value twice. If a cutoff parts two such twins, the item is
-// declined.
+// Runs a complex dense job on its real form, a few items at a time. If a cutoff parts two twin
+// singular values, the item is declined.
+#include "../dense/real_form.h"
+
 #include <vector>
 
-#include "../dense/item.h"
 #include "buffer.h"
 #include "entry.h"
 #include "threads.h"
@@ -41,54 +39,25 @@ class RealForm {
       real.data[slot] = memory;
       memory += count * real.strides[slot].item;
       for (Index e = 0; e < count && slot < kInputs; ++e)
-        move<true>(slot, items[e], staged(real, slot, e), threads);
+        move<true>({job_, slot, items[e], real, e}, threads);
     }
     if (kernel(operation, &real, threads) == kOutOfMemory) return false;
     for (Index e = 0; e < count; ++e) {
       const Index rank = ranks[e] < 0 ? ranks[e] : ranks[e] % 2 ? kDeclined : ranks[e] / 2;
       job_.rank[items[e]] = rank;
       for (int slot = kInputs; slot < kSlots && rank != kDeclined; ++slot) {
-        if (job_.data[slot]) move<false>(slot, items[e], staged(real, slot, e), threads);
+        if (job_.data[slot]) move<false>({job_, slot, items[e], real, e}, threads);
       }
     }
     return true;
   }
 
  private:
-  static View<Real> staged(const Job& real, int slot, Index index) {
-    const Strides& strides = real.strides[slot];
-    return {static_cast<Real*>(real.data[slot]) + index * strides.item, strides.row, 1};
-  }
-
-  // Between one operand of an item and its real form.
   template <bool inwards>
-  void move(int slot, Index index, View<Real> form, int threads) const {
-    const bool is_matrix = slot == kMatrix || slot == kMatrixOut;
-    const bool is_real = (slot >= kWeights && slot <= kAtol) || slot == kResiduals;
-    const Strides& strides = job_.strides[slot];
-    const Index parts = is_real ? 1 : 2, rows = (shape_.rows_of(slot) + 1) / 2;
-    const Index columns = shape_.columns_of(slot) / (is_matrix ? 2 : 1);
-    const View<Real> given{static_cast<Real*>(job_.data[slot]) + index * strides.item * parts,
-                           strides.row * parts, strides.column * parts};
-    // A pseudoinverse is written through the opposite orientation to its matrix.
-    const Real sign = slot == kMatrix ? job_.imaginary : slot == kMatrixOut ? -job_.imaginary : 1;
+  static void move(const RealFormOf<Real> operand, int threads) {
+    const Index rows = operand.rows, columns = operand.columns;
     const auto move_row = [=](Index i) {
-      for (Index j = 0; j < columns; ++j) {
-        Real* const z = &given(i, j);
-        const Index top = 2 * i, left = is_matrix ? 2 * j : j;
-        if constexpr (inwards) {
-          form(top, left) = z[0];
-          if (!is_real || slot == kWeights) form(top + 1, left) = sign * z[parts - 1];
-          if (is_matrix) form(top, left + 1) = -sign * z[1], form(top + 1, left + 1) = z[0];
-        } else if (is_matrix) {
-          // Either column alone would mix the rounding errors of two different inverses.
-          z[0] = form(top, left) / 2 + form(top + 1, left + 1) / 2;
-          z[1] = sign * (form(top + 1, left) / 2 - form(top, left + 1) / 2);
-        } else {
-          z[0] = form(top, left);
-          if (!is_real) z[1] = sign * form(top + 1, left);
-        }
-      }
+      for (Index j = 0; j < columns; ++j) operand.template move<inwards>(i, j);
     };
     constexpr Index kEntriesToShare = 1 << 14;
     if (threads > 1 && rows * columns > kEntriesToShare) {

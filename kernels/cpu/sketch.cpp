@@ -73,7 +73,7 @@ void multiply_strip(const SketchJob& job, Index item, Index row, Pack* sums) {
       for (; band < nonzeros; ++band) add<1>(sums, codes + band, scales, staged[e]);
     }
   }
-  Real* out = static_cast<Real*>(job.out) + item * job.count * job.size + row * job.out_row;
+  Real* out = out_row<Real>(job, item, row);
   for (Index j = 0; j < job.size; ++j) {
     const Real* column = reinterpret_cast<const Real*>(sums + j * kPacks);
     for (Index i = 0; i < rows; ++i) out[i * job.out_row + j * job.out_column] = column[i];
@@ -106,7 +106,8 @@ Outcome TS_ISA::TS_KERNEL(int operation, const void* data, int threads) {
               [&](Index block) { generate<Real>(job, operation, block); });
   } else {
     in_ranges(threads, job.batch * job.count, 256, [&](Index task) {
-      multiply_row<Real>(job, task / job.count, task % job.count, 0, job.nonzeros);
+      const Index item = task / job.count, row = task % job.count;
+      multiply_row(job, item, row, 0, job.nonzeros, out_row<Real>(job, item, row), job.out_column);
     });
   }
   return kDone;

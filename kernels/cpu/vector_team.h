@@ -14,7 +14,7 @@ struct VectorTeam : SerialLoops<Real, Vector<Real>> {
   using Pack = Vector<Real>;
   using Workspace = Matrix<VectorTeam>;
   static constexpr int lanes = kLanes<Real>;
-  static constexpr bool streams = true;
+  static constexpr bool has_one_item = true, streams = true;
   static constexpr int tile = kVectorBytes == 64 ? 8 : 4, panel = tile, block = 32;
 
   int threads = 1;

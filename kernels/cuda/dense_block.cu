@@ -1,37 +1,86 @@
-// One warp or block per matrix. Rows stream through a chunk, so the height is not limited.
+// A team of threads for each matrix: part of a warp, or a block. Rows stream through a chunk, so
+// the height is not limited.
 //
-// Options: TS_REAL and TS_OPERATION.
+// Options: TS_REAL, TS_OPERATION, TS_BUILD, and whether the workspace is TS_GLOBAL. Registers must
+// allow TS_RESIDENT blocks of TS_BLOCK threads. The others name a field of the arguments, or in a
+// kernel that stops early are its value: TS_THREADS, TS_GROUP, TS_HELD, TS_STREAMS, TS_STOPS_EARLY,
+// TS_COLUMNS, TS_SIDES and TS_IMAGINARY.
 #include "../dense/operations.h"
 #include "block_team.h"
-
-extern __shared__ __align__(16) unsigned char ts_shared[];
 
 namespace ts {
 
 struct BlockArguments {
   Job job;
-  void* workspace;    // for gradients too large for shared memory: `entries` for each block
-  long long entries;  // what the launcher allowed for one workspace
-  int chunk, group_size;
+  void* workspace;             // if it is global: `entries` for each team
+  long long entries;           // what the launcher allowed for one workspace
+  long long slabs, slab_rows;  // kCompress takes each slab of an item's rows on its own
+  long long threads, group, held, streams, is_global, stops_early;
 };
 
+namespace {
+
+using Real = TS_REAL;
+using Team = BlockTeam<Real, TS_BUILD>;
+
+TS_INLINE void compress_slab(Team& team, const BlockArguments& arguments, Shape shape, Index index,
+                             Real* workspace) {
+  const unsigned slabs = arguments.slabs, slab = unsigned(index) % slabs;
+  const Index first = slab * arguments.slab_rows, first_out = slab * (shape.columns + 1);
+  Item<Real> item = item_in_place<Real>(arguments.job, unsigned(index) / slabs);
+  TS_UNROLL
+  for (int slot = 0; slot < kSlots; ++slot) {
+    if (item.has(Slot(slot)))
+      item.views[slot] = item.views[slot].from_row(slot < kInputs ? first : first_out);
+  }
+  shape.rows = smaller(arguments.job.rows - first, arguments.slab_rows);
+  solve_fully<TS_OPERATION>(team, item, shape, workspace);
+}
+
+// The first of the items index, index + step, ... that is declined. Each thread looks at one.
+TS_INLINE Index next_declined(const Team& team, const Job& job, Index index, Index step) {
+  TS_FOR (; index < job.batch; index += team.threads * step) {
+    const Index own = index + team.thread * step;
+    const bool is_declined = own < job.batch && job.rank[own] == kDeclined;
+    const int from_end = int(team.team_max(is_declined ? team.threads - team.thread : 0));
+    if (from_end) return index + (team.threads - from_end) * step;
+  }
+  return index;
+}
+
+}  // namespace
 }  // namespace ts
 
-extern "C" __global__ void __launch_bounds__(256, 1) dense(const ts::BlockArguments arguments) {
+extern "C" __global__ void __launch_bounds__(TS_BLOCK, TS_RESIDENT)
+    dense(const ts::BlockArguments arguments) {
   using namespace ts;
-  using Real = TS_REAL;
   const Job& job = arguments.job;
-  const Shape shape{job.rows, int(job.columns), int(job.nrhs), arguments.chunk};
-  Real* shared = reinterpret_cast<Real*>(ts_shared);
-  BlockTeam<Real> team(arguments.group_size, shared);
-  if (workspace_size<TS_OPERATION>(team, shape) != arguments.entries) __trap();
-  Real* workspace = shared + team.kMostWarps;
-  if (TS_OPERATION == kGradient && arguments.workspace) {
-    workspace = static_cast<Real*>(arguments.workspace) + blockIdx.x * arguments.entries;
-  }
-  for (Index index = blockIdx.x; index < job.batch; index += gridDim.x) {
-    const Item<Real> item = item_in_place<Real>(job, index);
-    const Index rank = solve_fully<TS_OPERATION>(team, item, shape, workspace);
-    if (team.thread == 0) job.rank[index] = rank;
+  Team team(TS_THREADS, TS_GROUP, TS_HELD, TS_STREAMS, TS_STOPS_EARLY);
+  // A pseudoinverse that is one chunk moves nothing but its two matrices.
+  if (TS_OPERATION == kPinv) team.imaginary = TS_IMAGINARY;
+  const int chunk = TS_GROUP * TS_HELD;
+  const Index rows = TS_STREAMS ? job.rows : smaller(int(job.rows), chunk);
+  const Shape shape{rows,   int(TS_COLUMNS),  int(TS_SIDES),       chunk,
+                    kFirst, bool(job.paired), bool(job.compressed)};
+  if (workspace_size<TS_OPERATION>(team, shape) > arguments.entries) __trap();
+
+  const unsigned teams = blockDim.x / team.threads, own = threadIdx.x / team.threads;
+  const Index first = Index(blockIdx.x) * teams + own, step = Index(gridDim.x) * teams;
+  Real* workspace = TS_GLOBAL ? static_cast<Real*>(arguments.workspace) + first * arguments.entries
+                              : reinterpret_cast<Real*>(ts_shared) + team.kMostWarps +
+                                    own * int(arguments.entries);
+  const Index count = job.batch * arguments.slabs;
+  for (Index index = first;; index += step) {
+    if (!team.stops_early && job.resumes) index = next_declined(team, job, index, step);
+    // The teams of a warp start their items together, so that they mostly share instructions.
+    if (!__ballot_sync(Team::mask_of(smaller(blockDim.x, 32u)), index < count)) return;
+    if (index >= count) continue;
+    if constexpr (TS_OPERATION == kCompress) {
+      compress_slab(team, arguments, shape, index, workspace);
+    } else {
+      const Index rank =
+          solve_fully<TS_OPERATION>(team, item_in_place<Real>(job, index), shape, workspace);
+      if (team.thread == 0) job.rank[index] = team.imaginary && rank > 0 ? rank / 2 : rank;
+    }
   }
 }

@@ -7,10 +7,10 @@
 namespace ts {
 namespace {
 
-template <class Real>
+template <class Real, bool early>
 struct ThreadTeam : SoloTeam<Real> {
   static constexpr int ways = 1, tile = 1, panel = kUnbounded;
-  static constexpr bool has_room = false;
+  static constexpr bool has_room = false, stops_early = early;
 
   template <class F>
   TS_INLINE void interleaved(int rows, int length, F f) const {

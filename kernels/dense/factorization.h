@@ -39,21 +39,31 @@ struct Factorization : Rows<Team> {
   T ridge_root{}, frobenius{}, kept{};
   T norm_bound{};  // on R
   T request{};     // where it is negative, it asks for another attempt
-  Mask pending{}, reduced{};
+  Mask pending{}, reduced{}, has_invisible_rows{};
 
   TS_INLINE Factorization(Team& members, const Item<T>& source, Shape sizes, bool reads_sides,
                           Arena<Team>& arena)
       : Base(members, source, sizes, reads_sides, arena),
         size(sizes.columns),
-        triangle{arena.take(size, size), arena.take(1, size), size},
+        triangle{lends_sides() ? Matrix<Team>{Base::sides.data, Team::stride_for(size)}
+                               : arena.take(size, size),
+                 arena.take(1, size), size},
         inverse(arena.take(size, size)),
         reflectors{Base::panel, arena.take(1, size), arena.take(1, size)},
-        svd{{triangle.R, arena.take(size, size), arena.take(1, size), size, 0, T{}, T{}, T{}},
+        svd{{triangle.R, arena.take(is_lean() ? 0 : size, size), arena.take(1, size), size, 0, T{},
+             T{}, T{}},
             arena.take(1, size)},
         basis{Team::has_room ? arena.take(size, size) : svd.V,
               Team::has_room ? arena.take(size, size) : svd.J},
         gain(arena.take(1, size)),
         coordinates{arena.take(size, Base::sides_read), arena.take(size, Base::sides_read)} {}
+
+  // Then J is needed neither for an SVD nor to compensate sums.
+  TS_INLINE bool is_lean() const { return team.stops_early && !team.streams; }
+  // Sides that are not read are idle until Q is applied, and by then the triangle is done with.
+  TS_INLINE bool lends_sides() const {
+    return Team::has_one_item && is_lean() && !Base::sides_read && Base::shape.nrhs >= size;
+  }
 
   // The exponent and the value at which an identity matrix enters.
   static TS_INLINE T unit_exponent() { return splat<T>(LimitsOf<T>::target); }
@@ -61,10 +71,14 @@ struct Factorization : Rows<Team> {
 
   TS_INLINE T rank() const { return request < T{} ? request : failed ? splat<T>(-1) : kept; }
   TS_INLINE bool all_ask_again() const { return !any<T>(request == T{}); }
-  TS_INLINE bool drops_noise() const { return Base::shape.attempt == kDropNoise; }
-  TS_INLINE bool pivots_rows() const { return Base::shape.attempt == kPivotRows; }
-  TS_INLINE bool any_pending() const { return any<T>(pending); }
-  TS_INLINE bool any_reduced() const { return any<T>(reduced); }
+  TS_INLINE bool drops_noise() const {
+    return !team.stops_early && Base::shape.attempt == kDropNoise;
+  }
+  TS_INLINE bool pivots_rows() const {
+    return !team.stops_early && Base::shape.attempt == kPivotRows;
+  }
+  TS_INLINE bool any_pending() const { return !team.stops_early && any<T>(pending); }
+  TS_INLINE bool any_reduced() const { return !team.stops_early && any<T>(reduced); }
   TS_INLINE bool any_triangular() const { return any<T>(!pending); }
 
   // Reads the options at the working scale. Returns the lanes that have a ridge and no cutoff.
@@ -117,9 +131,17 @@ struct Factorization : Rows<Team> {
     return item[operation == kPinv ? kMatrixOut : kScratch].from_row(start);
   }
 
-  TS_FUNCTION void factor(Operation operation) {
+  TS_INLINE void factor(Operation operation) {
+    const Mask smooth = triangulate(operation, [](int) {});
+    decide(smooth, smooth & !has_invisible_rows, operation == kPinv);
+  }
+
+  // Calls f(length) once each chunk has been moved into the triangle. Returns as `read_options`.
+  template <class F>
+  TS_FUNCTION Mask triangulate(Operation operation, F f) {
     const bool is_first = Base::shape.attempt == kFirst;
-    const bool keeps_reflectors = operation == kGradient ? !is_first : operation != kSolveTall;
+    const bool keeps_reflectors =
+        operation == kGradient ? !is_first : operation == kPinv || operation == kSolveWide;
     if (item.has(kRidge)) ridge_root = square_root(item.option(kRidge));
     Base::measure(ridge_root, operation == kGradient);
     const Mask smooth = read_options();
@@ -129,7 +151,8 @@ struct Factorization : Rows<Team> {
                       : counts_twice         ? kHeavyInDerivatives
                                              : kHeavyInPlainGradients;
     HeavyRows<Team> heavy, visible;
-    if (is_first) heavy.start(*this, RealOf<T>(1) / ratio, ridge_root);
+    // A triangle is graded whether or not its matrix had heavy rows.
+    if (is_first && !Base::shape.compressed) heavy.start(*this, RealOf<T>(1) / ratio, ridge_root);
     if (is_first && item.has(kRidge))
       visible.start(*this, kInvisibleEps * LimitsOf<T>::eps, ridge_root);
     const bool counts_weights = operation == kGradient && is_first && item.has(kWeights);
@@ -152,14 +175,17 @@ struct Factorization : Rows<Team> {
         heavy_weights +=
             count_weights_above(*this, Base::largest_weight / RealOf<T>(kHeavyWeight), length);
       }
-      if (pivots_rows()) {
+      if (Base::shape.compressed && operation != kCompress && !item.has(kRidge)) {
+        take_triangle(int(start), length);
+      } else if (pivots_rows()) {
         RowPivots<Team>{reflectors, length}.factor(team, head, size, coordinates, Base::sides,
                                                    nrhs);
       } else {
         reflectors.factor(team, head, size, length);
         reflectors.template apply<1>(team, 0, size, coordinates, Base::sides, 0, nrhs, length);
       }
-      if (Team::streams && keeps_reflectors && start + length < Base::shape.rows) {
+      f(length);
+      if (team.streams && keeps_reflectors && start + length < Base::shape.rows) {
         const View<T> aside = set_aside(operation, start);
         team.store(aside, Base::panel, size, length, Unchanged{});
         if (nrhs && pivots_rows())
@@ -174,7 +200,21 @@ struct Factorization : Rows<Team> {
     }
     if (counts_weights)
       ask_for(kPivotRows, (heavy_weights > T{}) & (heavy_weights < splat<T>(size)));
-    decide(smooth, smooth & !visible.are_too_few(size), operation == kPinv);
+    has_invisible_rows = visible.are_too_few(size);
+    return smooth;
+  }
+
+  // For a chunk of a matrix that is a triangle already.
+  TS_INLINE void take_triangle(int start, int length) const {
+    const int rows = smaller(length, size - start);
+    team.spread(size + Base::sides_read, [&](int j) {
+      TS_FOR (int i = 0; i < rows; ++i) {
+        if (j < size)
+          triangle.R(start + i, j) = Base::panel(j, i);
+        else
+          coordinates.sum(start + i, j - size) = Base::sides(j - size, i);
+      }
+    });
   }
 
   TS_INLINE void ask_for(Attempt attempt, Mask lanes) {
@@ -188,7 +228,7 @@ struct Factorization : Rows<Team> {
     if (drops_noise()) return;
     // A cutoff applies to the singular values before the ridge, so the two together need the SVD.
     Mask maybe_full_rank = !(ridge_root > splat<T>(LimitsOf<T>::floor));
-    if constexpr (Team::streams) {
+    if constexpr (Team::has_one_item) {
       T least, most;
       triangle.diagonal_range(least, most);
       maybe_full_rank = maybe_full_rank & (least > cutoff.level(most));
@@ -198,7 +238,7 @@ struct Factorization : Rows<Team> {
     may_drop_noise = may_drop_noise & is_small_ridge(ridge_root, frobenius, size);
     const bool checks_noise = !pivots_rows() && any<T>(may_drop_noise);
     T inverse_norm = splat<T>(LimitsOf<T>::largest);
-    if (!Team::streams || checks_noise ||
+    if (!Team::has_one_item || checks_noise ||
         (any<T>(maybe_full_rank | !pending) && (needs_inverse || size < kLeastToProbe))) {
       triangle.invert(team, inverse, unit());
       inverse_norm = square_root(inner(team, inverse, inverse, size, size));
@@ -210,7 +250,11 @@ struct Factorization : Rows<Team> {
                                         ridge_root / unit(), rounding, svd.J, size));
     }
     pending = pending & (request == T{});
-    if constexpr (Team::streams) {
+    if (team.stops_early) {
+      request = pending ? splat<T>(kDeclined) : request;
+      pending = !everywhere<T>();
+    }
+    if constexpr (Team::has_one_item) {
       if (pending) pending = !passes_sharper_test(maybe_full_rank, inverse_norm);
     }
     if (any_pending() && team.postpones(pending)) pending = !everywhere<T>();
@@ -219,7 +263,7 @@ struct Factorization : Rows<Team> {
   // Destroys the triangle. Returns false if the driver takes the item back, rather than an SVD.
   TS_FUNCTION bool resolve_pending() {
     if (!any_pending()) return true;
-    if constexpr (Team::has_room && Team::streams) {
+    if constexpr (Team::has_room && Team::has_one_item) {
       const T noise = frobenius * (kRoundingEps * item.entry_eps);
       const T level = drops_noise() ? noise : cutoff.level(frobenius);
       int tiny = 0;
@@ -259,8 +303,16 @@ struct Factorization : Rows<Team> {
     failed = failed | svd.decompose(team, pending);
     T largest{}, count{};
     TS_FOR (int i = 0; i < size; ++i) largest = larger(svd.sigma[i], largest);
-    const T level = cutoff.level(largest);
-    TS_FOR (int i = 0; i < size; ++i) count += svd.sigma[i] > level ? splat<T>(1) : T{};
+    T level = cutoff.level(largest), least = largest;
+    Mask is_odd = !everywhere<T>();
+    TS_FOR (int i = 0; i < size; ++i) {
+      const Mask keeps = svd.sigma[i] > level;
+      count += keeps ? splat<T>(1) : T{};
+      least = keeps ? smaller(svd.sigma[i], least) : least;
+      is_odd = is_odd ^ keeps;
+    }
+    // A real form has each value twice. Where rounding puts the cutoff between two such, both go.
+    if (Base::shape.paired) level = is_odd ? least : level, count -= is_odd ? splat<T>(1) : T{};
     kept = pending ? count : kept;
     team.spread(size, [&](int i) {
       const T sigma = svd.sigma[i];
@@ -287,7 +339,7 @@ struct Factorization : Rows<Team> {
   TS_INLINE void expand_chunk(Operation operation, Head<Team> head, Matrix<Team> Z,
                               const Head<Team>* zero_head, Index start, int length) const {
     const int count = Base::shape.nrhs;
-    const bool was_set_aside = Team::streams && start + length < Base::shape.rows;
+    const bool was_set_aside = team.streams && start + length < Base::shape.rows;
     if (was_set_aside) team.load(Base::panel, set_aside(operation, start), size, length);
     if (!pivots_rows()) {
       if (was_set_aside) reflectors.restore(team, size, length);

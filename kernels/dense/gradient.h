@@ -275,16 +275,18 @@ struct Gradient {
       zero.start(team, size, nrhs);
       image.start(team, size, nrhs);
     }
-    qr.template chunks<true>([&](Index start, int length) {
-      if (from_q) qr.expand_chunk(kGradient, image, p, &zero, start, length);
-      take_products(start, length);
-      if (qr.item.has(kMatrixOut) || qr.item.has(kWeightsOut)) take_gradients(length);
-      emit(kMatrixOut, result, size, start, length, value_exponent + qr.exponent);
-      emit(kLongOut, p, nrhs, start, length, value_exponent + long_exponent);
-      emit(kWeightsOut, weight_result, 1, start, length, weight_exponent);
-      emit(kResidualOut, qr.sides, nrhs, start, length, -long_exponent);
-      emit(kImageOut, p, nrhs, start, length, weight_exponent + long_exponent);
-    });
+    // Those of a compressed matrix are left to cuda/tall.cu.
+    if (!qr.shape.compressed)
+      qr.template chunks<true>([&](Index start, int length) {
+        if (from_q) qr.expand_chunk(kGradient, image, p, &zero, start, length);
+        take_products(start, length);
+        if (qr.item.has(kMatrixOut) || qr.item.has(kWeightsOut)) take_gradients(length);
+        emit(kMatrixOut, result, size, start, length, value_exponent + qr.exponent);
+        emit(kLongOut, p, nrhs, start, length, value_exponent + long_exponent);
+        emit(kWeightsOut, weight_result, 1, start, length, weight_exponent);
+        emit(kResidualOut, qr.sides, nrhs, start, length, -long_exponent);
+        emit(kImageOut, p, nrhs, start, length, weight_exponent + long_exponent);
+      });
 
     if (qr.item.has(kRidgeOut)) {
       const Rescale<T> restore(weight_exponent + qr.exponent + qr.exponent, qr.failed);
@@ -294,6 +296,10 @@ struct Gradient {
     if (qr.item.has(kShortOut)) {
       const Rescale<T> restore(value_exponent + short_exponent, qr.failed);
       team.store(qr.item[kShortOut].transposed(), x, size, nrhs, restore);
+    }
+    if (qr.item.has(kCouplingOut) && any<T>(qr.kept < splat<T>(size))) {
+      const Rescale<T> restore(weight_exponent + qr.exponent + qr.exponent, qr.failed);
+      team.store(qr.item[kCouplingOut], qr.inverse, size, size, restore);
     }
     if (qr.item.has(kDualOut)) {
       const Rescale<T> restore(weight_exponent + long_exponent + qr.exponent, qr.failed);

@@ -57,6 +57,12 @@ struct HeavyRows {
   }
 };
 
+// As HeavyRows, with their count taken from the sums of |t|^2 and of |t|^4 over the rows t.
+template <class T>
+TS_INLINE MaskOf<T> has_few_heavy_rows(T squares, T fourth_powers, int columns) {
+  return squares * squares < RealOf<T>(2 * columns) * fourth_powers;
+}
+
 // Of one chunk, at the working scale.
 template <class Team>
 TS_INLINE ValueOf<Team> count_weights_above(const Rows<Team>& rows, ValueOf<Team> bar, int length) {
@@ -85,7 +91,7 @@ TS_FUNCTION MaskOf<T> exposes_noise(Team& team, MaskOf<T> live, Matrix<Team> inv
   const MaskOf<T> lost = (ridge_root < rounding) & !(rounding * inverse_norm < splat<T>(1));
   const T ridge = ridge_root * ridge_root, trace = ridge * inverse_norm * inverse_norm;
   MaskOf<T> gap = live & (!lost) & (trace > splat<T>(0.5));
-  if (any<T>(gap)) {
+  if (!team.stops_early && any<T>(gap)) {
     multiply<kAssign>(team, spare, inverse.transposed(), inverse, size, size, size);
     const T trace_of_square = inner(team, spare, spare, size, size) * ridge * ridge;
     gap = gap & (trace - trace_of_square < splat<T>(1.0 / kDamped));

@@ -19,21 +19,21 @@ struct Head {
   Matrix<Team> sum, carry;
 
   TS_INLINE void start(Team& team, int rows, int length) const {
-    if constexpr (Team::streams) clear(team, carry, rows, length);
+    if (team.streams) clear(team, carry, rows, length);
   }
 
   // Adds increments to N entries of row i, whose present values are `old`.
   template <int N>
-  TS_INLINE void add(int i, int j, const ValueOf<Team> (&old)[N],
+  TS_INLINE void add(const Team& team, int i, int j, const ValueOf<Team> (&old)[N],
                      const ValueOf<Team> (&increments)[N]) const {
     ValueOf<Team> steps[N];
     TS_UNROLL
     for (int c = 0; c < N; ++c) {
-      steps[c] = Team::streams ? increments[c] + carry(i, j + c) : increments[c];
+      steps[c] = team.streams ? increments[c] + carry(i, j + c) : increments[c];
     }
     TS_UNROLL
     for (int c = 0; c < N; ++c) sum(i, j + c) = old[c] + steps[c];
-    if constexpr (Team::streams) {
+    if (team.streams) {
       TS_UNROLL
       for (int c = 0; c < N; ++c) carry(i, j + c) = steps[c] - ((old[c] + steps[c]) - old[c]);
     }
@@ -59,14 +59,16 @@ struct Reflectors {
   template <int direction, int N>
   TS_INLINE void apply_tile(Team& team, int first, int count, Head<Team> head, Matrix<Team> Z,
                             int j, int length) const {
-    const Matrix<Team> U = vectors;
+    typename Team::Line u = team.line(vectors, first), z[N];
+    TS_UNROLL
+    for (int c = 0; c < N; ++c) z[c] = team.line(Z, j + c);
     Pack parts[N] = {};
-    team.along(length, [&](int i) {
-      const Pack u = U.pack(first, i);
+    team.slots(length, [&](int i) {
+      const Pack entry = u[i];
       TS_UNROLL
       for (int c = 0; c < N; ++c) {
-        if (direction > 0) parts[c] += u * Z.pack(j + c, i);
-        if (direction < 0) Z.pack(j + c, i) = Pack{};
+        if (direction > 0) parts[c] += entry * z[c][i];
+        if (direction < 0) z[c][i] = Pack{};
       }
     });
     TS_FOR (int step = 0; step < count; ++step) {
@@ -82,24 +84,28 @@ struct Reflectors {
         increments[c] = (direction > 0 ? weight : -weight) * products[c] - loss * old[c];
         parts[c] = Pack{};
       }
-      if (team.leads()) head.add(k, j, old, increments);
-      const auto update = [&](int c, int i, Pack u) { return Z.pack(j + c, i) -= factors[c] * u; };
+      if (team.leads()) head.add(team, k, j, old, increments);
+      const auto update = [&](int c, int i, Pack entry) { return z[c][i] -= factors[c] * entry; };
       if (step + 1 == count) {
-        team.along(length, [&](int i) {
-          const Pack u = U.pack(k, i);
+        team.slots(length, [&](int i) {
+          const Pack entry = u[i];
           TS_UNROLL
-          for (int c = 0; c < N; ++c) update(c, i, u);
+          for (int c = 0; c < N; ++c) update(c, i, entry);
         });
       } else {
         team.prefetch(head.sum(k + direction, j));
         team.prefetch(head.carry(k + direction, j));
-        team.along(length, [&](int i) {
-          const Pack u = U.pack(k, i), following = U.pack(k + direction, i);
+        typename Team::Line next = team.line(vectors, k + direction);
+        team.slots(length, [&](int i) {
+          const Pack entry = u[i], following = next[i];
           TS_UNROLL
-          for (int c = 0; c < N; ++c) parts[c] += following * update(c, i, u);
+          for (int c = 0; c < N; ++c) parts[c] += following * update(c, i, entry);
         });
+        u = next;
       }
     }
+    TS_UNROLL
+    for (int c = 0; c < N; ++c) z[c].write_back();
   }
 
   // The same for vectors [begin, end), in tiles of N and then of smaller sizes.
@@ -121,14 +127,18 @@ struct Reflectors {
   TS_INLINE void build(Team& team, int k, Head<Team> triangle, int length) const {
     team.groups(1, [&](int) {
       const T old[1] = {triangle.sum(k, k)};
-      const T squares = dot(team, vectors, k, vectors, k, length);
+      typename Team::Line u = team.line(vectors, k);
+      Pack part{};
+      team.slots(length, [&](int i) { part += u[i] * u[i]; });
+      const T squares = group_sum(team, part);
       const T pivot = old[0] + square_root(old[0] * old[0] + squares);
       const T scale = pivot > splat<T>(LimitsOf<T>::floor) ? splat<T>(1) / pivot : T{};
-      team.along(length, [&](int i) { vectors.pack(k, i) *= scale; });
+      team.slots(length, [&](int i) { u[i] *= scale; });
+      u.write_back();
       if (!team.leads()) return;
       const T growth[1] = {squares * scale};
       set_weights(k, growth[0] * scale);
-      triangle.add(k, k, old, growth);
+      triangle.add(team, k, k, old, growth);
     });
   }
 

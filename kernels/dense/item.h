@@ -29,20 +29,21 @@ struct Shape {
   int columns, nrhs;
   int chunk;  // how many rows are held at a time
   Attempt attempt = kFirst;
-  bool paired = false;  // as in Job
+  bool paired = false, compressed = false;  // as in Job
 
   TS_INLINE int scratch_columns(int operation) const {
     return operation == kSolveWide ? columns : operation == kGradient ? columns + nrhs : 0;
   }
 
   TS_INLINE Index rows_of(int slot) const {
-    if (slot == kShortSide || slot == kShortOut || slot == kDualOut) return columns;
+    if (slot == kShortSide || slot == kShortOut || slot == kDualOut || slot == kCouplingOut)
+      return columns;
     const bool single = slot == kRidge || slot == kRtol || slot == kAtol || slot >= kRidgeOut;
     return single ? 1 : rows;
   }
 
   TS_INLINE int columns_of(int slot) const {
-    if (slot == kMatrix || slot == kMatrixOut) return columns;
+    if (slot == kMatrix || slot == kMatrixOut || slot == kCouplingOut) return columns;
     const bool side = slot == kLongSide || slot == kShortSide || slot == kLongOut ||
                       slot == kShortOut || (slot >= kResidualOut && slot <= kDualOut) ||
                       slot == kResiduals;

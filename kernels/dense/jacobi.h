@@ -28,11 +28,13 @@ struct Jacobi : PivotedQr<Team> {
   // Makes rows p and q orthogonal. Returns the lanes in which they were far from it.
   TS_INLINE Mask rotate(Team& team, int p, int q, Mask live) const {
     Pack parts[4] = {};
-    team.along(size, [&](int j) {
-      const Pack x = V.pack(p, j), y = V.pack(q, j);
-      parts[0] += x * x;
-      parts[1] += y * y;
-      parts[2] += x * y;
+    team.along_runs(size, [&](int j, auto packs) {
+      constexpr int N = decltype(packs)::value;
+      Pack x[N], y[N];
+      team.read_packs(x, V(p, j)), team.read_packs(y, V(q, j));
+      TS_UNROLL
+      for (int c = 0; c < N; ++c)
+        parts[0] += x[c] * x[c], parts[1] += y[c] * y[c], parts[2] += x[c] * y[c];
     });
     T sums[4];
     team.group_sums(parts, sums);
@@ -50,29 +52,44 @@ struct Jacobi : PivotedQr<Team> {
     // Rutishauser's form: a cosine that rounds to 1 does not make the rows grow.
     const T sine = turn ? b / hypotenuse : T{};
     const T half_tangent = turn ? b / (hypotenuse + adjacent) : T{};
-    const auto turn_rows = [&](Matrix<Team> A, int j) {
-      const Pack x = A.pack(p, j), y = A.pack(q, j);
-      A.pack(p, j) = x - sine * (y + half_tangent * x);
-      A.pack(q, j) = y + sine * (x - half_tangent * y);
-    };
-    team.along(size, [&](int j) {
-      turn_rows(V, j);
-      turn_rows(J, j);
+    team.along_runs(size, [&](int j, auto packs) {
+      constexpr int N = decltype(packs)::value;
+      Pack x[2][N], y[2][N];
+      TS_UNROLL
+      for (int m = 0; m < 2; ++m)
+        team.read_packs(x[m], (m ? J : V)(p, j)), team.read_packs(y[m], (m ? J : V)(q, j));
+      TS_UNROLL
+      for (int m = 0; m < 2; ++m) {
+        TS_UNROLL
+        for (int c = 0; c < N; ++c) {
+          const Pack first = x[m][c], second = y[m][c];
+          x[m][c] = first - sine * (second + half_tangent * first);
+          y[m][c] = second + sine * (first - half_tangent * second);
+        }
+        team.write_packs(x[m], (m ? J : V)(p, j)), team.write_packs(y[m], (m ? J : V)(q, j));
+      }
     });
     return turn & (overlap > rounding * Real(4));
   }
 
-  // A row-cyclic sweep, taken by antidiagonals: the pairs on one are independent of each other.
+  // A row-cyclic sweep, taken by antidiagonals: the pairs on one are independent of each other. So
+  // are those of two that are `active` apart, which a team with groups to spare takes together. Its
+  // sweeps then overlap (Luk and Park, 1989).
   TS_INLINE Mask sweep(Team& team, Mask live) const {
     const Matrix<Team> scratch = Base::squares;
     clear(team, scratch, 1, size);
-    TS_FOR (int sum = 1; sum <= 2 * size - 3; ++sum) {
-      if (sum > 2 * active - 3) continue;
-      const int first = larger(0, sum - rows() + 1);
-      team.shared_groups((sum + 1) / 2 - first, Index(size) * 64, [&](int t) {
-        const Mask moved = rotate(team, first + t, sum - first - t, live);
-        if (team.leads()) scratch[first + t] = moved ? splat<T>(1) : scratch[first + t];
-      });
+    const auto first_on = [&](int sum) { return larger(0, sum - rows() + 1); };
+    const auto count_on = [&](int sum) { return larger((sum + 1) / 2 - first_on(sum), 0); };
+    TS_FOR (int step = 1; step <= (Team::has_many_groups ? active : 2 * size - 3); ++step) {
+      if (step > 2 * active - 3) continue;
+      const int count = count_on(step), other = step + active;
+      team.shared_groups(
+          count + (Team::has_many_groups ? count_on(other) : 0), Index(size) * 64, [&](int t) {
+            const bool is_other = Team::has_many_groups && t >= count;
+            const int sum = is_other ? other : step, p = first_on(sum) + (is_other ? t - count : t);
+            const Mask moved = rotate(team, p, sum - p, live);
+            if (team.leads()) scratch[p] = moved ? splat<T>(1) : scratch[p];
+          });
     }
     return inner(team, scratch, scratch, 1, size) > T{};
   }

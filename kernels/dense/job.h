@@ -12,6 +12,7 @@ enum Operation {
   kSolveTall,  // short_out = S T'W long_side, and residuals
   kSolveWide,  // long_out = T S short_side, and residuals
   kGradient,   // each *_out = the gradient of trace(long_side' W T S short_side) in that input
+  kCompress,  // matrix_out and long_out, of columns + 1 rows, pose the same tall problem unweighted
 };
 
 enum Slot {
@@ -29,6 +30,7 @@ enum Slot {
   kResidualOut,  // of kGradient: long_side - T S T'W long_side
   kImageOut,     // of kGradient: T S short_side
   kDualOut,      // of kGradient: S short_side
+  kCouplingOut,  // of kGradient, below full rank: the Psi of gradient.h
   kScratch,      // if rows > chunk: rows x Shape::scratch_columns
   kRidgeOut,
   kResiduals,  // 1 x nrhs
@@ -49,10 +51,11 @@ struct Strides {
 
 struct Job {
   long long batch, rows, columns, nrhs;
-  long long resumes;    // whether only the items whose rank is kDeclined are to be done
-  long long widens;     // whether the Gram kernel sums single precision in double
-  long long imaginary;  // 0 for real entries; else the sign of their imaginary parts in T
-  long long paired;     // whether T is the real form of a complex matrix (cpu/real_form.cpp)
+  long long resumes;     // whether only the items whose rank is kDeclined are to be done
+  long long widens;      // whether the Gram kernel sums single precision in double
+  long long imaginary;   // 0 for real entries; else the sign of their imaginary parts in T
+  long long paired;      // whether T is the real form of a complex matrix (real_form.h)
+  long long compressed;  // whether T comes from kCompress, or from the Gram matrix of a taller one
   double default_rtol;
   double entry_eps;  // larger than the precision's own if the entries were widened
   Strides strides[kSlots];

@@ -1,6 +1,7 @@
 // The class that carries out each Operation. Its constructor lays out the workspace.
 #pragma once
 
+#include "compress.h"
 #include "gradient.h"
 #include "solvers.h"
 
@@ -14,6 +15,7 @@ TS_INLINE auto make_solver(Team& team, const Item<ValueOf<Team>>& item, Shape sh
   if constexpr (operation == kSolveTall) return SolveTall<Team>(team, item, shape, arena);
   if constexpr (operation == kSolveWide) return SolveWide<Team>(team, item, shape, arena);
   if constexpr (operation == kGradient) return Gradient<Team>(team, item, shape, arena);
+  if constexpr (operation == kCompress) return Compress<Team>(team, item, shape, arena);
 }
 
 // Solves one item in `memory`, and returns its rank or asks for another attempt.
@@ -28,10 +30,13 @@ TS_INLINE ValueOf<Team> solve_item(Team& team, const Item<ValueOf<Team>>& item, 
 template <int operation, class Team>
 TS_INLINE Index solve_fully(Team& team, const Item<ValueOf<Team>>& item, Shape shape,
                             ValueOf<Team>* memory) {
+  // Later attempts take derivatives from Q, which is gone once a matrix has been compressed.
+  const bool has_one_attempt =
+      team.stops_early || operation == kCompress || (operation == kGradient && shape.compressed);
   for (;;) {
     const int rank = int(solve_item<operation>(team, item, shape, memory));
     team.wait();
-    if (rank >= kDeclined) return rank;
+    if (has_one_attempt || rank >= kDeclined) return larger(rank, kDeclined);
     shape.attempt = Attempt(kDeclined - rank);
   }
 }

@@ -148,17 +148,22 @@ TS_FUNCTION void multiply(Team& team, Matrix<Team> C, View<ValueOf<Team>> A, Mat
   team.tiles(rows, length, [&](int i, int j, auto height, auto packs) {
     constexpr int kHeight = decltype(height)::value, kPacks = decltype(packs)::value;
     Pack sums[kHeight * kPacks] = {};
-    TS_FOR (int k = 0; k < depth; ++k) {
+    TS_INNER_FOR(int k = 0; k < depth; ++k) {
+      Pack row[kPacks];
+      team.read_packs(row, B(k, j));
       TS_UNROLL
-      for (int t = 0; t < kHeight * kPacks; ++t) {
-        sums[t] += A(i + t / kPacks, k) * B.pack(k, j + t % kPacks * Team::width);
-      }
+      for (int t = 0; t < kHeight * kPacks; ++t) sums[t] += A(i + t / kPacks, k) * row[t % kPacks];
     }
     TS_UNROLL
-    for (int t = 0; t < kHeight * kPacks; ++t) {
-      Pack& entry = C.pack(i + t / kPacks, j + t % kPacks * Team::width);
-      const Pack sum = update == kSubtract ? -sums[t] : sums[t];
-      entry = where ? (update == kAssign ? sum : entry + sum) : entry;
+    for (int h = 0; h < kHeight; ++h) {
+      Pack row[kPacks];
+      team.read_packs(row, C(i + h, j));
+      TS_UNROLL
+      for (int c = 0; c < kPacks; ++c) {
+        const Pack sum = update == kSubtract ? -sums[h * kPacks + c] : sums[h * kPacks + c];
+        row[c] = where ? (update == kAssign ? sum : row[c] + sum) : row[c];
+      }
+      team.write_packs(row, C(i + h, j));
     }
   });
 }

@@ -27,7 +27,7 @@ struct RowPivots {
   // With the largest entry of vector k, if that exceeds `bar`.
   TS_INLINE Interchange find(Team& team, int k, T bar) const {
     T position{}, best = bar;
-    TS_FOR (int i = 0; i < length; ++i) {
+    TS_INNER_FOR(int i = 0; i < length; ++i) {
       const T entry = reflectors.vectors(k, i);
       position = magnitude(entry) > magnitude(best) ? splat<T>(i) : position;
       best = magnitude(entry) > magnitude(best) ? entry : best;
@@ -45,7 +45,7 @@ struct RowPivots {
       T entry = direction > 0 ? head.sum(k, j) : head.sum(k, j) * change.sign;
       Lane<T>::exchange(&Z(j, 0), length, change.position, change.happens, entry);
       head.sum(k, j) = direction > 0 ? entry * change.sign : entry;
-      if constexpr (Team::streams) head.carry(k, j) = change.happens ? T{} : head.carry(k, j);
+      if (team.streams) head.carry(k, j) = change.happens ? T{} : head.carry(k, j);
     });
   }
 
@@ -93,7 +93,7 @@ struct RowPivots {
       const T product = dot(team, reflectors.vectors, k, Z, j, length);
       const T increment[1] = {-weight * product - reflectors.shrink[k] * old[0]};
       const T factor = weight * (product - old[0]);
-      if (team.leads()) head.add(k, j, old, increment);
+      if (team.leads()) head.add(team, k, j, old, increment);
       team.along(length, [&](int i) { Z.pack(j, i) -= factor * reflectors.vectors.pack(k, i); });
     });
     swap<-1>(team, change, k, head, Z, 0, count);

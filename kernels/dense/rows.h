@@ -36,13 +36,13 @@ struct Rows {
         side_exponents(arena.take(1, sizes.nrhs)),
         failed(!everywhere<T>()) {}
 
-  TS_INLINE bool streaming() const { return Team::streams && shape.rows > shape.chunk; }
+  TS_INLINE bool streaming() const { return team.streams && shape.rows > shape.chunk; }
 
   // f(start, length) for each chunk, from the first or from the last.
   template <bool backwards = false, class F>
   TS_INLINE void chunks(F f) const {
-    if constexpr (Team::streams) {
-      const Index count = (shape.rows + shape.chunk - 1) / shape.chunk;
+    if constexpr (Team::has_one_item) {
+      const Index count = team.streams ? (shape.rows + shape.chunk - 1) / shape.chunk : 1;
       for (Index c = 0; c < count; ++c) {
         const Index start = (backwards ? count - 1 - c : c) * shape.chunk;
         f(start, int(smaller(shape.rows - start, Index(shape.chunk))));
@@ -114,7 +114,7 @@ struct Rows {
   // Of the rows in one pack of the chunk.
   TS_INLINE Peak<Pack> row_peaks(int i) const {
     Peak<Pack> rows;
-    TS_FOR (int j = 0; j < shape.columns; ++j) rows.see(panel.pack(j, i));
+    TS_INNER_FOR(int j = 0; j < shape.columns; ++j) rows.see(panel.pack(j, i));
     return rows;
   }
 

@@ -77,7 +77,7 @@ struct SolveTall {
       multiply<kSubtract>(team, qr.sides, x.transposed(), qr.panel, nrhs, size, length);
       team.groups(nrhs, [&](int k) {
         const T old[1] = {squares[k]}, sum[1] = {dot(team, qr.sides, k, qr.sides, k, length)};
-        if (team.leads()) total.add(0, k, old, sum);
+        if (team.leads()) total.add(team, 0, k, old, sum);
       });
     });
     store_residuals(qr, squares, [&](int k) { return qr.side_exponents[k] + qr.weight_exponent; });

@@ -54,6 +54,15 @@ struct Arena {
   }
 };
 
+// A row of a chunk that is worked on where it lies. Other teams hold theirs in registers.
+template <class Value, class Pack>
+struct LineInPlace {
+  Value* data;
+
+  TS_INLINE Pack& operator[](int slot) const { return reinterpret_cast<Pack&>(data[slot]); }
+  TS_INLINE void write_back() const {}
+};
+
 // The loops of a team that is a single thread.
 template <class ValueType, class PackType>
 struct SerialLoops {
@@ -62,7 +71,12 @@ struct SerialLoops {
   static constexpr int width = sizeof(Pack) / sizeof(Value);
   // Whether there is memory for the short cut of gram_schmidt.h.
   static constexpr bool has_room = true;
-  // Whether the driver takes back an item that needs an SVD.
+  // Whether there are about as many groups as a matrix has columns.
+  static constexpr bool has_many_groups = false;
+  // Whether the driver takes back every item that the first bound does not clear. Such a CUDA
+  // kernel needs far less code, registers and shared memory.
+  static constexpr bool stops_early = false;
+  // Whether it takes back an item that needs an SVD.
   bool declines_svd = false;
 
   // f(i) for each i < count, by one thread each.
@@ -100,6 +114,35 @@ struct SerialLoops {
   template <class F>
   TS_INLINE void along(int length, F f) const {
     TS_FOR (int j = 0; j < length; j += width) f(j);
+  }
+
+  // The same as f(j, packs), for runs of packs that `read_packs` moves at once.
+  template <class F>
+  TS_INLINE void along_runs(int length, F f) const {
+    along(length, [&](int j) { f(j, Count<1>{}); });
+  }
+
+  // Inside `groups`: row i of a chunk, and f(slot) for each pack of such lines.
+  using Line = LineInPlace<Value, Pack>;
+  template <class Workspace>
+  TS_INLINE Line line(Workspace A, int i) const {
+    return {&A(i, 0)};
+  }
+  template <class F>
+  TS_INLINE void slots(int length, F f) const {
+    along(length, f);
+  }
+
+  // These move a row of a tile, from its first entry on.
+  template <int N>
+  static TS_INLINE void read_packs(Pack (&row)[N], const Value& first) {
+    TS_UNROLL
+    for (int c = 0; c < N; ++c) row[c] = reinterpret_cast<const Pack*>(&first)[c];
+  }
+  template <int N>
+  static TS_INLINE void write_packs(const Pack (&row)[N], Value& first) {
+    TS_UNROLL
+    for (int c = 0; c < N; ++c) reinterpret_cast<Pack*>(&first)[c] = row[c];
   }
 
   // f(j) for each pack of a row, by one thread each.
@@ -156,8 +199,9 @@ struct SerialLoops {
 // One thread whose entries are a lane type: several matrices per SIMD vector, or one CUDA thread.
 template <class T>
 struct SoloTeam : SerialLoops<T, T> {
-  // Whether rows may arrive in several chunks.
-  static constexpr bool streams = false;
+  // Whether it has one item, so that it may branch on values; and whether the rows may arrive in
+  // several chunks.
+  static constexpr bool has_one_item = false, streams = false;
   // How many vectors take a reflection together, and how many form a panel and a block of the QR.
   static constexpr int tile = 4, panel = 4, block = kUnbounded;
 

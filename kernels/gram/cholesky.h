@@ -11,13 +11,45 @@
 namespace ts {
 namespace {
 
+// Turns the upper triangle of G into R, and the columns beside it up to `width` into R'^-1 times
+// them. Returns the lanes of `live` whose pivots are all above `least_pivot`.
+//
+// It takes a block of rows at a time, less the products of the rows above. Entries below the
+// diagonal then mean nothing.
+template <class Team, class T = ValueOf<Team>>
+TS_FUNCTION MaskOf<T> eliminate_gram(Team& team, Triangle<Team> triangle, int width, MaskOf<T> live,
+                                     T least_pivot) {
+  constexpr int kBlock = 16;  // a whole number of packs on every team
+  const Matrix<Team> R = triangle.R;
+  TS_FOR (int begin = 0; begin < triangle.size; begin += kBlock) {
+    const int rows = smaller(kBlock, triangle.size - begin), length = width - begin;
+    const Matrix<Team> block = R.from(begin, begin);
+    if (begin)
+      shared_multiply<kSubtract>(team, block, R.from(0, begin).transposed(), R.from(0, begin), rows,
+                                 begin, length);
+    TS_FOR (int k = 0; k < rows; ++k) {
+      const T pivot = block(k, k);
+      team.wait();
+      live = live & (pivot > least_pivot);
+      if (!any<T>(live)) return live;
+      const T scale = 1 / square_root(pivot);
+      team.strips(length, [&](int j) {
+        block.pack(k, j) *= scale;
+        if (j == 0) triangle.reciprocals[begin + k] = scale;
+      });
+      team.entries(rows - k - 1, length, [&](int i, int j) {
+        block.pack(k + 1 + i, j) -= block(k, k + 1 + i) * block.pack(k, j);
+      });
+    }
+  }
+  return live;
+}
+
 template <class Team>
 struct Cholesky {
   using T = ValueOf<Team>;
   using Pack = PackOf<Team>;
   using Mask = MaskOf<T>;
-  // A whole number of packs on every team.
-  static constexpr int kBlock = 16;
   // From this size on, power steps cost less than the inverse of the triangle.
   static constexpr int kLeastToProbe = 160, kMostSteps = 8;
 
@@ -47,7 +79,7 @@ struct Cholesky {
     TS_FOR (int k = 0; k < size; ++k) trace += G(k, k), diagonal_squares += G(k, k) * G(k, k);
     const T norm = square_root(2 * inner(team, G, G, size, size) - diagonal_squares);
     const T rounding = LimitsOf<T>::eps * norm;
-    live = eliminate(live & is_moderate(trace), rounding / most_share);
+    live = eliminate_gram(team, triangle, size, live & is_moderate(trace), rounding / most_share);
     if (!any<T>(live)) return live;
 
     const auto admits = [&](T bound) -> Mask {
@@ -66,33 +98,6 @@ struct Cholesky {
   }
 
  private:
-  // A block of rows at a time, less the products of the rows above. Entries below the diagonal mean
-  // nothing.
-  TS_FUNCTION Mask eliminate(Mask live, T least_pivot) const {
-    const Matrix<Team> R = triangle.R;
-    TS_FOR (int begin = 0; begin < size; begin += kBlock) {
-      const int rows = smaller(kBlock, size - begin), length = size - begin;
-      const Matrix<Team> block = R.from(begin, begin);
-      if (begin)
-        shared_multiply<kSubtract>(team, block, R.from(0, begin).transposed(), R.from(0, begin),
-                                   rows, begin, length);
-      TS_FOR (int k = 0; k < rows; ++k) {
-        const T pivot = block(k, k);
-        team.wait();
-        live = live & (pivot > least_pivot);
-        if (!any<T>(live)) return live;
-        const T scale = 1 / square_root(pivot);
-        team.spread(1, [&](int) { triangle.reciprocals[begin + k] = scale; });
-        team.strips(length, [&](int j) { block.pack(k, j) *= scale; });
-        team.strips(length, [&](int j) {
-          const Pack row = block.pack(k, j);
-          TS_FOR (int i = k + 1; i < rows; ++i) block.pack(i, j) -= block(k, i) * row;
-        });
-      }
-    }
-    return live;
-  }
-
   // Returns the Frobenius norm of the inverse.
   TS_FUNCTION T invert() const {
     triangle.invert(team, inverse, splat<T>(1));

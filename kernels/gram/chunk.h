@@ -75,6 +75,19 @@ struct Chunk {
     weigh<true>(panel, size + given);
   }
 
+  // This thread's part of the sum of |t|^4 over the rows t. With `weighs` they are not yet
+  // weighted.
+  TS_INLINE Pack fourth_powers(bool weighs = false) const {
+    Pack part{};
+    team.strips(length, [&](int i) {
+      Pack squares{};
+      TS_INNER_FOR(int j = 0; j < size; ++j) squares += panel.pack(j, i) * panel.pack(j, i);
+      if (weighs) squares = weights.pack(0, i) == Pack{} ? Pack{} : squares * weights.pack(0, i);
+      part += squares * squares;
+    });
+    return part;
+  }
+
   // sides -= (T U)', for `count` columns of U.
   TS_INLINE void subtract_images(Matrix<Team> U, int count) const {
     multiply<kSubtract>(team, sides, U.transposed(), panel, count, size, length);

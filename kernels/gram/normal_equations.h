@@ -10,7 +10,7 @@
 #pragma once
 
 #include "cholesky.h"
-#include "chunk.h"
+#include "row_gradients.h"
 
 namespace ts {
 namespace {
@@ -141,7 +141,6 @@ class NormalEquations {
     return in_range;
   }
 
-  // The test of hazards.h, with the count of heavy rows taken as (sum |t|^2)^2 / sum |t|^4.
   TS_FUNCTION Mask has_heavy_rows() {
     T least, most;
     cholesky.triangle.diagonal_range(least, most);
@@ -149,17 +148,10 @@ class NormalEquations {
     if (!any<T>(is_graded)) return is_graded;
     passes.sum(residuals, 1, 1, [&](const Rows& chunk, Matrix<Team> sums) {
       chunk.read_weighted(0, 0);
-      Pack part{};
-      chunk.team.strips(chunk.length, [&](int i) {
-        Pack squares{};
-        TS_FOR (int j = 0; j < size; ++j)
-          squares += chunk.panel.pack(j, i) * chunk.panel.pack(j, i);
-        part += squares * squares;
-      });
-      const T sum = chunk.team.team_sum(part);
+      const T sum = chunk.team.team_sum(chunk.fourth_powers());
       chunk.team.spread(1, [&](int) { sums[0] += sum; });
     });
-    return is_graded & (cholesky.trace * cholesky.trace < RealOf<T>(2 * size) * residuals[0]);
+    return is_graded & has_few_heavy_rows(cholesky.trace, residuals[0], size);
   }
 
   TS_FUNCTION void solve(Mask open) {
@@ -231,40 +223,13 @@ class NormalEquations {
     }
   }
 
-  // The formulas of dense/gradient.h, at full rank.
   TS_FUNCTION void write_gradients() const {
     const View<T> x = U.view(), z = x.from_column(nrhs);
-    // With this, r z' - p x' is one product.
-    team.spread(size, [&](int j) {
-      TS_FOR (int k = 0; k < nrhs; ++k) step(j, k) = z(j, k), step(j, nrhs + k) = -x(j, k);
-    });
+    const RowGradients<Team> gradients{U, step, {}, size, nrhs};
+    gradients.prepare(team);
     passes.each([&](const Rows& chunk) {
-      Team& own = chunk.team;
-      const Matrix<Team> r = chunk.sides, p = r.from(nrhs), result = chunk.result;
       chunk.read(nrhs, unknowns);
-      chunk.subtract_images(U, unknowns);
-      own.strips(chunk.length, [&](int i) {
-        // A row of weight zero may hold anything. If it is not finite, all its gradients are zero.
-        Peak<Pack> peak;
-        TS_FOR (int k = 0; k < unknowns; ++k) peak.see(r.pack(k, i));
-        const Pack weight = item.has(kWeights) ? chunk.weights.pack(0, i) : splat<Pack>(1);
-        const auto counts = is_finite(peak.value()) | (weight != Pack{});
-        Pack sum{};
-        TS_FOR (int k = 0; k < nrhs; ++k) {
-          r.pack(k, i) = counts ? r.pack(k, i) : Pack{};
-          p.pack(k, i) = counts ? -p.pack(k, i) : Pack{};
-          sum += r.pack(k, i) * p.pack(k, i);
-        }
-        result.pack(0, i) = sum;
-      });
-      chunk.write(kWeightsOut, result, 1);
-      chunk.write(kResidualOut, r, nrhs);
-      chunk.write(kImageOut, p, nrhs);
-      chunk.template weigh<false>(r, unknowns);
-      chunk.write(kLongOut, p, nrhs);
-      if (!item.has(kMatrixOut)) return;
-      multiply<kAssign>(own, result, step.view(), r, size, unknowns, chunk.length);
-      chunk.write(kMatrixOut, result, size);
+      gradients.write(chunk);
     });
     write_short(kShortOut, 0);
     write_short(kDualOut, nrhs);

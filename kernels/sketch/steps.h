@@ -11,6 +11,11 @@
 namespace ts {
 namespace {
 
+// The first column of a band.
+TS_INLINE int band_start(const SketchJob& job, Index band) {
+  return int(band * job.size / job.nonzeros);
+}
+
 // 23 bits in (0, 1), which float32 and float64 both hold exactly.
 TS_INLINE double uniform(unsigned word) { return ((word >> 9) + 0.5) * 0x1p-23; }
 
@@ -44,28 +49,37 @@ TS_INLINE void generate(const SketchJob& job, int operation, Index block) {
     if (operation == kWords) static_cast<Index*>(job.out)[e] = words.at[w];
     if (operation == kGaussian) static_cast<Real*>(job.out)[e] = normals[w];
     if (operation != kSignCodes) continue;
-    const Index band = e % job.nonzeros, begin = band * job.size / job.nonzeros;
-    const Index width = (band + 1) * job.size / job.nonzeros - begin;
+    const Index band = e % job.nonzeros, begin = band_start(job, band);
+    const Index width = band_start(job, band + 1) - begin;
     const Index column = begin + ((words.at[w] >> 1) * width >> 31);
     static_cast<int*>(job.out)[e] = int(2 * column + (words.at[w] & 1));
   }
 }
 
-// The bands [first, last) of one row of the product.
 template <class Real>
-TS_INLINE void multiply_row(const SketchJob& job, Index item, Index row, Index first, Index last) {
+TS_INLINE Real with_sign_of(int code, Real value) {
+  return Real(1 - 2 * (code & 1)) * value;
+}
+
+template <class Real>
+TS_INLINE Real* out_row(const SketchJob& job, Index item, Index row) {
+  return static_cast<Real*>(job.out) + item * job.count * job.size + row * job.out_row;
+}
+
+// The bands [first, last) of one row of the product, whose entries are `spacing` apart in `out`.
+template <class Real>
+TS_INLINE void multiply_row(const SketchJob& job, Index item, Index row, Index first, Index last,
+                            Real* out, Index spacing) {
   const bool sparse = job.starts != nullptr;
   const Real* values = static_cast<const Real*>(job.values) + item * job.item + row * job.row;
-  Real* out = static_cast<Real*>(job.out) + item * job.count * job.size + row * job.out_row;
   const Index begin = sparse ? job.starts[row] : 0, end = sparse ? job.starts[row + 1] : job.dim;
-  for (Index j = first * job.size / job.nonzeros; j < last * job.size / job.nonzeros; ++j) {
-    out[j * job.out_column] = 0;
-  }
+  for (int j = band_start(job, first), stop = band_start(job, last); j < stop; ++j)
+    out[j * spacing] = 0;
   for (Index e = begin; e < end; ++e) {
     const Real value = values[e * job.column] * Real(job.scale);
     const int* codes = job.codes + (sparse ? job.indices[e] : e) * job.nonzeros;
     for (Index band = first; band < last; ++band) {
-      out[(codes[band] >> 1) * job.out_column] += Real(1 - 2 * (codes[band] & 1)) * value;
+      out[(codes[band] >> 1) * spacing] += with_sign_of(codes[band], value);
     }
   }
 }

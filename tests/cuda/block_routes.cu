@@ -3,15 +3,13 @@
 #include "../../kernels/gram/normal_equations.h"
 #include "../../kernels/inverse/solvers.h"
 
-extern __shared__ __align__(16) unsigned char ts_shared[];
-
 extern "C" __global__ void __launch_bounds__(256, 1) routes(const ts::Job job, int operation) {
   using namespace ts;
-  using Team = BlockTeam<TS_WORK>;
+  using Team = BlockTeam<TS_WORK, kCompact>;
   const Shape shape{job.rows, int(job.columns), int(job.nrhs), 64};
   const Item<TS_REAL> item = item_in_place<TS_REAL>(job, blockIdx.x);
   TS_WORK* shared = reinterpret_cast<TS_WORK*>(ts_shared);
-  Team team(8, shared);
+  Team team(256, 8);
   Arena<Team> arena{shared + team.kMostWarps, 0};
 #if TS_SQUARE
   job.rank[blockIdx.x] = operation == kPinv ? SquareInverse<Team>(team, item, shape, arena).run()

@@ -13,7 +13,7 @@ from support.emulator import STREAM
 from support.matrices import gaussian
 
 import torchsketch
-from torchsketch._core import backend_of
+from torchsketch._core import backend_of, on_own_device
 
 cupy = pytest.importorskip("cupy")
 
@@ -71,35 +71,96 @@ def test_every_function_and_keyword_exists(monkeypatch, root, name, positional, 
 
 
 class HostMemory:
-    """Real CuPy arrays over NumPy's memory, which the emulated GPU can address."""
+    """Stands in for CuPy's devices and allocator. Arrays are real, over NumPy's memory."""
 
-    def __init__(self):
-        self.owners = {}
+    def __init__(self, patch):
+        self.owners, self.current = {}, [0]
+        memory = self
 
-    def wrap(self, x):
+        class Device:
+            def __init__(self, index):
+                self.id = index
+
+            def __enter__(self):
+                memory.current.append(self.id)
+
+            def __exit__(self, *_):
+                memory.current.pop()
+
+            def __eq__(self, other):
+                return self.id == other.id
+
+        class Array(cupy.ndarray):
+            device = property(lambda self: Device(self.data.device_id))
+
+        self.kind = Array
+        # As CuPy's own functions do, these use the current device.
+        patch.setattr(cupy, "empty", lambda shape, dtype: self.wrap(np.empty(shape, dtype)))
+        patch.setattr(cupy.cuda, "get_current_stream", lambda i: SimpleNamespace(ptr=STREAM + i))
+
+    def wrap(self, x, index=None):
         self.owners[x.ctypes.data] = x
-        memory = cupy.cuda.UnownedMemory(x.ctypes.data, x.nbytes, x, device_id=1)
-        return cupy.ndarray(x.shape, x.dtype, cupy.cuda.MemoryPointer(memory, 0), x.strides)
+        index = self.current[-1] if index is None else index
+        memory = cupy.cuda.UnownedMemory(x.ctypes.data, x.nbytes, x, device_id=index)
+        return self.kind(x.shape, x.dtype, cupy.cuda.MemoryPointer(memory, 0), x.strides)
 
     def unwrap(self, x):
         return self.owners[x.data.ptr]
 
 
-def test_dispatch_and_launch_on_a_real_cupy_array(emulated, monkeypatch, rng):
-    host, streams = HostMemory(), {1: SimpleNamespace(ptr=STREAM + 1)}
+def test_a_real_cupy_array_on_another_device_than_the_current(emulated, monkeypatch, rng):
     A = gaussian(rng, (5, 7, 4)).swapaxes(1, 2)
-    on_device = host.wrap(A)
-    backend = backend_of(on_device)
-    assert (backend.name, backend.place(on_device)) == ("CuPy", "cuda")
-    # Allocation, copies and streams are all that need a driver.
-    monkeypatch.setattr(backend, "empty", lambda shape, _, dtype: host.wrap(np.empty(shape, dtype)))
+    backend = backend_of(
+        cupy.ndarray(
+            (0,), memptr=cupy.cuda.MemoryPointer(cupy.cuda.UnownedMemory(8, 0, None, 0), 0)
+        )
+    )
+    host = HostMemory(monkeypatch)
+    on_device = host.wrap(A, 1)
+    assert (backend_of(on_device), backend.name, backend.place(on_device)) == (
+        backend,
+        "CuPy",
+        "cuda",
+    )
     monkeypatch.setattr(backend, "from_host", lambda x, _, dtype: host.wrap(x.astype(dtype)))
     monkeypatch.setattr(backend, "to_host", host.unwrap)
-    monkeypatch.setattr(cupy.cuda, "get_current_stream", streams.__getitem__)
     X, rank = torchsketch.pinv(on_device, return_rank=True)
-    assert (type(X), X.dtype, rank.dtype) == (cupy.ndarray, np.float64, np.int64)
+    assert (X.dtype, rank.dtype) == (np.float64, np.int64)
     assert_allclose(host.unwrap(X), np.linalg.pinv(A), atol=1e-13)
+    assert (X.device.id, rank.device.id, host.current) == (1, 1, [0])
     assert emulated.variable("last_device").value == 1
     assert emulated.variable("last_stream").value == STREAM + 1
     with pytest.raises(TypeError, match="B is a NumPy array, but A is a CuPy array"):
         torchsketch.lstsq(on_device, np.ones(4))
+    assert host.current == [0]
+
+
+def test_an_object_enters_the_device_of_the_arrays_that_it_holds(monkeypatch):
+    host = HostMemory(monkeypatch)
+    operator = object.__new__(torchsketch.LowRank)
+    operator.left = host.wrap(np.ones((2, 1)), 1)
+    assert on_own_device(lambda *_, **__: host.current[-1])(3, option=[operator]) == 1
+
+
+# These take no arrays, or are no code.
+WITHOUT_DEVICE = (
+    "Array LstsqResult gaussian orthonormal read_graph sparse_sign subsample trigonometric"
+)
+
+
+@pytest.mark.parametrize(
+    "module", [torchsketch, torchsketch.sketch, torchsketch.graph, torchsketch.sensors]
+)
+def test_all_that_is_public_enters_the_device(module):
+    wrapper = on_own_device(print).__code__.co_filename
+    for name in set(module.__all__) - set(WITHOUT_DEVICE.split()):
+        public = getattr(module, name)
+        functions = [public]
+        if inspect.isclass(public):
+            members = [
+                x for key, x in inspect.getmembers(public) if key[0] != "_" or "matmul" in key
+            ]
+            functions = [getattr(x, "fget", None) or getattr(x, "__func__", x) for x in members]
+        assert all(x.__code__.co_filename == wrapper for x in functions if inspect.isfunction(x)), (
+            name
+        )

@@ -9,7 +9,7 @@ from torchsketch.backends import _numpy
 from torchsketch.backends.native.cuda import _nvrtc
 from torchsketch.bench._platforms import Platform, Unavailable
 from torchsketch.cli import _doctor, main
-from torchsketch.cli._families import families, one_precision_each
+from torchsketch.cli._families import a_source_of_each_kind, every_source, families
 
 BIN = Path(sys.executable).parent
 
@@ -37,24 +37,27 @@ def numpy_as_cupy(emulated, monkeypatch):
     monkeypatch.setattr(_doctor, "_examine_cpu", lambda: True)
 
 
-def test_kernels_are_compared_on_each_device(numpy_as_cupy, capsys):
+def test_kernels_are_compared_on_each_device(numpy_as_cupy, monkeypatch, capsys):
+    in_double = [x for x in families() if x.dtype in ("float64", "complex128")]
+    monkeypatch.setattr(_doctor, "families", lambda: in_double)  # The sanitizers run the others.
     assert main(["doctor"]) == 0
     output = capsys.readouterr().out
     assert "cuda:1 Emulated GPU, sm_75" in output
-    assert output.count(": agrees") == len(families())
+    assert output.count(": agrees") == len(in_double)
 
 
 def test_a_kernel_that_disagrees_fails_the_doctor(numpy_as_cupy, monkeypatch, capsys):
     monkeypatch.setattr(_doctor, "families", lambda: families()[:1])
     monkeypatch.setattr(_numpy.NumpyBackend, "to_host", lambda self, x: x * 1.01)
     assert main(["doctor"]) == 1
-    assert "FAILED on a known batch" in capsys.readouterr().out
+    assert "on a known batch, its output 0 differs" in capsys.readouterr().out
 
 
 def test_compile_prints_resources_and_fails_on_a_bad_architecture(monkeypatch, capsys):
     pytest.importorskip("cuda.bindings")
-    assert len(one_precision_each()) * 2 == len(families())
-    monkeypatch.setattr(_doctor, "one_precision_each", lambda: families()[:1])
+    files = {path.name for path in (_nvrtc.kernel_folder() / "cuda").glob("*.cu")}
+    assert {x.file for x in a_source_of_each_kind()} == {x.file for x in every_source()} == files
+    monkeypatch.setattr(_doctor, "a_source_of_each_kind", lambda: families()[0].sources)
     assert main(["doctor", "--compile", "sm_80"]) == 0
     header, row, _ = capsys.readouterr().out.splitlines()
     assert header.split()[-4:] == ["registers", "shared", "stack", "spills"]

@@ -9,14 +9,19 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from support.matrices import gaussian, of_rank
+from support.matrices import (
+    gaussian,
+    of_rank,
+    tolerance,
+    truncated_pinv,
+    with_spectrum,
+    worst_error,
+)
 from support.processes import run_python
 
 from torchsketch import KernelWarning, kernel_for, lstsq, pinv
 from torchsketch.backends import _numpy
 from torchsketch.backends.native.cuda import _driver, _nvrtc, _program
-from torchsketch.backends.native.cuda._dense_tiers import tier_for
-from torchsketch.backends.native.jobs import GRADIENT, PINV, SOLVE_TALL, SOLVE_WIDE, Sizes
 
 
 def launches_of(emulator, function, *arguments):
@@ -25,13 +30,22 @@ def launches_of(emulator, function, *arguments):
     return emulator.variable("launches").value - before
 
 
-@pytest.mark.parametrize(("shape", "tier"), [((200, 3, 2), "thread"), ((3, 2000, 5), "block")])
-def test_one_launch_after_one_comparison(emulated, rng, shape, tier):
+@pytest.mark.parametrize(
+    ("shape", "tier", "count"), [((200, 3, 2), "thread", 1), ((3, 2000, 5), "block", 2)]
+)
+def test_the_launches_follow_one_comparison(emulated, rng, shape, tier, count):
     A, b = gaussian(rng, shape), gaussian(rng, shape[:2])
     assert tier in kernel_for(A)
-    assert [launches_of(emulated, pinv, A) for _ in range(3)] == [2, 1, 1]
-    assert [launches_of(emulated, lstsq, A, b) for _ in range(2)] == [2, 1]
+    assert [launches_of(emulated, pinv, A) for _ in range(3)] == [2 * count, count, count]
+    assert [launches_of(emulated, lstsq, A, b) for _ in range(2)] == [2 * count, count]
     assert emulated.variable("last_stream").value == emulated.STREAM
+
+
+def test_each_regime_has_its_own_comparison(emulated):
+    """Part of a warp; several warps; streaming; over 48 kB; and in global memory."""
+    for shape in [(12, 6), (40, 20), (600, 6), (60, 52), (80, 80)]:
+        first, second = (launches_of(emulated, pinv, np.eye(*shape, dtype="f4")) for _ in range(2))
+        assert first == 2 * second > 0
 
 
 def test_the_device_of_the_array_is_used_and_the_context_restored(emulated, monkeypatch):
@@ -44,7 +58,7 @@ def test_the_device_of_the_array_is_used_and_the_context_restored(emulated, monk
 
 def test_threads_share_one_comparison(emulated):
     with ThreadPoolExecutor(4) as pool:
-        assert launches_of(emulated, lambda: list(pool.map(pinv, [np.eye(9)] * 8))) == 9
+        assert launches_of(emulated, lambda: list(pool.map(pinv, [np.eye(9)] * 8))) == 18
 
 
 def test_a_capture_postpones_the_comparison(emulated):
@@ -56,7 +70,7 @@ def test_a_capture_postpones_the_comparison(emulated):
     assert [launches_of(emulated, pinv, np.eye(2)) for _ in range(2)] == [2, 1]
 
 
-@pytest.mark.parametrize("shape", [(300, 2, 2), (7, 9, 6)])
+@pytest.mark.parametrize("shape", [(300, 2, 2), (40, 9, 6)])
 def test_a_batch_may_exceed_the_grid(emulated, monkeypatch, rng, shape):
     monkeypatch.setattr(_driver, "_MOST_BLOCKS", 2)
     A = of_rank(rng, shape[:1], *shape[1:], 2)
@@ -78,7 +92,7 @@ def test_shapes_fixed_at_compile_time(emulated, monkeypatch, rng):
         _nvrtc, "image_for", functools.partial(emulated.host_image, fixed_shapes=True)
     )
     A = of_rank(rng, (70,), 3, 4, 2, np.float32)
-    assert "thread per 4x3" in kernel_for(A)
+    assert "pinv of 4x3" in kernel_for(A)
     assert_allclose(pinv(A), np.linalg.pinv(A.astype(float), 1e-4), atol=1e-4)
 
 
@@ -92,22 +106,23 @@ def test_the_largest_shared_size_has_a_gradient_in_global_memory(emulated, rng):
     torch.testing.assert_close(found, expected, rtol=0, atol=2e-3)
 
 
-@pytest.mark.parametrize("operation", [PINV, SOLVE_TALL, SOLVE_WIDE, GRADIENT])
-def test_any_height_fits(operation):
-    tier = tier_for(operation, Sizes(2**40, 16, 16), 8, 64 * 1024)
-    assert tier.shared_bytes <= 64 * 1024
-    assert not tier.global_entries
+def test_few_large_matrices_go_to_the_library_and_many_do_not(emulated):
+    for shape in [(200, 200), (10**6, 20)]:
+        A = np.broadcast_to(np.float32(1), (8, *shape))
+        assert (kernel_for(A[0]), kernel_for(A)[:4]) == ("portable", "cuda")
+    assert launches_of(emulated, pinv, np.eye(200)) == 0
 
 
-def test_larger_and_complex_matrices_take_the_portable_path(emulated):
-    for A in (np.eye(200), 1j * np.eye(2)):
-        assert kernel_for(A) == "portable"
-        assert launches_of(emulated, pinv, A) == 0
+def test_a_cutoff_never_parts_the_twin_values_of_a_complex_matrix(emulated, rng):
+    A = with_spectrum(rng, (40,), 6, 4, [1, 1, 0.5, 0.1], np.complex64)
+    X, rank = pinv(A, rtol=0.5, return_rank=True)
+    assert set(rank.tolist()) == {2, 3}
+    assert worst_error(X, truncated_pinv(A, rank)) < tolerance(np.complex64, 2)
 
 
 def assert_warns_once_and_stays_right(message):
     with pytest.warns(KernelWarning, match=message) as caught:
-        results = [pinv(2 * np.eye(size)) for size in (9, 9, 10)]
+        results = [pinv(2 * np.eye(size)) for size in (9, 9)]
     assert len(caught) == 1
     for X in results:
         assert_allclose(X, np.eye(len(X)) / 2)
@@ -119,7 +134,7 @@ def test_a_wrong_kernel_is_not_used(emulated, monkeypatch, tmp_path):
     path = folder / "dense" / "factorization.h"
     path.write_text(path.read_text().replace("sigma > level ? sigma /", "sigma > level ? level /"))
     monkeypatch.setattr(_nvrtc, "kernel_folder", lambda: folder)
-    assert_warns_once_and_stays_right("block per matrix.*differs from the portable path")
+    assert_warns_once_and_stays_right("dense block.*differs from the portable path")
 
 
 def test_a_compile_failure_is_survived(emulated, monkeypatch):

@@ -1,45 +1,46 @@
 """The real compiler, which needs no GPU."""
 
+import itertools
 import shutil
 from pathlib import Path
 
 import pytest
 
 from torchsketch.backends.native.cuda import _nvrtc
-from torchsketch.backends.native.cuda._dense_tiers import tier_for
 from torchsketch.backends.native.jobs import GRADIENT, PINV, SOLVE_TALL, SOLVE_WIDE, Sizes
-from torchsketch.cli._families import families
+from torchsketch.cli._families import _dense, a_source_of_each_kind, every_source
 
 pytest.importorskip("cuda.bindings")
 
 
-def sources_for(architecture, turn):
-    """Each family, with the two precisions shared out among the architectures."""
-    everything = families()
-    half = len(everything) // 2
-    chosen = [everything[i + half * ((i + turn) % 2)].source for i in range(half)]
-    return [pytest.param(x, architecture, id=f"{x.label}-{architecture}") for x in chosen]
+def pytest_generate_tests(metafunc):
+    """The cost model compiles for sm_80. `make test` shares the other architectures out."""
+    if "architecture" in metafunc.fixturenames:
+        names = ["sm_75", "sm_90", "sm_120"]
+        cases = list(zip(a_source_of_each_kind(), itertools.cycle(names)))
+        if metafunc.config.getoption("--every-way"):
+            cases = list(itertools.product(every_source(), [*names, "sm_80"]))
+        metafunc.parametrize(
+            ("source", "architecture"), cases, ids=lambda x: getattr(x, "label", x)
+        )
 
 
-@pytest.mark.parametrize(
-    ("source", "architecture"),
-    [
-        x
-        for turn, name in enumerate(["sm_75", "sm_80", "sm_90", "sm_120"])
-        for x in sources_for(name, turn)
-    ],
-)
 def test_every_kernel_compiles_without_spills(source, architecture):
     used = _nvrtc.compile_afresh(source, architecture).resources()
     assert (used.spills, used.stack) == (0, 0)
 
 
-@pytest.mark.parametrize("operation", [PINV, SOLVE_TALL, SOLVE_WIDE, GRADIENT])
-@pytest.mark.parametrize("width", [4, 8])
-def test_the_largest_matrix_per_thread_stays_in_registers(operation, width):
-    shapes = [Sizes(m, n, n if operation == PINV else 1) for n in range(1, 9) for m in range(n, 9)]
-    tiers = [tier_for(operation, sizes, width, 2**16) for sizes in shapes]
-    largest = [tier.source for tier in tiers if tier.items_per_block > 1][-1]
+@pytest.mark.parametrize(
+    ("operation", "dtype"),
+    [(PINV, "float32"), (SOLVE_TALL, "float64"), (SOLVE_WIDE, "float32"), (GRADIENT, "float32")],
+)
+def test_the_largest_matrix_per_thread_stays_in_registers(operation, dtype):
+    shapes = [
+        Sizes(m, n, n if operation == PINV else 1) for n in range(1, 12) for m in range(n, 17)
+    ]
+    sources = [x for sizes in shapes for x in _dense("", dtype, operation, sizes).sources]
+    in_threads = [x for x in sources if x.file == "dense_thread.cu"]
+    largest = max(in_threads, key=lambda x: dict(x.macros)["TS_WORKSPACE"])
     used = _nvrtc.compile_afresh(largest, "sm_80").resources()
     assert (used.spills, used.stack) == (0, 0)
 

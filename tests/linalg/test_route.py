@@ -5,6 +5,8 @@ import pytest
 from torchsketch.linalg._route import Problem, Route, choose_route, compiled_routes, next_route
 
 SPARSE = Problem("lstsq", 100_000, 2000, is_dense=False, entries=10**6)
+CUDA = Problem("lstsq", 10**6, 20, kernels="cuda")
+MANY = Problem("lstsq", 64, 16, items=2048, sharing=2048, kernels="cuda")
 PORTABLE = "HOUSEHOLDER DROP_FIRST SORTED"
 TABLE = [
     (Problem("pinv", 0, 3), "EMPTY"),
@@ -35,13 +37,30 @@ TABLE = [
     (Problem("gradients", 4096, 512), "GRAM"),
     (Problem("gradients", 1000, 256, 256), "KERNEL"),
     (Problem("gradients", 1000, 257, 257), "HOUSEHOLDER"),
-    (Problem("lstsq", 2000, 2000, kernels="cuda"), "KERNEL"),
     (Problem("lstsq", 8, 4, is_complex=True), "KERNEL"),
     (Problem("lstsq", 99, 32, is_complex=True), "GRAM_IN_DOUBLE"),
     (Problem("lstsq", 99, 33, is_complex=True), "GRAM"),
     (Problem("pinv", 99, 48, 48, is_complex=True), "KERNEL"),
     (Problem("pinv", 99, 49, 49, is_complex=True), "HOUSEHOLDER"),
-    (Problem("lstsq", 8, 4, is_complex=True, kernels="cuda"), "HOUSEHOLDER"),
+    (Problem("lstsq", 8, 4, is_complex=True, kernels="cuda"), "KERNEL"),
+    (CUDA, "GRAM_IN_DOUBLE"),
+    (CUDA._replace(task="gradients"), "GRAM_IN_DOUBLE"),
+    (CUDA._replace(has_fast_double=False), "TREE"),
+    (CUDA._replace(is_single=False), "TREE"),
+    (CUDA._replace(columns=127), "GRAM_IN_DOUBLE"),
+    (CUDA._replace(columns=128), "TREE"),
+    (CUDA._replace(columns=256), "HOUSEHOLDER"),
+    (CUDA._replace(rows=4095), "KERNEL"),
+    (CUDA._replace(task="pinv", nrhs=20), "HOUSEHOLDER"),
+    (CUDA._replace(task="pinv", nrhs=20, items=8), "KERNEL"),
+    (Problem("pinv", 128, 128, 128, kernels="cuda"), "KERNEL"),
+    (Problem("pinv", 129, 129, 129, kernels="cuda"), "HOUSEHOLDER"),
+    (Problem("pinv", 512, 512, 512, items=8, kernels="cuda"), "KERNEL"),
+    (Problem("pinv", 513, 513, 513, items=8, kernels="cuda"), "HOUSEHOLDER"),
+    (MANY, "ONE_MATRIX"),
+    (MANY._replace(is_weighted=True), "KERNEL"),
+    (MANY._replace(sharing=1024), "KERNEL"),
+    (MANY._replace(rows=8, columns=4), "KERNEL"),
     (Problem("solves", 99, 25, items=50, sharing=50), "SHARED"),
     (Problem("solves", 40, 24, items=50, sharing=50), "KERNEL"),
     (Problem("lstsq", 64, 16, items=20_000, sharing=20_000), "SHARED"),

@@ -3,11 +3,11 @@
 Two things are replaced: NVRTC by the host compiler, and the driver by cuda/emulator/libcuda.cpp.
 """
 
+import contextlib
 import ctypes
 import fcntl
 import functools
 import hashlib
-import re
 import shutil
 import subprocess
 import sys
@@ -16,6 +16,7 @@ from pathlib import Path
 from torchsketch.backends import _numpy
 from torchsketch.backends.native import _dense_plans
 from torchsketch.backends.native.cuda import _nvrtc, _program
+from torchsketch.backends.native.cuda._dense_tiers import TEAM_OPTIONS
 
 SOURCES = Path(__file__).parents[1] / "cuda" / "emulator"
 BUILD = Path(__file__).parents[2] / "build" / "emulator"
@@ -23,10 +24,14 @@ STREAM = 0x57
 
 # Shapes fixed at compile time would cost a build each, so most tests read them from the job.
 _ANY_SHAPE = {
-    "TS_ROWS": "job.rows",
-    "TS_COLUMNS": "job.columns",
-    "TS_SIDES": "job.nrhs",
-    "TS_WORKSPACE": 128,
+    "dense_thread.cu": {
+        "TS_ROWS": "job.rows",
+        "TS_COLUMNS": "job.columns",
+        "TS_SIDES": "job.nrhs",
+        "TS_WORKSPACE": 400,
+        "TS_RESIDENT": 0,
+    },
+    "dense_block.cu": {**TEAM_OPTIONS, "TS_BLOCK": 0, "TS_RESIDENT": 0},
 }
 
 
@@ -39,14 +44,20 @@ def obstacle():
     return None
 
 
-def _build(text, options, fingerprint=""):
-    """A shared library from C++ text. Test processes share the result."""
-    own = "".join(path.read_text() for path in sorted(SOURCES.iterdir()))
-    key = hashlib.sha256(repr((text, options, fingerprint, own)).encode()).hexdigest()[:16]
-    target = BUILD / f"{key}.so"
+@contextlib.contextmanager
+def locked(target):
+    """Gives a path under BUILD, once no other process is making that file."""
     BUILD.mkdir(parents=True, exist_ok=True)
     with open(target.with_suffix(".lock"), "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
+        yield target
+
+
+def build(text, options, fingerprint=""):
+    """A shared library from C++ text. Test processes share the result."""
+    own = "".join(path.read_text() for path in sorted(SOURCES.iterdir()))
+    key = hashlib.sha256(repr((text, options, fingerprint, own)).encode()).hexdigest()[:16]
+    with locked(BUILD / f"{key}.so") as target:
         if not target.exists():
             command = ["g++", "-std=c++17", "-shared", "-fPIC", *options, "-xc++", "-"]
             partial = target.with_suffix(".partial")
@@ -63,7 +74,7 @@ def _env():
 @functools.cache
 def driver():
     text = (SOURCES / "libcuda.cpp").read_text()
-    return ctypes.CDLL(str(_build(text, ["-O1", "-Wl,-soname,libcuda.so.1", "-ldl"])))
+    return ctypes.CDLL(str(build(text, ["-O1", "-Wl,-soname,libcuda.so.1", "-ldl"])))
 
 
 def variable(name):
@@ -74,12 +85,9 @@ def variable(name):
 def host_image(source, architecture, *, sanitizer=None, fixed_shapes=False):
     folder = _nvrtc.kernel_folder()
     path = folder / "cuda" / source.file
-    kernels = re.findall(
-        r"__global__ void(?: __launch_bounds__\(.*?\))?\s+(\w+)\(", path.read_text()
-    )
     text = f'#include "{SOURCES / "device.h"}"\n#include "{path}"\n'
-    text += "".join(f"EMULATE({name})\n" for name in kernels)
-    macros = {k: v if fixed_shapes else _ANY_SHAPE.get(k, v) for k, v in source.macros}
+    text += "".join(f"EMULATE({name})\n" for name in source.entries())
+    macros = dict(source.macros) | ({} if fixed_shapes else _ANY_SHAPE.get(source.file, {}))
     options = [
         "-fvisibility=hidden",
         "-fno-strict-aliasing",
@@ -87,12 +95,11 @@ def host_image(source, architecture, *, sanitizer=None, fixed_shapes=False):
         *(f"-D{k}={v}" for k, v in macros.items()),
     ]
     options += ["-O0", "-g1", f"-fsanitize={sanitizer}"] if sanitizer else ["-Og"]
-    return bytes(_build(text, options, _nvrtc.fingerprint(folder))) + b"\0"
+    return bytes(build(text, options, _nvrtc.fingerprint(folder))) + b"\0"
 
 
-def install(patch, *, fresh=False, **build_options):
+def move_arrays_to_device(patch, fresh):
     """Makes NumPy arrays, and CPU tensors if torch is loaded, count as arrays on CUDA device 0."""
-    driver()
     backends = [_numpy.NumpyBackend]
     if "torch" in sys.modules:
         from torchsketch.backends.torch._backend import TorchBackend
@@ -102,9 +109,15 @@ def install(patch, *, fresh=False, **build_options):
         patch.setattr(backend, "place", lambda self, x: "cuda")
         patch.setattr(backend, "cuda_index", lambda self, x: 0)
         patch.setattr(backend, "cuda_stream", lambda self, x: STREAM)
-    patch.setattr(_nvrtc, "image_for", functools.partial(host_image, **build_options))
     patch.setenv("TORCHSKETCH_KERNELS", "auto")
     if fresh:
         patch.setattr(_program, "PROGRAMS", {})
+        patch.setattr(_program, "REGIMES", {})
         patch.setattr(_program, "_warned", set())
         patch.setattr(_dense_plans, "_plans", {})
+
+
+def install(patch, *, fresh=False, **build_options):
+    driver()
+    move_arrays_to_device(patch, fresh)
+    patch.setattr(_nvrtc, "image_for", functools.partial(host_image, **build_options))

@@ -25,8 +25,9 @@ from torchsketch._core._cutoff import (
     noise_level,
     rows_that_count,
 )
+from torchsketch._core._devices import on_own_device, watch_cupy_devices
 from torchsketch._core._dispatch import backend_of, find_backend, register_recognizer, register_type
-from torchsketch._core._errors import ConvergenceError
+from torchsketch._core._errors import ConvergenceError, warn_caller
 from torchsketch._core._files import whole_file
 from torchsketch._core._matrices import (
     adjoint,
@@ -151,6 +152,7 @@ __all__ = [
     "norm",
     "normals",
     "on_device_of",
+    "on_own_device",
     "outside_of",
     "pivot_rows",
     "raise_for_failed_item",
@@ -179,6 +181,8 @@ __all__ = [
     "unit_scale",
     "unweighted",
     "variation",
+    "warn_caller",
+    "watch_cupy_devices",
     "weigh_rows",
     "whole_file",
     "whole_number",

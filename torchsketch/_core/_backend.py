@@ -180,8 +180,12 @@ class Backend:
         """A @ B at the full precision of the dtype."""
         return A @ B
 
+    def factorized(self, function: Callable[..., Any], *arrays: Array) -> Any:
+        """The arrays that a function of the library's `linalg` gives, from where it can run."""
+        return function(*arrays)
+
     def qr(self, A: Array) -> tuple[Array, Array]:
-        Q, R = self.xp.linalg.qr(A)
+        Q, R = self.factorized(self.xp.linalg.qr, A)
         return Q, R
 
     def reflect(self, A: Array, B: Array) -> tuple[Array, Array]:
@@ -199,7 +203,7 @@ class Backend:
         return self.qr(A)[1]
 
     def svd(self, A: Array) -> tuple[Array, Array, Array]:
-        U, S, Vh = self.xp.linalg.svd(A, full_matrices=False)
+        U, S, Vh = self.factorized(lambda x: self.xp.linalg.svd(x, full_matrices=False), A)
         return U, S, Vh
 
     def lu(self, A: Array) -> Callable[[Array, bool], Array]:

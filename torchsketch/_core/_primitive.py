@@ -70,6 +70,9 @@ class Primitive:
     settings: Callable[..., Any] = NoSettings
     #: How many trailing axes of the first operand belong to one item.
     item_axes: int = 2
+    #: Whether, with CUDA kernels, `forward` never waits for the host. It sees only shapes, some of
+    #: which may be symbols.
+    stays_on_device: Callable[[Call], bool] = lambda call: False
 
     def __post_init__(self) -> None:
         PRIMITIVES[self.name] = self

@@ -125,9 +125,17 @@ class _TorchSparse(Operand):
             raise ValueError(
                 f"a sparse A must be one matrix, but has shape {tuple(A.shape)}; loop over it"
             )
-        A = A.to_sparse_coo().coalesce()
+        torch = sys.modules["torch"]
+        if A.requires_grad or A.layout not in (torch.sparse_csr, torch.sparse_csc):
+            A = A.to_sparse_coo().coalesce()
         super().__init__(A, A.values()[:0].detach())
         self.matrix = A.to(self.like.dtype)
+
+    @cached_property
+    def _coordinates(self) -> Any:
+        """This may sort the entries, which a sketch of a compressed matrix does without."""
+        A = self.matrix
+        return A if A.is_sparse else A.to_sparse_coo().coalesce()
 
     def _product(self, A: Any, Y: Any) -> Any:
         torch = sys.modules["torch"]
@@ -135,14 +143,14 @@ class _TorchSparse(Operand):
             return torch.sparse.mm(A.to(Y.dtype), Y)
 
     def times(self, Y: Array) -> Array:
-        return self._product(self.matrix, Y)
+        return self._product(self._coordinates, Y)
 
     def adjoint_times(self, Y: Any) -> Array:
         return self._product(self._transposed, Y.conj().resolve_conj()).conj()
 
     @cached_property
     def _transposed(self) -> Any:
-        return self.matrix.t().coalesce()
+        return self._coordinates.t().coalesce()
 
     def promoted(self, dtype: Any) -> Operand:
         return _TorchSparse(self.matrix.to(dtype))
@@ -153,13 +161,19 @@ class _TorchSparse(Operand):
     def compressed_rows(self, *, transposed: bool = False) -> tuple[Array, Array, Array] | None:
         if self.matrix.requires_grad:
             return None
-        torch, A = sys.modules["torch"], self._transposed if transposed else self.matrix
+        torch, A = sys.modules["torch"], self.matrix
+        if transposed and A.layout == torch.sparse_csc:
+            return A.ccol_indices(), A.row_indices(), A.values()
+        if not transposed and A.layout == torch.sparse_csr:
+            return A.crow_indices(), A.col_indices(), A.values()
+        A = self._transposed if transposed else self._coordinates
         rows, columns = A.indices()
         starts = torch.searchsorted(rows, torch.arange(A.shape[0] + 1, device=A.device))
         return starts, columns, A.values()
 
     def entries(self) -> tuple[Array, Array, Array]:
-        return self.matrix.indices()[0], self.matrix.indices()[1], self.matrix.values()
+        A = self._coordinates
+        return A.indices()[0], A.indices()[1], A.values()
 
 
 def is_sparse(A: Any) -> bool:

@@ -24,15 +24,15 @@ from torchsketch.backends.native import (
 )
 from torchsketch.backends.native.cuda import (
     CudaError,
+    Source,
     cache_folder,
     compile_afresh,
     cuda_device,
     device_count,
-    known_program,
     nvrtc_version,
 )
 from torchsketch.bench import Unavailable, installed_versions, platform_named
-from torchsketch.cli._families import Family, families, one_precision_each
+from torchsketch.cli._families import a_source_of_each_kind, every_source, families
 
 
 def add_command(commands: Any) -> None:
@@ -48,7 +48,7 @@ def add_command(commands: Any) -> None:
     parser.add_argument(
         "--both-precisions",
         action="store_true",
-        help="with --compile: build each family in float32 and float64, not in one of them",
+        help="with --compile: build every variant of each family, in float32 and float64",
     )
     parser.set_defaults(run=_run)
 
@@ -57,21 +57,23 @@ def _run(options: argparse.Namespace) -> int:
     if options.compile is None:
         return examine()
     return compile_all(
-        options.compile, families() if options.both_precisions else one_precision_each()
+        options.compile, every_source() if options.both_precisions else a_source_of_each_kind()
     )
 
 
-def compile_all(architecture: str, chosen: list[Family]) -> int:
-    def report(family: Family) -> tuple[bool, str]:
+def compile_all(architecture: str, chosen: dict[Source, int]) -> int:
+    """`chosen` has the dynamic shared memory of each source."""
+
+    def report(source: Source) -> tuple[bool, str]:
         try:
-            used = compile_afresh(family.source, architecture).resources()
+            used = compile_afresh(source, architecture).resources()
         except CudaError as error:
             return False, f"FAILED {error}"
-        shared = used.static_shared + family.shared_bytes
-        row = f"{family.source.label:58}{used.registers:9}{shared:8}{used.stack:7}{used.spills:8}"
+        shared = used.static_shared + chosen[source]
+        row = f"{source.label:62}{used.registers:9}{shared:8}{used.stack:7}{used.spills:8}"
         return not used.spills, row + ("  FAILED: it spills" if used.spills else "")
 
-    print(f"{'kernel for ' + architecture:58}registers  shared  stack  spills")
+    print(f"{'kernel for ' + architecture:62}registers  shared  stack  spills")
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         results = list(pool.map(report, chosen))
     print("\n".join(dict.fromkeys(row for _, row in results)))
@@ -98,7 +100,7 @@ def _examine_cpu() -> bool:
     healthy = True
     for name in available:
         with choosing(name):
-            checks = [partial(f.compare, np.zeros(1, f.dtype)) for f in families()]
+            checks = [partial(f.compare, np.zeros(1, f.dtype)) for f in families() if f.suits_cpu]
             failure = next(filter(None, map(_first_failure, checks)), None)
         print(f"  {name:10} {f'FAILED {failure}' if failure else 'agrees with the portable path'}")
         healthy &= failure is None
@@ -114,15 +116,15 @@ def _examine_device(name: str, index: int) -> bool:
         return True
     failures = 0
     for family in families():
-        with choosing("auto"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", KernelWarning)
-            failure = _first_failure(
+        with choosing("auto"), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", KernelWarning)
+            failure: object = _first_failure(
                 partial(family.compare, found.array(np.zeros(1, family.dtype)))
             )
-        program = known_program(index, family.source)
-        failure = (program and program.failure) or failure
+        # A kernel that fails at its first use is not run again, and its warning has the cause.
+        failure = next((x.message for x in caught if x.category is KernelWarning), failure)
         failures += failure is not None
-        print(f"    {name}: {family.source.label}: {f'FAILED {failure}' if failure else 'agrees'}")
+        print(f"    {name}: {family.label}: {f'FAILED {failure}' if failure else 'agrees'}")
     return not failures
 
 

@@ -1,10 +1,10 @@
-"""A sample of every kernel family, for the doctor to compile and to check."""
+"""A sample of every way in which a kernel is used, for the doctor to compile and to check."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,50 +14,108 @@ from torchsketch.backends.native import (
     PINV,
     SOLVE_TALL,
     SOLVE_WIDE,
+    Algorithm,
+    DenseRequest,
+    Sample,
     Sizes,
+    Task,
     compare_sketch_kernel,
-    source_of,
+    dense_job,
 )
-from torchsketch.backends.native.cuda import Source, tier_for
+from torchsketch.backends.native.cuda import MANY_COPIES, Card, Source, dense_steps, source_of
 from torchsketch.graph.iterative import compare_graph_kernel
 from torchsketch.linalg import compare_dense_kernel
 
 # What the smallest supported architecture, sm_75, allows a block.
-_SHARED_LIMIT = 64 * 1024
+_SMALLEST_CARD = Card(multiprocessors=40, shared_bytes=64 * 1024)
+_NAMES = {PINV: "pinv", SOLVE_TALL: "tall lstsq", SOLVE_WIDE: "wide lstsq", GRADIENT: "gradient"}
 
 
 class Family(NamedTuple):
-    source: Source
+    label: str
     dtype: str
-    shared_bytes: int
-    #: Compares the kernel that serves an array of this dtype with the portable path.
+    #: Each source, with the most shared memory that the sample gives it.
+    sources: dict[Source, int]
+    #: Compares the kernels that serve an array of this dtype with the portable path.
     compare: Callable[[Array], None]
+    #: Whether the CPU's kernels take the sample too.
+    suits_cpu: bool = True
 
 
-def _dense(dtype: str) -> Iterator[Family]:
-    samples = [(PINV, Sizes(3, 2, 2)), (PINV, Sizes(300, 9, 9))]
-    for operation in (SOLVE_TALL, SOLVE_WIDE, GRADIENT):
-        samples += [(operation, Sizes(3, 2, 1)), (operation, Sizes(600, 9, 2))]
-    for operation, sizes in sorted(samples):
-        tier = tier_for(operation, sizes, np.dtype(dtype).itemsize, _SHARED_LIMIT)
-        assert tier is not None
-        yield Family(
-            tier.source, dtype, tier.shared_bytes, partial(compare_dense_kernel, operation, sizes)
-        )
+def _dense(
+    label: str,
+    dtype: str,
+    operation: int,
+    sizes: Sizes,
+    first: Algorithm | None = None,
+    copies: int = 1,
+) -> Family:
+    (m, n, k), sample = sizes, Sample(operation, sizes, (first, "qr") if first else ("qr",), copies)
+    A, B, s, weights, option = (
+        np.empty((8, *x), dtype) for x in [(m, n), (m, k), (n, k), (m,), ()]
+    )
+    calls: dict[int, tuple[Task, tuple[Any, ...]]] = {
+        PINV: ("pinv", (A, None, None, option, option)),
+        SOLVE_TALL: ("lstsq", (A, B, weights, option, option)),
+        SOLVE_WIDE: ("lstsq", (A.swapaxes(1, 2), s, None, option, option)),
+        GRADIENT: ("gradients", (A, B, weights, option, option, None, s)),
+    }
+    task, arrays = calls[operation]
+    job, _ = dense_job(DenseRequest(task, compare_dense_kernel, needs=(True,) * 4), arrays)
+    found = dense_steps(job, sample.algorithms, np.finfo(dtype).bits // 8, _SMALLEST_CARD)
+    assert found is not None
+    sources = {
+        x.source: x.launch.shared_bytes
+        for x in sorted(found.steps, key=lambda x: x.launch.shared_bytes)
+    }
+    suits_cpu = first is None and n <= 24
+    return Family(
+        f"{_NAMES[operation]} {dtype}, {label}",
+        dtype,
+        sources,
+        partial(compare_dense_kernel, sample),
+        suits_cpu,
+    )
 
 
-def _families(dtype: str) -> list[Family]:
-    checks = {"sketch": compare_sketch_kernel, "graph": compare_graph_kernel}
-    others = [Family(source_of(x, dtype == "float32"), dtype, 0, f) for x, f in checks.items()]
-    return [*_dense(dtype), *others]
+def _families(dtype: str) -> Iterator[Family]:
+    is_single = dtype == "float32"
+    for operation in _NAMES:
+        nrhs = 2 if operation == PINV else 1
+        yield _dense("a thread", dtype, operation, Sizes(3, 2, nrhs), copies=MANY_COPIES)
+        yield _dense("streaming", dtype, operation, Sizes(600, 9, 9 if operation == PINV else 2))
+    yield _dense("a thread, at full rank", dtype, PINV, Sizes(6, 5, 5), copies=MANY_COPIES)
+    yield _dense("part of a warp", dtype, PINV, Sizes(20, 7, 7), copies=3)
+    side = 52 if is_single else 34
+    yield _dense("several warps, in over 48 kB", dtype, PINV, Sizes(side + 8, side, side))
+    side = 56 if is_single else 36
+    yield _dense("in global memory", dtype, GRADIENT, Sizes(side + 2, side, side))
+    yield _dense("a tree", dtype, SOLVE_TALL, Sizes(700, 9, 2), "tree")
+    yield _dense(
+        "in slabs", dtype, GRADIENT, Sizes(700, 9, 2), "gram in double" if is_single else "tree"
+    )
+    yield _dense("one matrix", dtype, SOLVE_TALL, Sizes(20, 7, 2), "one matrix", MANY_COPIES)
+    complex_dtype = "complex64" if is_single else "complex128"
+    yield _dense("part of a warp", complex_dtype, PINV, Sizes(8, 5, 5))
+    yield _dense("through its real form", complex_dtype, SOLVE_TALL, Sizes(300, 4, 2))
+    for name, compare in (("sketch", compare_sketch_kernel), ("graph", compare_graph_kernel)):
+        source = source_of(name, np.dtype(dtype).itemsize)
+        yield Family(source.label, dtype, {source: 0}, compare)
 
 
 def families() -> list[Family]:
-    return _families("float32") + _families("float64")
+    return [*_families("float32"), *_families("float64")]
 
 
-def one_precision_each() -> list[Family]:
-    """Each family once, in float32 and float64 by turns, which halves the time to compile."""
-    everything = families()
-    half = len(everything) // 2
-    return [everything[i + half * (i // 2 % 2)] for i in range(half)]
+def every_source() -> dict[Source, int]:
+    return {source: shared for x in families() for source, shared in x.sources.items()}
+
+
+def a_source_of_each_kind() -> dict[Source, int]:
+    """Each file, and each way to build it, once. These compile in a fraction of the time."""
+    chosen: dict[Any, tuple[Source, int]] = {}
+    for source, shared in every_source().items():
+        chosen.setdefault(
+            (source.file, dict(source.macros).get("TS_STOPS_EARLY")), (source, shared)
+        )
+    return dict(chosen.values())

@@ -19,6 +19,7 @@ from torchsketch._core import (
     namespace,
     noise_level,
     norm,
+    on_own_device,
     relative_error,
     require_shape,
     selection,
@@ -49,6 +50,7 @@ def _asymmetry(F: Array, G: Array) -> Array:
     return relative_error(adjoint(product), product)
 
 
+@on_own_device
 def penrose_residuals(A: ArrayLike, X: ArrayLike | LowRank, /) -> PenroseResiduals:
     """How far X (..., n, m), dense or `LowRank`, is from each Penrose identity for A (..., m, n).
 
@@ -77,6 +79,7 @@ def _special_solutions(R: Array, columns: Array) -> Array:
     return E - matmul(pivots, matmul(R, E))
 
 
+@on_own_device
 def generalized_inverse(
     A: ArrayLike,
     /,
@@ -113,6 +116,7 @@ def generalized_inverse(
     return backend_of(A).cast(X, dtype)
 
 
+@on_own_device
 def solve_two_sided(
     C: ArrayLike, R: ArrayLike, A: ArrayLike, /, *, z: ArrayLike | None = None
 ) -> ArrayOut:
@@ -141,6 +145,7 @@ def solve_two_sided(
     return backend_of(X).cast(X, dtype)
 
 
+@on_own_device
 def oblique_projector(C: ArrayLike, P: ArrayLike | Operator, /) -> LowRank:
     """C (P'C)^+ P', which projects on the column space of C (..., m, r) and annuls N(P').
 

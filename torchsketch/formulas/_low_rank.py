@@ -12,6 +12,7 @@ from torchsketch._core import (
     common_batch,
     floating_arrays,
     matmul,
+    on_own_device,
     require_matrix,
 )
 from torchsketch.backends import is_sparse, operand_of
@@ -24,6 +25,7 @@ def _require_inner(operator: Operator, other: Any, *, on_left: bool) -> None:
         raise ValueError(f"cannot multiply shapes {left} and {right}: their inner sizes differ")
 
 
+@on_own_device
 class Operator:
     """Has a `shape`, and `@` on both sides with the conventions of matmul."""
 
@@ -67,6 +69,7 @@ class Operator:
         return self._times_from_left(other)
 
 
+@on_own_device
 class LowRank(Operator):
     """The product of `left` (..., m, k) and `right` (..., k, n), kept as its factors.
 

@@ -16,6 +16,7 @@ from torchsketch._core import (
     matmul,
     matrices,
     norm,
+    on_own_device,
     require_choice,
     require_shape,
     unit_scale,
@@ -64,6 +65,7 @@ def _is_invariant(own: _Factor, other: _Factor) -> Mask:
     return norm(matmul(complement(own.projector), gram, own.projector)) <= own.error * norm(gram)
 
 
+@on_own_device
 def reverse_order_law_holds(C: ArrayLike, R: ArrayLike, /) -> ArrayOut:
     """Whether (CR)^+ = R^+ C^+, for each item of C (..., m, r) and R (..., r, n).
 
@@ -85,6 +87,7 @@ def _projected_inverse(own: _Factor, other: _Factor) -> Array:
     return pinv(matmul(own.F, other.projector), atol=noise)
 
 
+@on_own_device
 def pinv_product(C: ArrayLike, R: ArrayLike, /, *, formula: Formula = "general") -> LowRank:
     """(CR)^+ as a `LowRank` of shape (..., n, m), for C (..., m, r) and R (..., r, n).
 

@@ -16,6 +16,7 @@ from torchsketch._core import (
     matmul,
     matrices,
     non_negative,
+    on_own_device,
     selection,
     variation,
 )
@@ -68,6 +69,7 @@ def _independent_columns(A: Any, rtol: float) -> list[int] | None:
     return chosen
 
 
+@on_own_device
 def cr_factorize(
     A: ArrayLike, /, *, rtol: float | None = None
 ) -> tuple[ArrayOut, ArrayOut, ArrayOut]:
@@ -108,6 +110,7 @@ def _split(basis: Array, rank: int, A: Array, X: Array) -> tuple[Array, Array]:
     return perturbed(inside, change[..., :rank]), perturbed(outside, -change[..., rank:])
 
 
+@on_own_device
 def fundamental_subspaces(A: ArrayLike, /, *, rtol: float | None = None) -> Subspaces:
     """Orthonormal bases of the four subspaces of A (..., m, n), by a full SVD.
 
@@ -120,7 +123,9 @@ def fundamental_subspaces(A: ArrayLike, /, *, rtol: float | None = None) -> Subs
     backend = backend_of(A)
     X, ranks = pinv(A, rtol=rtol, return_rank=True)
     rank = _common_rank(backend.to_host(ranks))
-    U, _, Vh = backend.xp.linalg.svd(backend.constant(A), full_matrices=True)
+    U, _, Vh = backend.factorized(
+        lambda x: backend.xp.linalg.svd(x, full_matrices=True), backend.constant(A)
+    )
     columns, left_null = _split(U, rank, A, X)
     rows, null = _split(adjoint(Vh), rank, X, A)
     return Subspaces(*(backend.cast(x, dtype) for x in (columns, rows, null, left_null)))

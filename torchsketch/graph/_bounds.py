@@ -7,7 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from torchsketch._core import ArrayLike, ArrayOut, HostArray, backend_of, whole_number
+from torchsketch._core import (
+    ArrayLike,
+    ArrayOut,
+    HostArray,
+    backend_of,
+    on_own_device,
+    whole_number,
+)
 from torchsketch.backends import untraced
 from torchsketch.graph._circuit import Circuit
 from torchsketch.graph._primitives import circuits
@@ -92,6 +99,7 @@ def _bounds(circuit: Circuit, pairs: HostArray, hops: int) -> HostArray:
     return bounds
 
 
+@on_own_device
 @untraced
 def resistance_bounds(
     g: Graph, pairs: ArrayLike | None = None, *, hops: int = 0
@@ -111,6 +119,7 @@ def resistance_bounds(
     return g._result(both[..., 0, :]), g._result(both[..., 1, :])
 
 
+@on_own_device
 @untraced
 def compare_resistances(
     g: Graph, first: ArrayLike, second: ArrayLike, *, hops: int = 1

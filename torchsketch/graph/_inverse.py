@@ -15,6 +15,7 @@ from torchsketch._core import (
     expand,
     floating_arrays,
     identity,
+    on_own_device,
     require_memory,
 )
 from torchsketch.backends import untraced
@@ -31,6 +32,7 @@ def _require_square(g: Graph, what: str, alternative: str) -> None:
     require_memory(48 * entries, f"{what} of {g.num_nodes:,} nodes", alternative)
 
 
+@on_own_device
 class LaplacianPinv(Operator):
     """L^+ as an operator of shape (..., n, n). It is factored at first use, and only once.
 
@@ -75,6 +77,7 @@ class LaplacianPinv(Operator):
         return self @ identity(self._graph.num_nodes, self._graph.weights)
 
 
+@on_own_device
 @untraced
 def laplacian_pinv(g: Graph) -> LaplacianPinv:
     """L^+, with the null space removed component by component and never by a cutoff.
@@ -86,6 +89,7 @@ def laplacian_pinv(g: Graph) -> LaplacianPinv:
     return LaplacianPinv(g)
 
 
+@on_own_device
 @untraced
 def resistance_matrix(g: Graph, *, rank: int | None = None, seed: int | None = None) -> ArrayOut:
     """All resistances, of shape (..., n, n).
@@ -114,6 +118,7 @@ def resistance_matrix(g: Graph, *, rank: int | None = None, seed: int | None = N
     return g._result(np.where(labels[:, None] == labels, R, math.inf))
 
 
+@on_own_device
 @untraced
 def kirchhoff_index(g: Graph, *, per_component: bool = False) -> ArrayOut:
     """The sum of R(i, j) over all pairs i < j, which is n trace(L^+); inf if g is not connected.
@@ -130,6 +135,7 @@ def kirchhoff_index(g: Graph, *, per_component: bool = False) -> ArrayOut:
     return answer_for(g, KIRCHHOFF_INDEX, 1)[..., 0]
 
 
+@on_own_device
 @untraced
 def algebraic_connectivity(g: Graph) -> ArrayOut:
     """lambda_2, the second smallest eigenvalue of L; 0 if g is not connected.
@@ -141,6 +147,7 @@ def algebraic_connectivity(g: Graph) -> ArrayOut:
     return answer_for(g, CONNECTIVITY, 1)[..., 0]
 
 
+@on_own_device
 def resistance_gamma(g: Graph) -> ArrayOut:
     """gamma = 2 / lambda_2 of Theorem 8, which no resistance exceeds.
 

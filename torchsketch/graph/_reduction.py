@@ -6,13 +6,14 @@ import math
 
 import numpy as np
 
-from torchsketch._core import ArrayLike, backend_of, replaced, stream_for, words
+from torchsketch._core import ArrayLike, backend_of, on_own_device, replaced, stream_for, words
 from torchsketch.backends import untraced
 from torchsketch.graph._resistance import effective_resistance
 from torchsketch.graph.exact import Pattern, elimination_order, require_factor
 from torchsketch.graph.structure import Graph, node_pairs, require_graph
 
 
+@on_own_device
 @untraced
 def kron_reduce(g: Graph, nodes: ArrayLike) -> Graph:
     """The graph on `nodes` whose Laplacian is the Schur complement of L, with the same resistances.
@@ -50,6 +51,7 @@ def kron_reduce(g: Graph, nodes: ArrayLike) -> Graph:
     )
 
 
+@on_own_device
 @untraced
 def sparsify(g: Graph, eps: float, *, seed: int | None = None) -> Graph:
     """A reweighted subgraph whose x'Lx is within 1 +- eps of g's for every x, most likely.

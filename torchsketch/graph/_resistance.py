@@ -12,6 +12,7 @@ from torchsketch._core import (
     ArrayOut,
     HostArray,
     backend_of,
+    on_own_device,
     replaced,
     require_choice,
     require_memory,
@@ -75,6 +76,7 @@ def resistance_query(
     )
 
 
+@on_own_device
 @untraced
 def effective_resistance(
     g: Graph,
@@ -111,6 +113,7 @@ def effective_resistance(
     )
 
 
+@on_own_device
 @untraced
 def resistance_embedding(
     g: Graph, *, eps: float | None = None, probes: int | None = None, seed: int | None = None

@@ -15,6 +15,7 @@ from torchsketch._core import (
     PerItem,
     Stream,
     backend_of,
+    on_own_device,
     raise_for_failed_item,
     replaced,
     require_choice,
@@ -146,6 +147,7 @@ def _lstsq_of_operator(
     return lstsq_result(solve_system(system, equilibrate, settings), dtype, is_vector)
 
 
+@on_own_device
 def lstsq(
     A: ArrayLike | LinearMap,
     B: ArrayLike,

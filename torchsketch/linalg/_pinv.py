@@ -19,6 +19,7 @@ from torchsketch._core import (
     common_batch,
     expand,
     matrices,
+    on_own_device,
     require_matrix,
 )
 from torchsketch.linalg._arguments import batch_shapes, read_filter, read_system, working_arrays
@@ -101,6 +102,7 @@ def pinv(
     return_rank: bool,
     check_finite: bool = False,
 ) -> Any: ...
+@on_own_device
 def pinv(
     A: Any,
     /,
@@ -155,6 +157,7 @@ def pinv(
     return (X, rank) if return_rank else X
 
 
+@on_own_device
 def kernel_for(A: ArrayLike, B: ArrayLike | None = None, /) -> str:
     """The name of what computes `pinv(A)`, or `lstsq(A, B, method="direct")` if B is given.
 

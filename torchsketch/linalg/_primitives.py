@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -21,7 +22,7 @@ from torchsketch._core import (
     replaced,
 )
 from torchsketch.backends.native import Task
-from torchsketch.linalg._route import Method
+from torchsketch.linalg._route import ALGORITHMS, Method, Problem, choose_route
 from torchsketch.linalg._solve import fused_gradients, solve
 from torchsketch.linalg._work import Work
 from torchsketch.linalg.derivatives import (
@@ -63,6 +64,31 @@ def _work(task: Task, call: Call, short: Array | None = None) -> Work:
     return Work(task, A, options_of(call), B, weights, short, METHODS[settings.method], stream)
 
 
+def _stays_on_device(task: Task, call: Call) -> bool:
+    """Whether kernels take the call. A batch whose size is a symbol is taken to be small."""
+    A, settings = call.operands[0], call.settings
+    *batch, m, n = A.shape
+    nrhs = call.operands[1].shape[-1] if isinstance(settings, LstsqSettings) else None
+    if settings.check_finite or not all(type(x) is int for x in (m, n, nrhs or 0)):
+        return False
+    items = math.prod(x for x in batch if type(x) is int)
+    method = METHODS[settings.method] if isinstance(settings, LstsqSettings) else "direct"
+    is_complex, is_single = call.backend.is_complex(A), call.backend.is_single(A.dtype)
+    problem = Problem(
+        task,
+        m,
+        n,
+        min(m, n) if nrhs is None else nrhs,
+        items,
+        1,
+        is_complex,
+        is_single,
+        kernels="cuda",
+        method=method,
+    )
+    return choose_route(problem) in ALGORITHMS
+
+
 # The solves
 
 
@@ -93,6 +119,7 @@ _SOLVES: Primitive = Primitive(
     lambda call, tangents: solves_jvp(_solver(call.settings), call, tangents),
     lambda call, cotangents, needs: solves_vjp(_solver(call.settings), call, cotangents, needs),
     settings=LstsqSettings,
+    stays_on_device=partial(_stays_on_device, "solves"),
 )
 _DIRECT = _solver(LstsqSettings())
 
@@ -149,6 +176,7 @@ PINV_PRIMITIVE = Primitive(
     partial(pinv_vjp, _DIRECT),
     _fused_pinv_vjp,
     PinvSettings,
+    stays_on_device=partial(_stays_on_device, "pinv"),
 )
 
 
@@ -193,4 +221,5 @@ LSTSQ_PRIMITIVE = Primitive(
     _lstsq_vjp,
     partial(_lstsq_vjp, fused=True),
     LstsqSettings,
+    stays_on_device=partial(_stays_on_device, "lstsq"),
 )

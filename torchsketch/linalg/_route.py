@@ -30,6 +30,7 @@ class Route(Enum):
     DENSIFY = auto()
     #: Compiled normal equations for single precision, summed in double. This and the next three
     #: decline an item unless a bound shows that it has full rank and that they lose no digits.
+    #: On CUDA it takes any rank, as it only stands in for the TREE.
     GRAM_IN_DOUBLE = auto()
     #: Compiled normal equations in the precision of A, corrected from the true residual.
     GRAM = auto()
@@ -37,6 +38,10 @@ class Route(Enum):
     INVERSE = auto()
     #: The library's LU of a square matrix.
     LU = auto()
+    #: On CUDA, a tree of QR factorizations over the rows. This and the next decline extreme scales.
+    TREE = auto()
+    #: On CUDA, the pseudoinverse of the matrix that all items have, and then products.
+    ONE_MATRIX = auto()
     #: A compiled Householder QR. On the CPU, it declines large items that need an SVD.
     KERNEL = auto()
     #: The library's QR. Declines heavy rows, and a ridge that meets a cutoff or rounding noise.
@@ -69,6 +74,9 @@ class Problem(NamedTuple):
     #: Where compiled kernels can work on the matrix: "cpu", "cuda", or None for nowhere.
     kernels: str | None = "cpu"
     method: Method = "auto"
+    is_weighted: bool = False
+    #: Most graphics cards run float64 32 or 64 times slower than float32.
+    has_fast_double: bool = True
 
     @property
     def short(self) -> int:
@@ -79,11 +87,13 @@ class Problem(NamedTuple):
         return max(self.rows, self.columns)
 
 
-#: The compiled routes. On the CPU, they take a complex matrix as a real one of twice the size.
+#: The compiled routes. They take a complex matrix as a real one of twice the size.
 ALGORITHMS: dict[Route, Algorithm] = {
     Route.GRAM_IN_DOUBLE: "gram in double",
     Route.GRAM: "gram",
     Route.INVERSE: "inverse",
+    Route.TREE: "tree",
+    Route.ONE_MATRIX: "one matrix",
     Route.KERNEL: "qr",
 }
 
@@ -123,6 +133,19 @@ _ENTRY_WORK, _ITERATION_WORK = 60, 4e6
 _ITERATION_SHARE, _LEAST_ITERATIONS, _MOST_ITERATIONS = 0.4, 25, 10_000
 # A sketch's own iterations cost as much as this many of those.
 _SKETCH_ITERATIONS = 200
+
+# On CUDA, one block takes a matrix. The library's QR has the whole device but loops over the batch,
+# and waits for the host. So it is better only for fewer than this many items, and only if they have
+# more than this many columns, or take a block more than this many multiply-adds: some milliseconds.
+_FEW_CUDA_ITEMS, _MOST_SHARED_COLUMNS, _MOST_BLOCK_WORK = 8, 128, 3e7
+# Beyond this a block is too slow even for a batch.
+_MOST_BLOCK_COLUMNS = 512
+# Rows are shared out among blocks from this many on, if there are as many for each column of A and
+# B. Their Gram matrix must fit the registers of a block.
+_LEAST_TREE_ROWS, _TREE_ASPECT, _MOST_TREE_COLUMNS, _MOST_CUDA_GRAM_COLUMNS = 4096, 32, 256, 128
+# Inverting the one matrix of a batch takes a few more launches, which pays from this many items on.
+# With fewer entries each item has a thread anyway, and more do not fit shared memory.
+_LEAST_ONE_MATRIX_ITEMS, _ONE_MATRIX_ENTRIES = 2048, range(33, 2049)
 
 
 def can_shrink(rows: int, columns: int) -> bool:
@@ -165,18 +188,43 @@ def _sketch_pays(problem: Problem, lead: int = 1) -> bool:
 
 
 def _as_real(problem: Problem) -> Problem:
-    """With the sizes that a CPU kernel sees."""
+    """With the sizes that a kernel sees."""
     if not problem.is_complex:
         return problem
     nrhs = problem.nrhs * (2 if problem.task == "pinv" else 1)
     return problem._replace(rows=2 * problem.rows, columns=2 * problem.columns, nrhs=nrhs)
 
 
+def _suits_blocks(problem: Problem) -> bool:
+    widest = max(problem.short, problem.nrhs)
+    if problem.items >= _FEW_CUDA_ITEMS:
+        return widest <= _MOST_BLOCK_COLUMNS
+    work = problem.long * (problem.short + 8) * (widest + 8)
+    return widest <= _MOST_SHARED_COLUMNS and work <= _MOST_BLOCK_WORK
+
+
+def _fast_cuda_route(problem: Problem) -> Route | None:
+    """The one to try before a block for each matrix. It takes the sizes of `_as_real`."""
+    is_tall_solve = problem.task == "lstsq" and problem.rows >= problem.columns
+    has_one_matrix = problem.sharing == problem.items >= _LEAST_ONE_MATRIX_ITEMS
+    is_small = problem.rows * problem.columns in _ONE_MATRIX_ENTRIES
+    if is_tall_solve and has_one_matrix and is_small and not problem.is_weighted:
+        return Route.ONE_MATRIX
+    width = problem.short + problem.nrhs
+    is_long = problem.long >= max(_LEAST_TREE_ROWS, _TREE_ASPECT * width)
+    has_tree = is_tall_solve or problem.task in ("gradients", "solves")
+    if not (has_tree and is_long and width <= _MOST_TREE_COLUMNS):
+        return None
+    in_double = problem.is_single and problem.has_fast_double
+    return Route.GRAM_IN_DOUBLE if in_double and width <= _MOST_CUDA_GRAM_COLUMNS else Route.TREE
+
+
 def _qr_route(problem: Problem) -> Route:
-    if problem.kernels != "cpu":
-        # Whether a CUDA kernel fits depends on the device's shared memory. If not, it declines.
-        return Route.KERNEL if problem.kernels and not problem.is_complex else Route.HOUSEHOLDER
+    if problem.kernels is None:
+        return Route.HOUSEHOLDER
     problem = _as_real(problem)
+    if problem.kernels == "cuda":
+        return Route.KERNEL if _suits_blocks(problem) else Route.HOUSEHOLDER
     is_tall = problem.long >= _TALL * problem.short
     most = _MOST_KERNEL_COLUMNS if is_tall else _MOST_SQUARE_KERNEL_COLUMNS
     if problem.task in ("gradients", "solves"):
@@ -193,6 +241,8 @@ def _fast_route(problem: Problem) -> Route | None:
     in_lanes = (
         m <= _MOST_LANE_ROWS and n <= _MOST_LANE_COLUMNS and m * (n + nrhs) <= _MOST_LANE_ENTRIES
     )
+    if problem.kernels == "cuda" and nrhs:
+        return _fast_cuda_route(problem)
     if problem.kernels != "cpu" or in_lanes or not nrhs:
         return None
     is_forward = problem.task in ("pinv", "lstsq")
@@ -254,6 +304,8 @@ def next_route(route: Route, problem: Problem) -> Route | None:
         return _indirect_route(problem)
     if route is Route.SKETCH:
         return _qr_route(problem) if problem.is_dense else None
+    if problem.kernels == "cuda" and route in (Route.GRAM_IN_DOUBLE, Route.TREE, Route.ONE_MATRIX):
+        return Route.KERNEL  # Only the device knows whether any item is left.
     if route in (Route.GRAM_IN_DOUBLE, Route.GRAM, Route.INVERSE, Route.LU):
         return (
             Route.SKETCH
@@ -273,3 +325,7 @@ def compiled_routes(route: Route, problem: Problem) -> tuple[Route, ...]:
     if route not in ALGORITHMS or following is None:
         return ()
     return route, *compiled_routes(following, problem)
+
+
+def algorithms_from(route: Route, problem: Problem) -> list[Algorithm]:
+    return [ALGORITHMS[x] for x in compiled_routes(route, problem)]

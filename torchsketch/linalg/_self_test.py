@@ -13,6 +13,7 @@ from torchsketch.backends.native import (
     PINV,
     SOLVE_WIDE,
     DenseRequest,
+    Sample,
     Sizes,
     Task,
     require_agreement,
@@ -29,14 +30,21 @@ from torchsketch.linalg.direct import (
 )
 
 _ITEMS, _LIGHTNESS, _SMALL_RIDGE = 8, 2 * HEAVY, 0.02
+# The item of the known batch that an rtol cuts.
+_CUT = 3
 
 
-def _known_batch(sizes: Sizes) -> tuple[Array, Filter]:
+def _gaussian(rng: np.random.Generator, is_complex: bool, *shape: int) -> Any:
+    real, imaginary = rng.standard_normal((2, _ITEMS, *shape))
+    return real + 1j * imaginary if is_complex else real
+
+
+def _known_batch(sizes: Sizes, is_complex: bool) -> tuple[Array, Filter]:
     """Items of full rank, with a ridge, of half rank, cut by rtol, zero, not finite, of half rank
     under a small ridge, and with a heavy row."""
     m, n, _ = sizes
     rng = np.random.default_rng(0)
-    U, V = (np.linalg.qr(rng.standard_normal((_ITEMS, rows, n)))[0] for rows in (m, n))
+    U, V = (np.linalg.qr(_gaussian(rng, is_complex, rows, n))[0] for rows in (m, n))
     sigma = np.tile(np.linspace(2, 1, n), (_ITEMS, 1))
     sigma[[2, 3, 6], (n + 1) // 2 :] *= np.array([[0], [0.05], [0]])
     sigma[4] = 0
@@ -70,15 +78,17 @@ def _expected_gradients(A: Array, B: Array, weights: Array, s: Array, options: F
     return found.T, found.L, found.weights, found.ridge
 
 
-def compare_dense_kernel(operation: int, sizes: Sizes, like: Array) -> None:
-    """Raises Mismatch if the kernel for these sizes beside `like` is wrong on a known batch."""
-    backend, rng = backend_of(like), np.random.default_rng(1)
-    (m, n, k), (A, options) = sizes, _known_batch(sizes)
-    B, s, weights = (
-        rng.standard_normal((_ITEMS, m, k)),
-        rng.standard_normal((_ITEMS, n, k)),
-        rng.uniform(0.8, 1.2, (_ITEMS, m)),
+def compare_dense_kernel(sample: Sample, like: Array) -> None:
+    """Raises Mismatch if the kernels for the sample beside `like` are wrong on a known batch."""
+    backend, rng, (operation, sizes, algorithms, copies) = (
+        backend_of(like),
+        np.random.default_rng(1),
+        sample,
     )
+    is_complex = backend.is_complex(like)
+    (m, n, k), (A, options) = sizes, _known_batch(sizes, is_complex)
+    B, s = _gaussian(rng, is_complex, m, k), _gaussian(rng, is_complex, n, k)
+    weights = rng.uniform(0.8, 1.2, (_ITEMS, m))
     # This keeps the results of the last two items near 1.
     s[-2] *= _SMALL_RIDGE
     B[-1] /= _LIGHTNESS
@@ -86,20 +96,30 @@ def compare_dense_kernel(operation: int, sizes: Sizes, like: Array) -> None:
 
     def check(task: Task, expected: Arrays, *arrays: Any, needs: tuple[bool, ...] = ()) -> None:
         A, B, weights, s = arrays
-        moved = [
-            x if x is None else backend.from_host(x, like, like.dtype)
-            for x in (A, B, weights, *options.arrays(), s)
-        ]
-        found = run_dense(DenseRequest(task, compare_dense_kernel, needs=needs), moved)
+        moved = [move(x) for x in (A, B, weights, *options.arrays(), s)]
+        request = DenseRequest(
+            task, compare_dense_kernel, needs=needs, choose=lambda *_: algorithms
+        )
+        found = run_dense(request, moved)
+        expected = [np.concatenate([x] * copies) for x in expected]
         require_agreement(found and found[0], expected, backend.eps(like.dtype), by_item=True)
+
+    def move(x: Any) -> Any:
+        dtype = like.dtype if np.iscomplexobj(x) else backend.real_dtype(like.dtype)
+        return x if x is None else backend.from_host(np.concatenate([x] * copies), like, dtype)
 
     with np.errstate(all="ignore"):
         if operation == PINV:
             check("pinv", _portably(pinv_by, A, options), A, None, None, None)
         elif operation == GRADIENT:
-            expected = _expected_gradients(A, B, weights, s, options)
-            check("gradients", expected, A, B, weights, s, needs=(True,) * 4)
+            if not is_complex:
+                expected = _expected_gradients(A, B, weights, s, options)
+                check("gradients", expected, A, B, weights, s, needs=(True,) * 4)
             check("solves", _portably(solves_by, A, B, weights, s, options), A, B, weights, s)
+        elif "one matrix" in algorithms:
+            A, options = A[[_CUT] * _ITEMS], options.map(lambda x: x[[_CUT] * _ITEMS])
+            B[0, 0, 0] = np.nan
+            check("lstsq", _portably(lstsq_by, A, B, None, options), A, B, None, None)
         else:
             system = (adjoint(A), s, None) if operation == SOLVE_WIDE else (A, B, weights)
             check("lstsq", _portably(lstsq_by, *system, options), *system, None)

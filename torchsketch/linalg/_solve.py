@@ -21,13 +21,14 @@ from torchsketch._core import (
     weigh_rows,
     zeros_like,
 )
-from torchsketch.backends.native import DenseRequest, kernels_serving
+from torchsketch.backends.native import DenseRequest, Outcome, kernel_serving
 from torchsketch.linalg._columns import by_sharing, by_splitting
 from torchsketch.linalg._route import (
     ALGORITHMS,
     Method,
     Problem,
     Route,
+    algorithms_from,
     block_width,
     choose_route,
     compiled_routes,
@@ -127,15 +128,13 @@ def _run(route: Route, problem: Problem, work: Work) -> Arrays:
     return _hand_over(route, problem, work, outputs)
 
 
-def _after_kernels(
-    route: Route, problem: Problem, work: Work, found: tuple[Arrays, bool] | None
-) -> Arrays:
+def _after_kernels(route: Route, problem: Problem, work: Work, found: Outcome | None) -> Arrays:
     if found and not found[1]:
         return found[0]
     return _hand_over(compiled_routes(route, problem)[-1], problem, work, found and found[0])
 
 
-def _finish(work: Work, found: tuple[Arrays, bool] | None) -> Arrays:
+def _finish(work: Work, found: Outcome | None) -> Arrays:
     """Goes on from what `by_kernels` gave for the chosen route."""
     problem = work.problem()
     route = choose_route(problem)
@@ -186,13 +185,11 @@ def lstsq_at_once(A: Any, B: Any, method: Method) -> Arrays | None:
 
 def kernel_name(work: Work) -> str:
     work = work.map(backend_of(work.A).for_kernels)
-    problem = work.problem()._replace(sharing=1)
+    problem = work.problem()
+    if choose_route(problem) is Route.SHARED:
+        problem = problem._replace(sharing=1)
     if choose_route(problem) is Route.SPLIT:
         problem = problem._replace(nrhs=block_width(problem))
-    algorithms = [ALGORITHMS[x] for x in compiled_routes(choose_route(problem), problem)]
-    request, nrhs = (
-        DenseRequest(work.task, compare_dense_kernel),
-        None if work.B is None else problem.nrhs,
-    )
-    kernels = kernels_serving(request, algorithms, work.A, nrhs)
-    return kernels[0].name if kernels else "portable"
+    algorithms = algorithms_from(choose_route(problem), problem)
+    request = DenseRequest(work.task, compare_dense_kernel, choose=lambda *_: algorithms)
+    return kernel_serving(request, (work.A, work.B))

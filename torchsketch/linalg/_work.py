@@ -9,14 +9,21 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from torchsketch._core import NO_FILTER, Array, Arrays, Filter, Stream, backend_of
-from torchsketch.backends.native import Algorithm, DenseRequest, Task, kernel_place, run_dense
+from torchsketch.backends.native import (
+    Algorithm,
+    DenseRequest,
+    Outcome,
+    Task,
+    has_fast_double,
+    kernel_place,
+    run_dense,
+)
 from torchsketch.linalg._route import (
-    ALGORITHMS,
     Method,
     Problem,
     Route,
+    algorithms_from,
     choose_route,
-    compiled_routes,
 )
 from torchsketch.linalg._self_test import compare_dense_kernel
 from torchsketch.linalg.direct import Sharing
@@ -66,6 +73,8 @@ class Work(NamedTuple):
             is_modified=self.weights is not None or self.options.ridge is not None,
             is_row_major=strides[-1] == 1,
             kernels=kernels,
+            has_fast_double=has_fast_double(backend, A),
+            is_weighted=self.weights is not None,
             method=self.method,
         )
 
@@ -78,7 +87,7 @@ def _algorithms(
     problem = Work(request.task, A, Filter(ridge, rtol, atol), B, weights, method=method).problem()
     if problem.is_complex and problem.task == "gradients":
         return []
-    return [ALGORITHMS[x] for x in compiled_routes(first or choose_route(problem), problem)]
+    return algorithms_from(first or choose_route(problem), problem)
 
 
 @functools.cache
@@ -92,7 +101,7 @@ def _request(
 
 def by_kernels(
     work: Work, first: Route | None = None, needs: tuple[bool, ...] = ()
-) -> tuple[Arrays, bool] | None:
+) -> Outcome | None:
     """The outputs, and whether any item is left declined. None unless the route is a compiled one.
 
     The choice of route is kept with the kernels' plan, as it takes longer than a small solve. For

@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import collections
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
-from torchsketch.backends.torch import AutogradPosition, autograd_position
+from torchsketch.backends.torch import READS_ON_HOST, AutogradPosition, autograd_position
 
 # A repeated input may differ by the rounding of kernels that are not deterministic.
 _MOST_DRIFT = 1e-2
@@ -61,11 +61,15 @@ def _repeated_step(seed: int, fingerprint: list[float], position: AutogradPositi
     return found.step
 
 
-@torch.library.custom_op("torchsketch::advance", mutates_args=["state"])
+#: The options of an operator that reads on the host. A torch without the tag lacks the argument.
+HOST_OPERATOR: dict[str, Any] = {"tags": READS_ON_HOST} if READS_ON_HOST else {}
+
+
+@torch.library.custom_op("torchsketch::advance", mutates_args=["state"], **HOST_OPERATOR)
 def advance(state: torch.Tensor, fingerprint: torch.Tensor) -> torch.Tensor:
     """The seed and the step of this call. `state` holds the seed and the calls so far."""
     (seed, step), position = state.tolist(), autograd_position()
-    marks = fingerprint.double().nan_to_num(0, 0, 0).tolist()
+    marks = fingerprint.cpu().double().nan_to_num(0, 0, 0).tolist()
     if position.node is not None:
         return state.new_tensor([seed, _repeated_step(seed, marks, position)])
     state[1] += 1

@@ -62,14 +62,19 @@ class EffectiveResistance(torch.nn.Module):
         else:
             self.register_buffer("log_weights", logarithms)
         # How many listed directions share each edge, as integers that no change of dtype rounds.
-        sharers = None if g._shares is None else torch.tensor(np.rint(1 / g._shares), device=device)
-        self.register_buffer("_shares", sharers if sharers is None else sharers.long(), False)
+        sharers = (
+            None
+            if g._shares is None
+            else torch.tensor(np.rint(1 / g._shares).astype(np.int64), device=device)
+        )
+        self.register_buffer("_shares", sharers, False)
         self.reset_parameters()
         self._bind()
 
     def reset_parameters(self) -> None:
         with torch.no_grad():
-            self.log_weights.copy_(torch.from_numpy(self._graph.weights).log())
+            logarithms = torch.from_numpy(self._graph.weights).log()
+            self.log_weights.copy_(logarithms.to(self.log_weights.dtype))
 
     def _bind(self) -> None:
         """States the computation in whole numbers and tensors, which a traced program can hold."""

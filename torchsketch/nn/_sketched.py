@@ -8,12 +8,12 @@ import torch
 
 from torchsketch._core import Stream, checked_rank, require_matrix, stream_for, whole_number
 from torchsketch.backends import Operand, operand_of
-from torchsketch.nn._replay import advance
+from torchsketch.nn._replay import HOST_OPERATOR, advance
 from torchsketch.nn._settings import listed
 from torchsketch.sketch import gaussian_of_stream, sketched_pinv
 
 
-@torch.library.custom_op("torchsketch::gaussian", mutates_args=())
+@torch.library.custom_op("torchsketch::gaussian", mutates_args=(), **HOST_OPERATOR)
 def _gaussian(state: torch.Tensor, like: torch.Tensor, dim: int, size: int) -> torch.Tensor:
     """The seed is read when this runs, so that a compiled graph does not freeze it."""
     seed, step = state.tolist()

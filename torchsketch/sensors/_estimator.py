@@ -14,6 +14,7 @@ from torchsketch._core import (
     PerItem,
     backend_of,
     floating_arrays,
+    on_own_device,
     squared_magnitude,
     whole_number,
 )
@@ -22,6 +23,7 @@ from torchsketch.sensors._reconstruction import reconstruct
 from torchsketch.sketch import randomized_svd
 
 
+@on_own_device
 class SensorPlacement:
     """Learns modes from snapshots (one a row), places sensors, and recovers fields from them.
 

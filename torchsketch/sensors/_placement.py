@@ -22,6 +22,7 @@ from torchsketch._core import (
     matrices,
     namespace,
     noise_level,
+    on_own_device,
     require_choice,
     row_squares,
     unit_scale,
@@ -102,6 +103,7 @@ def _checked_fixed(fixed: Any, count: int, size: int) -> list[int]:
     return list(indices)
 
 
+@on_own_device
 def place_sensors(
     basis: ArrayLike,
     count: int,

@@ -12,6 +12,7 @@ from torchsketch._core import (
     floating_arrays,
     matmul,
     on_device_of,
+    on_own_device,
     require_matrix,
     take_columns,
 )
@@ -19,6 +20,7 @@ from torchsketch.linalg import lstsq
 from torchsketch.sensors._constraints import location_indices
 
 
+@on_own_device
 def reconstruct(
     basis: ArrayLike, indices: ArrayLike, samples: ArrayLike, *, ridge: PerItem | None = None
 ) -> ArrayOut:

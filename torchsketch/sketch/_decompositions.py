@@ -15,6 +15,7 @@ from torchsketch._core import (
     nan_where_not_finite,
     noise_level,
     norm,
+    on_own_device,
     variation,
 )
 from torchsketch.formulas import LowRank
@@ -23,6 +24,7 @@ from torchsketch.sketch._measure import Measurer, RowSpace
 from torchsketch.sketch._operators import SketchKind
 
 
+@on_own_device
 def randomized_svd(
     A: ArrayLike | LinearMap,
     /,
@@ -63,6 +65,7 @@ def randomized_svd(
     return backend.cast(U, dtype), S, backend.cast(Vh, dtype)
 
 
+@on_own_device
 def nystrom(
     A: ArrayLike | LinearMap,
     /,
@@ -91,6 +94,7 @@ def nystrom(
     return LowRank(seen.AQ, right, dtype=measurer.A.dtype)
 
 
+@on_own_device
 class CUR(LowRank):
     """A ~ C U R, where C holds the `columns` of A and R its `rows`. It unpacks as `C, U, R`."""
 
@@ -102,6 +106,7 @@ class CUR(LowRank):
         return iter((self.C, self.U, self.R))
 
 
+@on_own_device
 def cur(
     A: ArrayLike | LinearMap,
     /,

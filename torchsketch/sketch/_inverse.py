@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from torchsketch._core import (
@@ -20,10 +19,12 @@ from torchsketch._core import (
     noise_level,
     non_negative,
     on_device_of,
+    on_own_device,
     relative_error,
     require_choice,
     require_shape,
     unit_scale,
+    warn_caller,
 )
 from torchsketch.formulas import LowRank
 from torchsketch.linalg import pinv
@@ -36,6 +37,7 @@ _ALL_FOUR, _FIRST_TWO = "{1,2,3,4}", "{1,2}"
 _FIRST_SIZE = 16
 
 
+@on_own_device
 class SketchedInverse(LowRank):
     """A factored inverse X of shape (..., n, m), with what is known about each item.
 
@@ -164,6 +166,7 @@ def _require_consistent(method: str, rank: Any, tol: Any, P: Any, Q: Any, inner:
         raise ValueError(f'inner belongs to method="two_sided", but method is "{method}"')
 
 
+@on_own_device
 def sketched_pinv(
     A: ArrayLike | LinearMap,
     /,
@@ -235,11 +238,10 @@ def sketched_pinv(
             return result
         # Once every item has its whole rank, what is left of the error is rounding.
         if size == limit or bool(backend.xp.all((result.error <= tol) | (result.rank < size // 2))):
-            warnings.warn(
+            warn_caller(
                 f"tol={tol} was not reached: the error stays at "
                 f"{float(backend.xp.max(result.error)):.1e}; raise the precision or lower rtol",
                 RuntimeWarning,
-                stacklevel=2,
             )
             return result
         size = min(2 * size, limit)

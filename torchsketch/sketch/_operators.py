@@ -20,6 +20,7 @@ from torchsketch._core import (
     identity,
     matmul,
     namespace,
+    on_own_device,
     replaced,
     stream_for,
     whole_number,
@@ -31,6 +32,7 @@ from torchsketch.sketch import _primitives
 from torchsketch.sketch._primitives import draw
 
 
+@on_own_device
 class Sketch(Operator):
     """A real random matrix S of shape (dim, size), with E[S S'] = I.
 

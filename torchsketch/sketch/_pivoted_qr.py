@@ -15,6 +15,7 @@ from torchsketch._core import (
     matrices,
     nan_where_not_finite,
     noise_level,
+    on_own_device,
     pivot_rows,
     take_columns,
     variation,
@@ -34,6 +35,7 @@ def _triangular_basis(C: Array) -> Array:
     return Q
 
 
+@on_own_device
 def pivoted_qr(A: ArrayLike, /, rank: int | None = None) -> tuple[ArrayOut, ArrayOut, ArrayOut]:
     """A[..., pivots] ~ Q R, stopped after `rank` columns, for A (..., m, n).
 

@@ -68,7 +68,13 @@ def _describe_stream(call: Call) -> Layouts:
 
 
 _GENERATE = Primitive(
-    "generate", _generate, _describe_stream, lambda *_: [None], lambda *_: [None], settings=_Draw
+    "generate",
+    _generate,
+    _describe_stream,
+    lambda *_: [None],
+    lambda *_: [None],
+    settings=_Draw,
+    stays_on_device=lambda call: True,
 )
 
 
@@ -109,6 +115,7 @@ _TIMES = Primitive(
     lambda call, tangents: [times(tangents[0], _signs_of(call))],
     lambda call, cotangents, needs: [times_transposed(cotangents[0], _signs_of(call))],
     settings=_Product,
+    stays_on_device=lambda call: True,
 )
 
 

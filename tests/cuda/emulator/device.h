@@ -35,7 +35,8 @@ namespace emulator {
 constexpr int kMostThreads = 1024, kStackBytes = 256 * 1024;
 
 struct Barrier {
-  int arrived, waiting[kMostThreads];
+  int arrived;
+  short waiting[kMostThreads];
   char phases[2];  // the addresses on which TSan orders alternate passages
   int passages;
 };
@@ -51,7 +52,7 @@ struct Fiber {
 
 struct {
   Fiber fibers[kMostThreads], scheduler;
-  Barrier block, groups[kMostThreads];  // a group's is that of its first thread
+  Barrier block, groups[2 * kMostThreads];  // numbered as in a binary heap for each warp
   int ready[kMostThreads], head, queued, current, finished;
   unsigned block_index, blocks, threads;
   void (*kernel)(void*);
@@ -97,11 +98,12 @@ UNWATCHED void trap(const char* reason) {
   suspend();
 }
 
-// A whole warp and its first group start at the same thread, but must not share a barrier.
+// A mask is an aligned run of a power of two of threads.
 UNWATCHED void meet_group(unsigned mask, bool orders_memory) {
   if (!(mask >> state.current % 32 & 1)) trap("a thread is missing from its own mask");
-  const int first = state.current / 32 * 32 + __builtin_ctz(mask) + (mask == ~0u);
-  meet(state.groups[first], __builtin_popcount(mask), orders_memory);
+  const int count = __builtin_popcount(mask);
+  meet(state.groups[state.current / 32 * 64 + (32 + __builtin_ctz(mask)) / count], count,
+       orders_memory);
 }
 
 template <class T>
@@ -112,6 +114,16 @@ UNWATCHED T shuffle(unsigned mask, T value, int lane) {
   value = *reinterpret_cast<T*>(state.fibers[state.current / 32 * 32 + lane].exchanged);
   meet_group(mask, false);
   return value;
+}
+
+UNWATCHED unsigned ballot(unsigned mask, bool vote) {
+  state.fibers[state.current].exchanged[0] = vote;
+  meet_group(mask, false);
+  unsigned ayes = 0;
+  for (int lane = 0; lane < 32; ++lane)
+    ayes |= unsigned(state.fibers[state.current / 32 * 32 + lane].exchanged[0] & 1) << lane;
+  meet_group(mask, false);
+  return ayes & mask;
 }
 
 // Fibers are kept from block to block, so that TSan's view of their stacks stays whole.
@@ -193,11 +205,18 @@ Argument argument_of(void (*)(Argument));
 
 inline void __syncthreads() { emulator::meet(emulator::state.block, blockDim.x, true); }
 inline void __syncwarp(unsigned mask) { emulator::meet_group(mask, true); }
+inline unsigned __ballot_sync(unsigned mask, bool vote) { return emulator::ballot(mask, vote); }
+inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 inline void __trap() { emulator::trap("__trap"); }
 
 template <class T>
 T __shfl_xor_sync(unsigned mask, T value, int step) {
   return emulator::shuffle(mask, value, threadIdx.x % 32 ^ step);
+}
+
+template <class T>
+T __shfl_sync(unsigned mask, T value, int lane) {
+  return emulator::shuffle(mask, value, lane);
 }
 
 // What the stand-in for libcuda looks up and calls.

@@ -64,11 +64,21 @@ int cuCtxPopCurrent(long* context) {
   return kOk;
 }
 
-// A compute capability of 7.5 and three multiprocessors.
-int cuDeviceGetAttribute(int* value, int attribute, int) {
-  *value = attribute == 75 ? 7 : attribute == 76 ? 5 : attribute == 97 ? kSharedBytes : 3;
-  return attribute == 75 || attribute == 76 || attribute == 97 || attribute == 16 ? kOk
-                                                                                  : kInvalidValue;
+// A compute capability of 7.5 and three multiprocessors. Only the second device has slow float64.
+int cuDeviceGetAttribute(int* value, int attribute, int device) {
+  switch (attribute) {
+    case 16:
+      return *value = 3, kOk;
+    case 75:
+      return *value = 7, kOk;
+    case 76:
+      return *value = 5, kOk;
+    case 87:
+      return *value = device ? 32 : 2, kOk;
+    case 97:
+      return *value = kSharedBytes, kOk;
+  }
+  return kInvalidValue;
 }
 
 int cuStreamIsCapturing(long stream, int* status) {

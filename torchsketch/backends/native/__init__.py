@@ -6,9 +6,14 @@ from torchsketch.backends.native._cpu import (
     instruction_sets,
     thread_count,
 )
-from torchsketch.backends.native._dense_kernels import kernel_place
-from torchsketch.backends.native._dense_plans import DenseRequest, kernels_serving, run_dense
-from torchsketch.backends.native._family import runner, source_of
+from torchsketch.backends.native._dense_kernels import has_fast_double, kernel_place
+from torchsketch.backends.native._dense_plans import (
+    DenseRequest,
+    dense_job,
+    kernel_serving,
+    run_dense,
+)
+from torchsketch.backends.native._family import runner
 from torchsketch.backends.native._residual import (
     MOST_RESIDUAL_NRHS,
     residual_by_kernel,
@@ -27,6 +32,7 @@ from torchsketch.backends.native._signs import (
     stream_dtype,
 )
 from torchsketch.backends.native._sparse_rows import SparseRows
+from torchsketch.backends.native.cuda import Launch, Sample, has_cuda_kernels
 from torchsketch.backends.native.jobs import (
     GRADIENT,
     PINV,
@@ -35,6 +41,7 @@ from torchsketch.backends.native.jobs import (
     Algorithm,
     KernelWarning,
     Mismatch,
+    Outcome,
     Sizes,
     Task,
     choosing,
@@ -53,27 +60,32 @@ __all__ = [
     "Algorithm",
     "DenseRequest",
     "KernelWarning",
+    "Launch",
     "Mismatch",
+    "Outcome",
+    "Sample",
     "Signs",
     "Sizes",
     "SparseRows",
     "Task",
     "choosing",
     "compare_sketch_kernel",
+    "dense_job",
     "dense_times_signs",
     "generate_stream",
+    "has_cuda_kernels",
+    "has_fast_double",
     "host_extension",
     "instruction_set",
     "instruction_sets",
     "kernel_place",
-    "kernels_serving",
+    "kernel_serving",
     "require_agreement",
     "residual_by_kernel",
     "residual_kernel_serves",
     "run_dense",
     "runner",
     "sign_rows",
-    "source_of",
     "sparse_times_signs",
     "stream_dtype",
     "thread_count",

@@ -8,15 +8,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 from torchsketch._core import Array, Arrays, Backend, backend_of, default_rtol, entry_eps
 from torchsketch.backends.native._dense_kernels import (
-    DenseKernel,
-    DenseOutcome,
-    bind,
-    dense_kernel,
+    Compare,
+    DenseCall,
+    dense_call,
     kernel_context,
+    name_of,
 )
 from torchsketch.backends.native.jobs import (
     ATOL,
@@ -34,7 +34,6 @@ from torchsketch.backends.native.jobs import (
     RIDGE,
     RIDGE_OUT,
     RTOL,
-    SCRATCH,
     SHORT_OUT,
     SHORT_SIDE,
     SOLVE_TALL,
@@ -42,13 +41,16 @@ from torchsketch.backends.native.jobs import (
     WEIGHTS,
     WEIGHTS_OUT,
     Algorithm,
+    Job,
     Mode,
+    Operands,
+    Outcome,
     Placement,
     Rounding,
     Sizes,
     Task,
     item_stride,
-    job_header,
+    strides_by_slot,
 )
 
 _MOST_PLANS = 512
@@ -60,8 +62,8 @@ def _only_qr(request: DenseRequest, arrays: Arrays) -> Sequence[Algorithm]:
 
 class DenseRequest(NamedTuple):
     task: Task
-    #: Before its first use, a CUDA kernel must pass `compare(operation, sizes, like)`.
-    compare: Callable[[int, Sizes, Array], None]
+    #: What CUDA kernels must pass before their first use.
+    compare: Compare
     #: Whether the entries were given in single precision.
     single: bool = False
     #: For "gradients": which of A, B, the weights and the ridge need one.
@@ -71,32 +73,13 @@ class DenseRequest(NamedTuple):
     choose: Callable[[DenseRequest, Arrays], Sequence[Algorithm]] = _only_qr
 
 
-#: Takes the arrays of `run_dense`, and gives what that returns.
-_Plan: TypeAlias = Callable[[Arrays], DenseOutcome | None]
-_plans: dict[Any, _Plan | None] = {}
-
-
-def _sizes(A: Array, nrhs: int | None) -> Sizes:
-    columns, rows = sorted(A.shape[-2:])
-    return Sizes(rows, columns, columns if nrhs is None else nrhs)
+_plans: dict[Any, DenseCall | None] = {}
 
 
 def _operation(task: Task, A: Array) -> int:
     if task == "lstsq":
         return SOLVE_WIDE if A.shape[-2] < A.shape[-1] else SOLVE_TALL
     return PINV if task == "pinv" else GRADIENT
-
-
-def kernels_serving(
-    request: DenseRequest, algorithms: Sequence[Algorithm], A: Array, nrhs: int | None
-) -> list[DenseKernel] | None:
-    """One for each algorithm. `nrhs` is None for a pseudoinverse."""
-    backend, operation, count = backend_of(A), _operation(request.task, A), math.prod(A.shape[:-2])
-    found = [
-        dense_kernel(backend, A, algorithm, operation, _sizes(A, nrhs), count, request.compare)
-        for algorithm in algorithms
-    ]
-    return None if None in found else [kernel for kernel in found if kernel is not None]
 
 
 def _results(request: DenseRequest, A: Array, B: Array | None) -> list[Placement]:
@@ -122,23 +105,12 @@ def _results(request: DenseRequest, A: Array, B: Array | None) -> list[Placement
     return [*(x for x, needed in zip(gradients, request.needs, strict=True) if needed), rank]
 
 
-def _scratch(operation: int, batch: Sequence[int], sizes: Sizes) -> list[Placement]:
-    """For a matrix that is longer than a kernel holds at once."""
-    widths = {SOLVE_WIDE: sizes.columns, GRADIENT: sizes.columns + sizes.nrhs}
-    if operation not in widths:
-        return []
-    return [Placement(SCRATCH, (*batch, widths[operation], sizes.rows), transposed=True)]
-
-
-def _plan(backend: Backend, request: DenseRequest, arrays: Arrays) -> _Plan | None:
+def dense_job(request: DenseRequest, arrays: Arrays) -> tuple[Job, Operands]:
+    """For arrays whose batch axes one stride walks."""
     A, B = arrays[:2]
-    wide, nrhs = A.shape[-2] < A.shape[-1], None if B is None else math.prod(B.shape[A.ndim - 1 :])
-    algorithms, batch, sizes = request.choose(request, arrays), A.shape[:-2], _sizes(A, nrhs)
-    kernels = kernels_serving(request, algorithms, A, nrhs)
-    if not kernels:
-        return None
-    flattens = any(x is not None and item_stride(batch, backend.strides(x)) is None for x in arrays)
-    arrays = [_with_flat_batch(backend, x, batch) for x in arrays]
+    backend, batch, wide = backend_of(A), A.shape[:-2], A.shape[-2] < A.shape[-1]
+    columns, rows = sorted(A.shape[-2:])
+    sizes = Sizes(rows, columns, columns if B is None else math.prod(B.shape[A.ndim - 1 :]))
     given, other = (SHORT_SIDE, LONG_SIDE) if wide else (LONG_SIDE, SHORT_SIDE)
     cotangent = (LONG_SIDE, not wide) if B is None else (other, False)
     others = [(slot, False) for slot in (given, WEIGHTS, RIDGE, RTOL, ATOL)]
@@ -148,29 +120,51 @@ def _plan(backend: Backend, request: DenseRequest, arrays: Arrays) -> _Plan | No
         for position, (x, (slot, transposed)) in enumerate(zip(arrays, places, strict=False))
         if x is not None
     }
-    outputs = results = _results(request, A, B)
-    if sizes.rows > kernels[-1].rows_at_once:
-        outputs = results + _scratch(_operation(request.task, A), batch, sizes)
-    rounding = Rounding(default_rtol(A, request.single), entry_eps(A, request.single))
-    imaginary, placements = (
-        backend.is_complex(A) * (-1 if wide else 1),
-        [*inputs.values(), *outputs],
+    outputs = _results(request, A, B)
+    job = Job(
+        _operation(request.task, A),
+        math.prod(batch),
+        sizes,
+        Mode(imaginary=backend.is_complex(A) * (-1 if wide else 1)),
+        Rounding(default_rtol(A, request.single), entry_eps(A, request.single)),
+        strides_by_slot(batch, [*inputs.values(), *outputs]),
     )
-    modes = [
-        Mode(place > 0, x == "gram in double", imaginary) for place, x in enumerate(algorithms)
-    ]
-    headers = [job_header(batch, sizes, mode, rounding, placements) for mode in modes]
     dtypes = {RANK: backend.xp.int64, RESIDUALS: backend.real_dtype(A.dtype)}
-    call = bind(
-        backend,
-        list(zip(kernels, headers, strict=True)),
+    return job, Operands(
         [(position, x.slot) for position, x in inputs.items()],
         [(x.slot, backend.allocator(x.shape, A, dtypes.get(x.slot, A.dtype))) for x in outputs],
-        len(results),
     )
-    if flattens:
-        return lambda given: call([_with_flat_batch(backend, x, batch) for x in given])
-    return call
+
+
+def _call_on_flat(request: DenseRequest, arrays: Arrays) -> DenseCall | None:
+    backend, A = backend_of(arrays[0]), arrays[0]
+    algorithms = () if 0 in A.shape else request.choose(request, arrays)
+    if not algorithms:
+        return None
+    job, operands = dense_job(request, [_with_flat_batch(backend, x, A.shape[:-2]) for x in arrays])
+    return (
+        dense_call(backend, A, job, algorithms, operands, request.compare)
+        if job.sizes.nrhs
+        else None
+    )
+
+
+def _plan(request: DenseRequest, arrays: Arrays) -> DenseCall | None:
+    backend, batch, call = (
+        backend_of(arrays[0]),
+        arrays[0].shape[:-2],
+        _call_on_flat(request, arrays),
+    )
+    if call is None or all(
+        x is None or item_stride(batch, backend.strides(x)) is not None for x in arrays
+    ):
+        return call
+    return lambda given: call([_with_flat_batch(backend, x, batch) for x in given])
+
+
+def kernel_serving(request: DenseRequest, arrays: Arrays) -> str:
+    """The name of what `run_dense` would run."""
+    return name_of(_call_on_flat(request, arrays))
 
 
 def _with_flat_batch(backend: Backend, x: Any, batch: Sequence[int]) -> Any:
@@ -181,10 +175,8 @@ def _with_flat_batch(backend: Backend, x: Any, batch: Sequence[int]) -> Any:
     return backend.xp.reshape(flat, x.shape)
 
 
-def run_dense(request: DenseRequest, arrays: Arrays) -> DenseOutcome | None:
-    """The results of the task, which end with the rank, and whether any item is left declined.
-
-    None if no kernel serves.
+def run_dense(request: DenseRequest, arrays: Arrays) -> Outcome | None:
+    """What the kernels make of the task, or None if none serves.
 
     `arrays` holds A, B, the weights, the ridge, rtol and atol. For "gradients" the cotangent
     follows, and for "solves" the short side. Absent ones at the end may be left out.
@@ -201,5 +193,5 @@ def run_dense(request: DenseRequest, arrays: Arrays) -> DenseOutcome | None:
     except KeyError:
         if len(_plans) >= _MOST_PLANS:
             _plans.clear()
-        plan = _plans[key] = None if 0 in A.shape else _plan(backend, request, arrays)
+        plan = _plans[key] = _plan(request, arrays)
     return plan and plan(arrays)

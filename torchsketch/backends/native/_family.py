@@ -1,41 +1,45 @@
-"""Finds the kernel of a family that has one entry point on the CPU and one on CUDA."""
+"""Finds the kernel of a family that has one source for the CPU and one for CUDA."""
 
 from __future__ import annotations
 
 import struct
 from collections.abc import Callable
+from typing import NamedTuple
 
 from torchsketch._core import Array, Backend
 from torchsketch.backends.native._cpu import cpu_kernel, instruction_set, thread_count
-from torchsketch.backends.native.cuda import Launch, Source, device_of, program
-
-#: Takes the operation, the packed job, and how many CUDA threads it could keep busy.
-Runner = Callable[[int, bytes, int], object]
+from torchsketch.backends.native.cuda import Card, Launch, device_of, regime, source_of
 
 
-def source_of(family: str, single: bool) -> Source:
-    label = f"{family} {'float32' if single else 'float64'}"
-    return Source(label, f"{family}.cu", (("TS_REAL", "float" if single else "double"),))
+class Runner(NamedTuple):
+    """The kernels of a family for one precision and device."""
+
+    #: Takes the operation, the packed job, and for CUDA the entry point, its launch and any further
+    #: whole numbers of its argument.
+    run: Callable[..., object]
+    #: None on the CPU.
+    card: Card | None = None
 
 
 def runner(
-    backend: Backend, like: Array, family: str, compare: Callable[[Array], None], threads: int = 128
+    backend: Backend, like: Array, family: str, compare: Callable[[Array], None]
 ) -> Runner | None:
-    """The kernel for the precision and device of `like`. On CUDA it must first pass `compare`."""
+    """Those beside `like`. On CUDA they must first pass `compare`."""
     single = backend.is_single(like.dtype)
     if backend.place(like) == "cpu":
         name = instruction_set()
         if name is None:
             return None
         kernel = cpu_kernel(name, family, single)
-        return lambda operation, job, _: kernel(operation, job, thread_count())
+        return Runner(lambda operation, job, *_: kernel(operation, job, thread_count()))
     device = device_of(backend, like)
     if device is None:
         return None
-    loaded = program(device, source_of(family, single), (family,))
+    kernels = regime(device, [source_of(family, 4 if single else 8)])
 
-    def launch(operation: int, job: bytes, tasks: int) -> None:
-        shape = Launch(max(-(-tasks // threads), 1), threads)
-        loaded.launch(family, shape, backend, like, job + struct.pack("q", operation))
+    def run(operation: int, job: bytes, entry: str, launch: Launch, *numbers: int) -> None:
+        argument = job + struct.pack(f"{1 + len(numbers)}q", operation, *numbers)
+        kernels.programs[0].launch(entry, launch, backend.cuda_stream(like), argument)
 
-    return launch if loaded.is_usable(backend, like, compare) else None
+    card = Card(device.multiprocessors, device.shared_bytes)
+    return Runner(run, card) if kernels.is_usable(backend, like, compare) else None

@@ -22,6 +22,12 @@ from torchsketch._core import (
     words,
 )
 from torchsketch.backends.native._family import Runner, runner
+from torchsketch.backends.native.cuda import (
+    SketchLaunch,
+    dense_launch,
+    sparse_launch,
+    stream_launch,
+)
 from torchsketch.backends.native.jobs import choosing, require_agreement
 
 WORDS, GAUSSIAN, SIGN_CODES, _DENSE_TIMES, _SPARSE_TIMES = range(5)
@@ -53,14 +59,15 @@ def generate_stream(
     operation: int, stream: Stream, count: int, like: Array, size: int = 0, nonzeros: int = 0
 ) -> ArrayOut:
     """The first `count` words, normal numbers or sign codes of a stream."""
-    backend, run = backend_of(like), _runner(like) if count else None
-    if run is None:
+    backend, kernels = backend_of(like), _runner(like) if count else None
+    if kernels is None:
         if operation == SIGN_CODES:
             return sign_codes(stream, count, like, size, nonzeros)
         return (words if operation == WORDS else normals)(stream, count, like)
     out = backend.empty((count,), like, stream_dtype(operation, like))
     sizes = count, 0, size, nonzeros, *[0] * 6
-    run(operation, _JOB.pack(*stream, *sizes, 0, backend.address(out), 0, 0, 0, 0), count // 4 + 1)
+    job = _JOB.pack(*stream, *sizes, 0, backend.address(out), 0, 0, 0, 0)
+    kernels.run(operation, job, *stream_launch(count))
     return out
 
 
@@ -87,61 +94,85 @@ def _portable_times(A: Array, signs: Signs) -> Array:
 
 
 def _multiply(
-    run: Runner, signs: Signs, values: Array, shape: tuple[int, int], index: tuple[Array, ...]
+    kernels: Runner, signs: Signs, values: Array, shape: tuple[int, int], index: tuple[Array, ...]
 ) -> Array:
     """`shape` is the batch size and the rows. `index` is empty for dense values."""
     backend, codes = backend_of(values), signs.codes(values)
     (batch, count), (values,) = shape, backend.addressable([values])
     strides = (0, 0, *backend.strides(values)) if index else backend.strides(values)
+    width, card = 4 if backend.is_single(values.dtype) else 8, kernels.card
+    launch: SketchLaunch | tuple[()] = ()
+    if card and index:
+        launch = sparse_launch(card, width, count, values.shape[0], signs.size)
+    elif card:
+        launch = dense_launch(card, width, batch, count, *signs[1:])
     # The output lies the way the input does, which keeps neighbouring threads together.
-    by_columns = strides[1] == 1 and count > 1
+    by_columns, slabs = strides[1] == 1 and count > 1, launch.slabs if launch else 1
     size = (batch, signs.size, count) if by_columns else (batch, count, signs.size)
-    out = backend.empty(size, values)
+    out = backend.empty((slabs, *size) if slabs > 1 else size, values)
     layout = (1, count) if by_columns else (signs.size, 1)
     addresses = [*map(backend.address, (out, values, codes, *index)), 0, 0][:5]
     scale = 1 / math.sqrt(signs.nonzeros)
     job = _JOB.pack(*signs.stream, count, *signs[1:], batch, *strides, *layout, scale, *addresses)
-    run(_SPARSE_TIMES if index else _DENSE_TIMES, job, batch * count * signs.nonzeros)
+    kernels.run(_SPARSE_TIMES if index else _DENSE_TIMES, job, *launch)
+    if launch and slabs > 1:
+        kernels.run(_DENSE_TIMES, job, *launch.adding(batch * count * signs.size))
+        out = backend.xp.asarray(out[0, ...], copy=True)  # which lets the other slabs go
     return backend.transpose(out) if by_columns else out
 
 
 def dense_times_signs(A: Array, signs: Signs) -> Array:
     """A S, for a real A (..., rows, dim)."""
-    xp, run = backend_of(A).xp, _runner(A) if 0 not in A.shape else None
-    if run is None:
+    xp, kernels = backend_of(A).xp, _runner(A) if 0 not in A.shape else None
+    if kernels is None:
         return _portable_times(A, signs)
     flat = xp.reshape(A, (-1, *A.shape[-2:]))
-    return xp.reshape(_multiply(run, signs, flat, flat.shape[:2], ()), (*A.shape[:-1], signs.size))
+    return xp.reshape(
+        _multiply(kernels, signs, flat, flat.shape[:2], ()), (*A.shape[:-1], signs.size)
+    )
 
 
 def sparse_times_signs(starts: Array, indices: Array, values: Array, signs: Signs) -> Array | None:
     """The same for real compressed rows; None if no kernel serves."""
     backend, rows = backend_of(values), starts.shape[0] - 1
-    run = _runner(values) if values.shape[0] else None
-    if run is None:
+    kernels = _runner(values) if values.shape[0] else None
+    if kernels is None:
         return None
-    index = tuple(backend.xp.astype(x, backend.xp.int64, copy=True) for x in (starts, indices))
-    return _multiply(run, signs, values, (1, rows), index)[0, ...]
+    xp = backend.xp
+    index = tuple(
+        xp.astype(x, xp.int64, copy=backend.strides(x) != (1,))
+        for x in backend.addressable([starts, indices])
+    )
+    return _multiply(kernels, signs, values, (1, rows), index)[0, ...]
 
 
 def compare_sketch_kernel(like: Array) -> None:
-    """Raises Mismatch if the kernels beside `like` are wrong on a known case."""
-    backend, signs = backend_of(like), Signs(Stream(1, 2, 3, 4), 45, 11, 3)
-    A = np.random.default_rng(0).standard_normal((2, 37, signs.dim))
-    rows = np.arange(38) * signs.dim, np.tile(np.arange(signs.dim), 37)
+    """Raises Mismatch if the kernels beside `like` are wrong on known cases."""
+    backend, stream, rng = backend_of(like), Stream(1, 2, 3, 4), np.random.default_rng(0)
 
-    def results(A: Array) -> list[Array]:
-        streams = [
-            generate_stream(x, signs.stream, 1001, A, 11, 3) for x in (WORDS, GAUSSIAN, SIGN_CODES)
+    def streams(like: Array) -> list[Array]:
+        found = [
+            generate_stream(x, stream, 1001, like, 11, 3) for x in (WORDS, GAUSSIAN, SIGN_CODES)
         ]
-        return [streams[0] % 7, *streams[1:], dense_times_signs(A, signs)]
+        return [found[0] % 7, *found[1:]]
 
     with choosing("off"):
-        expected = results(A)
-    moved, index = (
-        backend.from_host(A, like, like.dtype),
-        [backend.from_host(x, like) for x in rows],
-    )
-    sparse = sparse_times_signs(index[0], index[1], backend.xp.reshape(moved[0, ...], (-1,)), signs)
-    found = None if sparse is None else [*results(moved), sparse]
-    require_agreement(found, [*expected, expected[-1][0]], backend.eps(like.dtype))
+        expected = streams(np.zeros(1))
+    require_agreement(streams(like), expected, backend.eps(like.dtype))
+    # Short rows; long ones, in slabs; and sums that fill shared memory.
+    for batch, rows, *sizes in [(2, 37, 45, 11, 3), (1, 3, 1100, 20, 9), (1, 2, 140, 1500, 2)]:
+        signs = Signs(stream, *sizes)
+        A = rng.standard_normal((batch, rows, signs.dim))
+        with choosing("off"):
+            product = dense_times_signs(A, signs)
+        moved, flipped = (
+            backend.from_host(x, like, like.dtype) for x in (A, A.swapaxes(1, 2).copy())
+        )
+        index = np.arange(rows + 1) * signs.dim, np.tile(np.arange(signs.dim), rows)
+        starts, indices = (backend.from_host(x, like) for x in index)
+        sparse = sparse_times_signs(
+            starts, indices, backend.xp.reshape(moved[0, ...], (-1,)), signs
+        )
+        dense = [dense_times_signs(x, signs) for x in (moved, backend.transpose(flipped))]
+        found = None if sparse is None else [*dense, sparse]
+        require_agreement(found, [product, product, product[0]], backend.eps(like.dtype))

@@ -8,5 +8,13 @@ from torchsketch.backends.torch._internals import (
     autograd_position,
     outside_compiler,
 )
+from torchsketch.backends.torch._operator import READS_ON_HOST
 
-__all__ = ["TORCH", "AutogradPosition", "Group", "autograd_position", "outside_compiler"]
+__all__ = [
+    "READS_ON_HOST",
+    "TORCH",
+    "AutogradPosition",
+    "Group",
+    "autograd_position",
+    "outside_compiler",
+]

@@ -7,7 +7,8 @@ derivatives, in both modes.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -26,7 +27,14 @@ from torchsketch.backends.torch._internals import (
     through_legacy_vmap,
     with_forward_gradients,
 )
-from torchsketch.backends.torch._operator import LIBRARY, fresh, through_operator, unpacked
+from torchsketch.backends.torch._operator import (
+    LIBRARY,
+    OPERATORS,
+    fresh,
+    stays_on_device,
+    through_operator,
+    unpacked,
+)
 from torchsketch.backends.torch._sharding import is_sharded, on_shards
 
 
@@ -96,7 +104,8 @@ class _Transformable(torch.autograd.Function):
         if guard is None:
             return tuple(map(fresh, step.primitive.forward(call)))
         with guard:
-            return tuple(through_operator(step.primitive.name, call))
+            on_device = stays_on_device(step.primitive, call)
+            return tuple(through_operator(step.primitive.name, call, on_device=on_device))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Sequence[Any], output: Arrays) -> None:
@@ -139,12 +148,25 @@ def _with_derivatives(*arguments: Any) -> list[Any]:
     return list(_Transformable.apply(_Step(primitive, call), *call.operands))
 
 
-LIBRARY.impl("call", _with_derivatives, "Autograd")
-serve_functorch(LIBRARY, "call", _with_derivatives)
+for _name in OPERATORS:
+    LIBRARY.impl(_name, _with_derivatives, "Autograd")
+    serve_functorch(LIBRARY, _name, _with_derivatives)
+
+
+def _on_tensors(primitive: Primitive, call: Call, tensors: Arrays) -> Arrays:
+    return apply_primitive(primitive, Call(tensors, call.settings, call.context))
+
+
+def through_host(function: Callable[[Arrays], Arrays], tensors: Arrays) -> Arrays:
+    """For MPS, which has no float64 and few factorizations, and whose QR allocates m x m."""
+    results = function([x if x is None else x.cpu() for x in tensors])
+    return [x.to(tensors[0].device) for x in results]
 
 
 def apply_primitive(primitive: Primitive, call: Call) -> Arrays:
     operands = call.operands
+    if operands[0].is_mps and call.context.arrays is not None:
+        return through_host(partial(_on_tensors, primitive, call), operands)
     if torch.compiler.is_compiling():
         if not any(map(is_sharded, operands)):
             return through_operator(primitive.name, call)
@@ -153,9 +175,7 @@ def apply_primitive(primitive: Primitive, call: Call) -> Arrays:
             return primitive.forward(call)
         return _apply_eagerly(_Step(primitive, call), *operands)
 
-    def on(tensors: Arrays) -> Arrays:
-        return apply_primitive(primitive, Call(tensors, call.settings, call.context))
-
+    on = partial(_on_tensors, primitive, call)
     if any(map(is_sharded, operands)):
         return on_shards(on, operands, primitive.item_axes)
     if (level := legacy_vmap_level(operands)) is not None:

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 
 from torchsketch._core import Array, Backend, HostArray, register_type
-from torchsketch.backends.torch._autograd import apply_primitive, is_recorded
+from torchsketch.backends.torch._autograd import apply_primitive, is_recorded, through_host
 from torchsketch.backends.torch._internals import has_values, holds_own_memory, is_eager
-from torchsketch.backends.torch._precision import rounds_products
+from torchsketch.backends.torch._precision import single_precision_product
 from torchsketch.backends.torch._sharding import is_sharded
 
 
@@ -82,6 +82,10 @@ class TorchBackend(Backend):
         return not is_recorded(arrays) and is_eager(arrays)
 
     def from_host(self, values: Any, like: Any, dtype: Any = None) -> Array:
+        if like.is_mps:  # Host data is often in float64.
+            host = torch.tensor(values, dtype=dtype, device="cpu")
+            narrow = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+            return host.to(narrow.get(host.dtype, host.dtype)).to(like.device)
         return torch.tensor(values, dtype=dtype, device=like.device)
 
     def to_host(self, x: Any) -> HostArray:
@@ -157,20 +161,16 @@ class TorchBackend(Backend):
         return torch.cat(list(matrices), -1)  # Batched gradients have no rule for its alias concat.
 
     def matmul(self, A: Any, B: Any) -> Array:
-        kind, dtype = A.device.type, A.dtype
-        if not self.is_single(dtype):
+        if not self.is_single(A.dtype):
             return A @ B
-        # The TF32 switch is global, so turning it off would race with other threads. Products in
-        # float64 are exempt from it and from autocast, and so are their derivatives.
         if torch.compiler.is_compiling():
             import torchsketch.backends.torch._compile  # noqa: F401
-        if rounds_products(kind):
-            wide = torch.promote_types(dtype, torch.float64)
-            return (A.to(wide) @ B.to(wide)).to(dtype)
-        if kind != "meta" and torch.is_autocast_enabled(kind):
-            with torch.autocast(kind, enabled=False):
-                return A @ B
-        return A @ B
+        return single_precision_product(A, B)
+
+    def factorized(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        if not arrays[0].is_mps:
+            return function(*arrays)
+        return through_host(lambda on_host: function(*on_host), arrays)
 
     def reflect(self, A: Any, B: Any) -> tuple[Array, Array]:
         if A.device.type not in ("cpu", "cuda"):
@@ -185,7 +185,8 @@ class TorchBackend(Backend):
         return lambda B, adjoint: torch.linalg.lu_solve(factors, pivots, B, adjoint=adjoint)
 
     def solve_upper(self, R: Any, B: Any, *, adjoint: bool = False) -> Array:
-        return torch.linalg.solve_triangular(R.mH if adjoint else R, B, upper=not adjoint)
+        solve = partial(torch.linalg.solve_triangular, upper=not adjoint)
+        return self.factorized(lambda R, B: [solve(R, B)], R.mH if adjoint else R, B)[0]
 
 
 TORCH = TorchBackend()

@@ -49,12 +49,24 @@ def _describe(call: Call) -> Layouts:
     return [(x.shape, x.dtype) for x, needed in zip(inner.operands, needs, strict=True) if needed]
 
 
+def _stays_on_device(call: Call) -> bool:
+    """Kernels take a real backward pass wherever they took the forward one."""
+    primitive, inner, _, _ = _unpacked(call)
+    return not inner.operands[0].is_complex() and primitive.stays_on_device(inner)
+
+
 _refuse = refusing(
     "this backward pass was traced without create_graph=True, so it has no derivatives; "
     "trace it again with that, or with torch.func"
 )
 _GRADIENTS = Primitive(
-    "gradients", _forward, _describe, _refuse, _refuse, settings=lambda *numbers: numbers
+    "gradients",
+    _forward,
+    _describe,
+    _refuse,
+    _refuse,
+    settings=lambda *numbers: numbers,
+    stays_on_device=_stays_on_device,
 )
 
 

@@ -7,10 +7,14 @@ costs speed, or says that one feature is lost. No other file may use a private n
 from __future__ import annotations
 
 import contextlib
+import ctypes
+import functools
+import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -165,3 +169,31 @@ def autograd_position() -> AutogradPosition:
     if node is None:
         return AutogradPosition(_next_sequence_number())
     return AutogradPosition(node._sequence_nr(), node.name(), _running_task())
+
+
+@functools.cache
+def _tf32_guard() -> tuple[Any, Any] | None:
+    """The constructor and the destructor of at::NoTF32Guard, which Python has no binding for."""
+    try:
+        path = Path(torch.__path__[0], "lib", "libtorch_cpu.so")
+        library = ctypes.CDLL(str(path), mode=os.RTLD_NOLOAD)
+        return library["_ZN2at11NoTF32GuardC1Ev"], library["_ZN2at11NoTF32GuardD1Ev"]
+    except (OSError, AttributeError):
+        return None
+
+
+def can_suspend_tf32() -> bool:
+    return _tf32_guard() is not None
+
+
+@contextlib.contextmanager
+def without_tf32() -> Iterator[None]:
+    """Makes cuBLAS use all of float32, for this thread alone. It needs `can_suspend_tf32`."""
+    found, guard = _tf32_guard(), ctypes.create_string_buffer(64)
+    assert found is not None
+    enter, leave = found
+    enter(guard)
+    try:
+        yield
+    finally:
+        leave(guard)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+from torchsketch._core import warn_caller
 from torchsketch.graph.io._text import (
     LineError,
     is_number,
@@ -85,7 +85,7 @@ def matrix_market(lines: list[str]) -> Listing:
         message = (
             "no off-diagonal entry is positive, so minus each is its conductance, as in a Laplacian"
         )
-        warnings.warn(message, GraphWarning, stacklevel=3)
+        warn_caller(message, GraphWarning)
         arcs = [(line, a, b, -weight) for line, a, b, weight in arcs]
     return Listing(labels, arcs)
 

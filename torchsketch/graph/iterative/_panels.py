@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsketch._core import Array, ConvergenceError, HostArray, Stream, backend_of, memory_budget
-from torchsketch.backends.native import choosing, require_agreement, runner, thread_count
+from torchsketch.backends.native import Launch, choosing, require_agreement, runner, thread_count
 from torchsketch.graph.exact import host_code
 from torchsketch.graph.iterative import _portable_panels as portable
 from torchsketch.graph.structure import Topology, potential_differences
@@ -62,12 +62,10 @@ class PanelSolver:
         self._dtype = np.float32 if self._backend.is_single(like.dtype) else np.float64
         self._ends, self._weights = factor.place[topology.links], weights
         self._workspace = self._backend.empty((0,), like)
-        self._run = (
-            runner(self._backend, like, "graph", compare_graph_kernel, _CUDA_THREADS)
-            if len(weights)
-            else None
+        self._runner = (
+            runner(self._backend, like, "graph", compare_graph_kernel) if len(weights) else None
         )
-        if self._run is None:
+        if self._runner is None:
             return
         places = np.arange(2 * self._edges), (self._ends.ravel(), self._ends[:, ::-1].ravel())
         arcs = scipy.sparse.csr_array(places, shape=factor.upper.shape)
@@ -103,7 +101,7 @@ class PanelSolver:
     def _by_kernel(
         self, operation: int, values: Any, probes: range, seed: Stream, tolerance: float
     ) -> HostArray:
-        assert self._run is not None
+        assert self._runner is not None
         backend, like, xp = self._backend, self._like, self._backend.xp
         lanes, workers = self._width()
         workers, pairs = min(workers, -(-len(probes) // lanes)), None
@@ -139,9 +137,8 @@ class PanelSolver:
             workers,
             _MOST_ITERATIONS,
         )
-        self._run(
-            operation, _JOB.pack(*seed[:2], *sizes, tolerance, *addresses), workers * _CUDA_THREADS
-        )
+        job = _JOB.pack(*seed[:2], *sizes, tolerance, *addresses)
+        self._runner.run(operation, job, "graph", Launch(workers, _CUDA_THREADS))
         if backend.to_host(failures).any():
             raise _not_converged(tolerance)
         result = backend.to_host(out)
@@ -167,8 +164,10 @@ class PanelSolver:
     ) -> HostArray:
         if not self._factor.upper.nnz:
             # A bare diagonal says little about the error, so only a tiny residual will do.
-            tolerance = min(tolerance, 1e-5 if self._run and self._dtype == np.float32 else 1e-12)
-        apply = self._portably if self._run is None else self._by_kernel
+            tolerance = min(
+                tolerance, 1e-5 if self._runner and self._dtype == np.float32 else 1e-12
+            )
+        apply = self._portably if self._runner is None else self._by_kernel
         return apply(operation, values, probes, seed, tolerance)
 
     def solve(self, currents: HostArray, tolerance: float) -> HostArray:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
-from torchsketch._core import HostArray
+from torchsketch._core import HostArray, warn_caller
 from torchsketch.graph.structure._topology import pair_keys
 
 
@@ -31,9 +29,8 @@ def warn_if_asymmetric(
     unequal = int(np.sum(both & (np.abs(net) > 1e-6 * np.bincount(pair, np.abs(weights)))))
     single = int(np.sum(~both & (np.bincount(pair, sign != 0) > 0)))
     if unequal or (single and both.any()):
-        warnings.warn(
+        warn_caller(
             f"{what} is not symmetric: {unequal} pairs with different weights each way "
             f"got the mean, and {single} listed in one direction kept their weight",
             GraphWarning,
-            stacklevel=3,
         )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,7 +18,9 @@ from torchsketch._core import (
     find_backend,
     floating_arrays,
     on_device_of,
+    on_own_device,
     require_memory,
+    warn_caller,
     whole_number,
 )
 from torchsketch.backends import operand_of, untraced
@@ -67,6 +68,7 @@ def require_one_per_edge(weights: Array, count: int) -> None:
         )
 
 
+@on_own_device
 class Graph:
     """An undirected graph with conductances on its edges. Make one with a `from_` method.
 
@@ -263,7 +265,7 @@ class Graph:
             sums = L.backend.to_host(L.times(L.backend.full((graph.num_nodes, 1), 1, L.like)))
             if np.abs(sums).max() > 1e-3 * L.backend.to_host(graph._conductances()).max():
                 message = "the rows of laplacian do not sum to zero; its diagonal was ignored"
-                warnings.warn(message, GraphWarning, stacklevel=2)
+                warn_caller(message, GraphWarning)
         return graph
 
     @classmethod

@@ -107,7 +107,9 @@ def _exact_spectrum(T: Tall, scale: Array, sigma: Array, V: Array, shift: Array)
     N = V * (scale / lengths)
     images = xp.concat([T.adjoint_times(T.times(block)) for block in T.blocks(N)], axis=-1)
     gram = adjoint_times(N, images) + identity(T.columns, V) * (shift / lengths) ** 2
-    root = adjoint(xp.linalg.cholesky((gram + adjoint(gram)) / 2))
+    root = adjoint(
+        *backend.factorized(lambda x: [xp.linalg.cholesky(x)], (gram + adjoint(gram)) / 2)
+    )
     _, shifted, Vh = backend.svd(matmul(root * lengths, adjoint(V)))
     squares = (shifted - shift) * (shifted + shift)
     return [xp.sqrt(xp.maximum(squares, zeros_like(squares))), adjoint(Vh)]

@@ -1,116 +1,267 @@
-"""Which CUDA kernel takes a dense job, and with what resources."""
+"""Householder QR on CUDA: a thread, part of a warp or a block for each matrix."""
 
 from __future__ import annotations
 
-import struct
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from torchsketch.backends.native.cuda._driver import Launch
-from torchsketch.backends.native.cuda._nvrtc import Source
-from torchsketch.backends.native.jobs import GRADIENT, PINV, SOLVE_TALL, SOLVE_WIDE, Sizes
+from torchsketch.backends.native.cuda._nvrtc import Source, source_of
+from torchsketch.backends.native.cuda._steps import (
+    PARTIAL_SUMS,
+    Card,
+    PlacedJob,
+    Step,
+    Workspace,
+    blocks_for,
+    padded,
+)
+from torchsketch.backends.native.jobs import (
+    COMPRESS,
+    GRADIENT,
+    PINV,
+    RANK,
+    SCRATCH,
+    SOLVE_TALL,
+    SOLVE_WIDE,
+    Job,
+    Sizes,
+)
 
-_NAMES = {PINV: "pinv", SOLVE_TALL: "tall lstsq", SOLVE_WIDE: "wide lstsq", GRADIENT: "gradient"}
+_NAMES = {
+    PINV: "pinv",
+    SOLVE_TALL: "tall lstsq",
+    SOLVE_WIDE: "wide lstsq",
+    GRADIENT: "gradient",
+    COMPRESS: "compression",
+}
 
-# A thread's workspace in 32-bit registers, of which it has 255 in all.
-_THREAD_WORDS = 128
+# A thread has 255 registers of 32 bits. Its whole workspace may take the first number of them. If
+# it declines what needs an SVD, much of the workspace is never live, and the second number holds.
+_THREAD_WORDS, _EARLY_THREAD_WORDS = 160, 400
 _THREAD_BLOCK = 64
-# A block's chunk grows to this much memory, and is never shorter than this many rows.
-_CHUNK_BYTES = 24 * 1024
-_LEAST_CHUNK = 12
-_PARTIAL_SUMS = 8
-# A gradient needs more memory than its forward pass. It may use global memory up to this much.
-_MOST_GLOBAL_BYTES = 2**20
+# In single precision, the first kind keeps to the 168 registers that this many blocks leave.
+_RESIDENT_THREAD_BLOCKS = 6
+# Teams that are no larger than a warp share a block of this size.
+_SMALL_TEAMS_BLOCK = 64
+# Each thread holds at most this many bytes of a vector, and a chunk has at most this many rows.
+_HELD_BYTES, _LONGEST_CHUNK = 64, 512
+# With more threads than this, each would have too few registers.
+_MOST_THREADS = 256
+# In single precision, a pseudoinverse that stops early keeps to the registers of this many threads.
+_RESIDENT_THREADS = 768
+# A chunk's rows need take no more shared memory than this, and if they cannot be this many, the
+# workspace is in global memory.
+_CHUNK_BYTES, _LEAST_CHUNK = 40 * 1024, 16
 
 
-class Tier(NamedTuple):
-    source: Source
-    threads: int
-    shared_bytes: int
-    items_per_block: int
-    #: How many rows are held at a time.
-    chunk: int
-    #: Entries of global memory that each block needs.
-    global_entries: int
-    #: What follows the job in the kernel's argument, given the address of that memory.
-    trailer: Callable[[int], bytes]
-
-    def launch(self, count: int, multiprocessors: int) -> Launch:
-        blocks = -(-count // self.items_per_block)
-        if self.global_entries:
-            blocks = min(blocks, 2 * multiprocessors)
-        return Launch(blocks, self.threads, self.shared_bytes)
-
-
-def _workspace(operation: int, sizes: Sizes, chunk: int, stride: Callable[[int], int]) -> int:
-    """The entries that the constructors in kernels/dense take from their Arena."""
+def _entries(
+    operation: int,
+    sizes: Sizes,
+    chunk: int,
+    stride: Callable[[int], int] = padded,
+    squares: int = 3,
+) -> int:
+    """What the constructors in kernels/dense take from their Arena."""
     _, n, k = sizes
     chunks, blocks, rows = {
         PINV: (n + k + 1, 0, 1),
         SOLVE_TALL: (n + k + 1, 3, 2),
         SOLVE_WIDE: (n + k + 1, 3, 2),
         GRADIENT: (2 * (n + k + 1) + k, 6, 1),
+        COMPRESS: (n + k + 1, 2, 2),
     }[operation]
-    return chunks * stride(chunk) + (3 * n + 6) * stride(n) + (blocks * n + rows) * stride(k)
+    return chunks * stride(chunk) + (squares * n + 6) * stride(n) + (blocks * n + rows) * stride(k)
 
 
-def _source(kind: str, operation: int, width: int, detail: str, **macros: object) -> Source:
-    real = "float" if width == 4 else "double"
-    label = f"{_NAMES[operation]} float{8 * width}, {detail}"
-    macros = {"TS_REAL": real, "TS_OPERATION": operation, **macros}
-    return Source(label, f"dense_{kind}.cu", tuple(macros.items()))
-
-
-def _thread_tier(operation: int, sizes: Sizes, width: int) -> Tier | None:
-    m, n, k = sizes
-    entries = _workspace(operation, sizes, m, lambda length: length)
-    if entries * width > 4 * _THREAD_WORDS or m > 8 or k > 4:
+def _thread_step(placed: PlacedJob, width: int, card: Card) -> tuple[Step, bool] | None:
+    """And whether it may decline items."""
+    job = placed.job
+    m, n, k = job.sizes
+    entries = _entries(job.operation, job.sizes, m, lambda length: length)
+    words, operands = (
+        entries * width // 4,
+        sum(math.prod(job.sizes.of(x)) for x in job.strides if x != RANK),
+    )
+    shared = (pitch := operands | 1) * width * _THREAD_BLOCK
+    if words > _EARLY_THREAD_WORDS or m > 16 or k > 8 or shared > card.shared_bytes:
         return None
-    operands = 2 * m * n if operation == PINV else m * n + (m + n + 1) * k + m
-    if operation == GRADIENT:  # Its outputs are like its inputs, or are the four solves.
-        operands += max(operands, 2 * (m + n) * k)
-    pitch = (operands + 3) | 1
-    shape = {"TS_ROWS": m, "TS_COLUMNS": n, "TS_SIDES": k, "TS_WORKSPACE": entries}
-    source = _source("thread", operation, width, f"thread per {m}x{n}x{k}", **shape)
-    shared, trailer = pitch * width * _THREAD_BLOCK, struct.pack("q", pitch)
-    return Tier(source, _THREAD_BLOCK, shared, _THREAD_BLOCK, m, 0, lambda _: trailer)
-
-
-def _block_stride(length: int) -> int:
-    return (length + 3) // 8 * 8 + 4
+    stops_early = words > _THREAD_WORDS or m > 8 or k > 4
+    source = source_of(
+        "dense_thread",
+        width,
+        f"{_NAMES[job.operation]} of {m}x{n}x{k}",
+        TS_OPERATION=job.operation,
+        TS_STOPS_EARLY=int(stops_early),
+        TS_ROWS=m,
+        TS_COLUMNS=n,
+        TS_SIDES=k,
+        TS_WORKSPACE=entries,
+        TS_RESIDENT=1 if stops_early or width == 8 else _RESIDENT_THREAD_BLOCKS,
+    )
+    launch = Launch(blocks_for(job.batch, _THREAD_BLOCK), _THREAD_BLOCK, shared)
+    return Step(source, "dense", launch, (placed, pitch)), stops_early
 
 
 def _power_of_two(value: int, least: int, most: int) -> int:
     return min(max(1 << (value - 1).bit_length(), least), most)
 
 
-def _block_tier(operation: int, sizes: Sizes, width: int, shared_limit: int) -> Tier | None:
+#: The options that a Team and the sizes give dense_block.cu, and where it finds them at run time.
+TEAM_OPTIONS: dict[str, object] = {
+    "TS_THREADS": "arguments.threads",
+    "TS_GROUP": "arguments.group",
+    "TS_HELD": "arguments.held",
+    "TS_STREAMS": "arguments.streams",
+    "TS_GLOBAL": "arguments.is_global",
+    "TS_STOPS_EARLY": "arguments.stops_early",
+    "TS_COLUMNS": "job.columns",
+    "TS_SIDES": "job.nrhs",
+    "TS_IMAGINARY": "job.imaginary",
+}
+
+
+class Team(NamedTuple):
+    """The options of kernels/cuda/dense_block.cu. A chunk has `group * held` rows."""
+
+    threads: int
+    group: int
+    held: int
+    streams: bool
+    is_global: bool
+    stops_early: bool = False
+
+    @property
+    def chunk(self) -> int:
+        return self.group * self.held
+
+
+def _block_source(job: Job, team: Team, width: int) -> Source:
+    """The kernel that takes anything is slow to compile, so it serves all shapes."""
+    (_, columns, nrhs), label = job.sizes, _NAMES[job.operation]
+    options = dict(
+        zip(TEAM_OPTIONS, [*map(int, team), columns, nrhs, job.mode.imaginary], strict=True)
+    )
+    block, resident = max(team.threads, _SMALL_TEAMS_BLOCK), 1
+    if team.stops_early:
+        label += f" of {team.chunk}x{columns}x{nrhs}" + " at a time" * team.streams
+        resident = _RESIDENT_THREADS // block if job.operation == PINV and width == 4 else 1
+    else:
+        label += " of any rank" + " in global memory" * team.is_global
+        options, block = (
+            {**TEAM_OPTIONS, "TS_GLOBAL": int(team.is_global), "TS_STOPS_EARLY": 0},
+            _MOST_THREADS,
+        )
+    return source_of(
+        "dense_block",
+        width,
+        label,
+        TS_OPERATION=job.operation,
+        TS_BUILD="kUnrolled" if team.stops_early else "kCompact",
+        TS_BLOCK=block,
+        TS_RESIDENT=resident,
+        **options,
+    )
+
+
+def team_for(job: Job, width: int, card: Card) -> Team:
+    """It depends on the shape alone, so an item gives the same bits in any batch."""
+    rows, columns, nrhs = job.sizes
+
     def size(chunk: int) -> int:
-        return (_workspace(operation, sizes, chunk, _block_stride) + _PARTIAL_SUMS) * width
+        return (_entries(job.operation, job.sizes, chunk) + PARTIAL_SUMS) * width
 
-    shortest = min(sizes.rows, _LEAST_CHUNK)
-    shared = size(shortest) <= shared_limit
-    if not shared and (operation != GRADIENT or size(shortest) > _MOST_GLOBAL_BYTES):
+    most_held = _HELD_BYTES // width
+    chunk = _power_of_two(rows, 4, min(_LONGEST_CHUNK, 32 * most_held))
+    is_global = size(min(chunk, _LEAST_CHUNK)) > card.shared_bytes
+    room = min(max(size(0) + _CHUNK_BYTES, 2 * size(0)), card.shared_bytes)
+    while not is_global and chunk > _LEAST_CHUNK and size(chunk) > room:
+        chunk //= 2
+    group, vectors = max(chunk // most_held, 1), _power_of_two(max(columns, nrhs), 1, 1024)
+    # Where shared memory leaves room for few teams, each takes more threads.
+    while (
+        chunk // group > 4
+        and group < 32
+        and group * vectors < min(size(chunk) // 512, _MOST_THREADS)
+    ):
+        group *= 2
+    return Team(
+        min(max(group * vectors, 4), _MOST_THREADS), group, chunk // group, rows > chunk, is_global
+    )
+
+
+def early_team(job: Job, width: int, card: Card) -> Team | None:
+    """For a matrix whose workspace is in shared memory. It has a group for each vector."""
+    team = team_for(job, width, card)
+    group = max(team.chunk * width // _HELD_BYTES, 1)
+    threads = group * _power_of_two(max(job.sizes.columns, job.sizes.nrhs), 4, 1024)
+    if team.is_global or threads > _MOST_THREADS:
         return None
-    room = min(size(0) + _CHUNK_BYTES, shared_limit) if shared else size(64)
-    longest = shortest + max(room - size(shortest), 0) // (size(12) - size(4)) * 8
-    chunk = -(-sizes.rows // -(-sizes.rows // longest))
-    group = _power_of_two(chunk // 16, 4, 32)
-    threads = _power_of_two(group * max(sizes.columns, sizes.nrhs, chunk // 64), 32, 256)
-    entries = size(chunk) // width - _PARTIAL_SUMS
-    return Tier(
-        _source("block", operation, width, "block per matrix"),
-        threads,
-        size(chunk) if shared else _PARTIAL_SUMS * width,
-        1,
-        chunk,
-        0 if shared else entries,
-        lambda address: struct.pack("Qq2i", address, entries, chunk, group),
+    return Team(threads, group, team.chunk // group, team.streams, False, stops_early=True)
+
+
+def block_step(
+    placed: PlacedJob,
+    card: Card,
+    workspace: Workspace,
+    slab_rows: int = 0,
+    team: Team | None = None,
+) -> Step:
+    """With `slab_rows`, a team takes that many rows of an item."""
+    job, width = placed.job, workspace.width
+    rows, columns, nrhs = job.sizes
+    team = team or team_for(
+        job._replace(sizes=job.sizes._replace(rows=slab_rows or rows)), width, card
+    )
+    scratch = {SOLVE_WIDE: columns, GRADIENT: columns + nrhs}.get(job.operation)
+    if team.streams and scratch and not job.mode.compressed:
+        placed = workspace.add_operand(placed, SCRATCH, (rows, scratch))
+    lends_sides = job.operation in (PINV, SOLVE_WIDE) and nrhs >= columns
+    entries = _entries(
+        job.operation,
+        job.sizes,
+        team.chunk,
+        squares=2 - lends_sides if team.stops_early and not team.streams else 3,
+    )
+    # Teams of one warp start in different banks.
+    entries += (team.threads - entries) % 32 if team.threads < 32 else 0
+    teams = max(_SMALL_TEAMS_BLOCK // team.threads, 1)
+    while teams > 1 and (PARTIAL_SUMS + teams * entries) * width > card.shared_bytes:
+        teams //= 2
+    slabs = blocks_for(rows, slab_rows or rows)
+    blocks, memory = blocks_for(job.batch * slabs, teams), None
+    if team.is_global or job.mode.resumes:
+        blocks = min(
+            blocks, card.multiprocessors * (2 if team.is_global else 1024 // (teams * team.threads))
+        )
+    if team.is_global:
+        memory = workspace.take(blocks * teams * entries * width)
+    shared = (PARTIAL_SUMS + (0 if team.is_global else teams * entries)) * width
+    fields = placed, memory, entries, slabs, slab_rows, *map(int, team)
+    return Step(
+        _block_source(job, team, width),
+        "dense",
+        Launch(blocks, teams * team.threads, shared),
+        fields,
     )
 
 
-def tier_for(operation: int, sizes: Sizes, width: int, shared_limit: int) -> Tier | None:
-    """The tier for entries of `width` bytes, or None if the matrices are too large."""
-    return _thread_tier(operation, sizes, width) or _block_tier(
-        operation, sizes, width, shared_limit
-    )
+def takes_complex(real: Job, width: int, card: Card) -> bool:
+    """Whether the kernels of this real form can make it themselves, as they load the matrix."""
+    is_for_thread = _thread_step(PlacedJob(real, {}), width, card) is not None
+    return real.operation == PINV and not is_for_thread and not team_for(real, width, card).streams
+
+
+def qr_steps(placed: PlacedJob, card: Card, workspace: Workspace) -> list[Step]:
+    """A kernel that stops early is followed by one that takes what it declines."""
+    job, first = placed.job, None
+    if not (job.mode.resumes or job.mode.compressed):
+        first, stops_early = _thread_step(placed, workspace.width, card) or (None, True)
+        if first and not stops_early:
+            return [first]
+        if not first and (team := early_team(job, workspace.width, card)):
+            first = block_step(placed, card, workspace, team=team)
+    if first is None:
+        return [block_step(placed, card, workspace)]
+    return [first, block_step(placed.in_mode(resumes=True), card, workspace)]

@@ -49,6 +49,8 @@ class Device:
         self.architecture = f"sm_{major}{minor}"
         self.shared_bytes = self._attribute("MAX_SHARED_MEMORY_PER_BLOCK_OPTIN")
         self.multiprocessors = self._attribute("MULTIPROCESSOR_COUNT")
+        #: How many times slower than float32 it runs float64.
+        self.double_slowdown = self._attribute("SINGLE_TO_DOUBLE_PRECISION_PERF_RATIO")
 
     def _attribute(self, name: str) -> int:
         attribute = getattr(_driver().CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")

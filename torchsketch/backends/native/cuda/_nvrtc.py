@@ -27,6 +27,18 @@ class Source(NamedTuple):
     def options(self) -> list[str]:
         return [f"-D{name}={value}" for name, value in self.macros]
 
+    def entries(self) -> tuple[str, ...]:
+        """The names of its kernels."""
+        text = (kernel_folder() / "cuda" / self.file).read_text()
+        return tuple(re.findall(r"__global__ void\s+(?:__launch_bounds__\(.*?\))?\s*(\w+)\(", text))
+
+
+def source_of(name: str, width: int, label: str = "", **macros: object) -> Source:
+    """The file `name`.cu, for real numbers of `width` bytes."""
+    real = "float" if width == 4 else "double"
+    label = f"{name.replace('_', ' ')} float{8 * width}" + (label and f", {label}")
+    return Source(label, f"{name}.cu", (("TS_REAL", real), *macros.items()))
+
 
 class Resources(NamedTuple):
     """The most that any kernel of a source takes. All but registers are in bytes."""

@@ -3,50 +3,74 @@
 from __future__ import annotations
 
 import threading
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-from torchsketch._core import Array, Backend
+from torchsketch._core import Array, Backend, warn_caller
 from torchsketch.backends.native.cuda import _driver, _nvrtc
 from torchsketch.backends.native.cuda._driver import Device, Launch
 from torchsketch.backends.native.cuda._nvrtc import CudaError, Source
 from torchsketch.backends.native.jobs import KernelWarning, Mismatch, choice
 
 _warned: set[str] = set()
+_first_use = threading.RLock()
 
 
 def _warn(what: str, cause: Exception) -> None:
     """Warns once for each cause."""
     if str(cause) not in _warned:
         _warned.add(str(cause))
-        warnings.warn(
+        warn_caller(
             f"torchsketch cannot use {what}, so the slower portable path runs: {cause}. "
             "`torchsketch doctor` says more.",
             KernelWarning,
-            stacklevel=3,
         )
 
 
-def device_of(backend: Backend, like: Array) -> Device | None:
-    """The device on which kernels can work on this array, or None."""
-    if backend.place(like) != "cuda" or choice() == "off":
+def _usable_device(index: int) -> Device | None:
+    if choice() == "off":
         return None
     try:
-        return _driver.cuda_device(backend.cuda_index(like))
+        return _driver.cuda_device(index)
     except CudaError as error:
         _warn("its CUDA kernels", error)
         return None
 
 
+def has_cuda_kernels(index: int) -> bool:
+    return _usable_device(index) is not None
+
+
+def device_of(backend: Backend, like: Array) -> Device | None:
+    """The device on which kernels can work on this array, or None."""
+    return _usable_device(backend.cuda_index(like)) if backend.place(like) == "cuda" else None
+
+
 class Program:
-    def __init__(self, device: Device, source: Source, entries: tuple[str, ...]) -> None:
-        self.device, self.source, self._entries = device, source, entries
+    def __init__(self, device: Device, source: Source) -> None:
+        self.device, self.source = device, source
         #: Why the program is not used, once that is known.
         self.failure: Exception | None = None
-        self._verified = self._comparing = False
         self._functions: dict[str, Any] = {}
-        self._lock = threading.RLock()
+
+    def load(self) -> None:
+        if not self._functions:
+            image = _nvrtc.image_for(self.source, self.device.architecture)
+            self._functions = self.device.load(image, self.source.entries())
+
+    def launch(self, entry: str, shape: Launch, stream: int, argument: bytes) -> None:
+        self.device.launch(self._functions[entry], shape, stream, argument)
+
+
+class Regime:
+    """Programs that are used together in one way. They run only after passing a comparison."""
+
+    def __init__(self, programs: Sequence[Program]) -> None:
+        self.programs, self._verified, self._comparing = programs, False, False
+
+    @property
+    def failure(self) -> Exception | None:
+        return next((x.failure for x in self.programs if x.failure), None)
 
     def is_usable(self, backend: Backend, like: Array, compare: Callable[[Array], None]) -> bool:
         """Compiles at first use, and runs `compare(like)`, which raises Mismatch to object.
@@ -56,41 +80,35 @@ class Program:
         """
         if self._verified:
             return True
-        with self._lock:
+        with _first_use:
             if self.failure is None and not self._verified and not self._comparing:
-                self._comparing = True
+                self._comparing, first = True, self.programs[0]
                 try:
                     self._prepare(backend, like, compare)
                 except (CudaError, Mismatch, OSError) as error:
-                    self.failure = error
-                    _warn(f"its kernel '{self.source.label}' on {self.device.name}", error)
+                    first.failure = error
+                    _warn(f"its kernel '{first.source.label}' on {first.device.name}", error)
                 finally:
                     self._comparing = False
             return self.failure is None
 
     def _prepare(self, backend: Backend, like: Array, compare: Callable[[Array], None]) -> None:
-        if not self._functions:
-            image = _nvrtc.image_for(self.source, self.device.architecture)
-            self._functions = self.device.load(image, self._entries)
-        if not self.device.is_capturing(backend.cuda_stream(like)):
+        for program in self.programs:
+            program.load()
+        if not self.programs[0].device.is_capturing(backend.cuda_stream(like)):
             compare(like)
             self._verified = True
 
-    def launch(
-        self, entry: str, shape: Launch, backend: Backend, like: Array, argument: bytes
-    ) -> None:
-        """Runs a kernel on the library's current stream for the device of `like`."""
-        self.device.launch(self._functions[entry], shape, backend.cuda_stream(like), argument)
 
-
-#: Every program that has been asked for.
+#: Every program and regime that has been asked for.
 PROGRAMS: dict[tuple[int, Source], Program] = {}
+REGIMES: dict[Hashable, Regime] = {}
 
 
-def program(device: Device, source: Source, entries: tuple[str, ...]) -> Program:
-    key = device.index, source
-    return PROGRAMS.get(key) or PROGRAMS.setdefault(key, Program(device, source, entries))
-
-
-def known_program(index: int, source: Source) -> Program | None:
-    return PROGRAMS.get((index, source))
+def regime(device: Device, sources: Sequence[Source], manner: Hashable = None) -> Regime:
+    """`manner` holds whatever else decides which code of the sources runs."""
+    key = device.index, tuple(sources), manner
+    if key not in REGIMES:
+        programs = [PROGRAMS.setdefault((device.index, x), Program(device, x)) for x in sources]
+        REGIMES.setdefault(key, Regime(programs))
+    return REGIMES[key]

@@ -1,0 +1,152 @@
+// Compresses single-precision [T L] through its Gram matrix, which is summed in double.
+//
+// The products are exact, so the Cholesky factor errs by eps64 cond^2. That is below the eps32 cond
+// of a QR wherever single precision has digits at all. A small shift of the diagonal lets the
+// factorization finish at any rank, and moves the singular values as little as a QR's rounding.
+#include "../gram/cholesky.h"
+#include "tall.h"
+
+namespace ts {
+namespace {
+
+using Team = BlockTeam<double, kTiled>;
+constexpr int kTile = 8, kThreads = 192, kFactorThreads = 256;
+
+// The columns of [T L] are dealt out in turn to `across` sets of 8. A tile has the products of two
+// sets, and one is kept for each pair of them.
+struct Tiles {
+  int width, across, count;
+
+  TS_INLINE explicit Tiles(const Job& job)
+      : width(job.columns + job.nrhs),
+        across((width + kTile - 1) / kTile),
+        count(across * (across + 1) / 2) {}
+
+  TS_INLINE int entries() const { return count * kTile * kTile; }
+  // Neighbouring threads have neighbouring tiles, so those are the last index.
+  TS_INLINE int place(unsigned i, unsigned j) const {
+    const unsigned left = i % across <= j % across ? i : j, right = i + j - left;
+    const unsigned set = right % across;
+    return (left / across * kTile + right / across) * count + set * (set + 1) / 2 + left % across;
+  }
+};
+
+}  // namespace
+}  // namespace ts
+
+// A thread has one tile. If there are few, several threads have the same and take the rows by
+// turns.
+extern "C" __global__ void __launch_bounds__(ts::kThreads, 2)
+    sum_slabs(const ts::TallArguments arguments) {
+  using namespace ts;
+  const Team team(kThreads, 1);
+  const Slab slab(arguments);
+  const Tiles tiles(arguments.job);
+  const Item<float> item = item_in_place<float>(arguments.job, slab.item);
+  const int size = arguments.job.columns, chunk = arguments.chunk;
+  const Matrix<Team> rows{reinterpret_cast<double*>(ts_shared) + team.kMostWarps,
+                          kTile * tiles.across + 1};
+  const int tile = team.thread % tiles.count, turn = team.thread / tiles.count,
+            turns = kThreads / tiles.count;
+  int right = 0;
+  while ((right + 1) * (right + 2) / 2 <= tile) ++right;
+  const int left = tile - right * (right + 1) / 2;
+
+  double sums[kTile * kTile] = {}, fourth_powers = 0;
+  team.spread(chunk * rows.stride, [&](int e) { rows.data[e] = 0; });
+  for (Index start = slab.begin; start < slab.end; start += chunk) {
+    const int length = int(smaller(slab.end - start, Index(chunk)));
+    const auto read = [&](Slot slot, int first, int count) {
+      read_matrix<16>(Walk(item[slot].from_row(start), rows.from(0, first).view(), length, count,
+                           team.thread, kThreads),
+                      kThreads);
+    };
+    read(kMatrix, 0, size), read(kLongSide, size, tiles.width - size);
+    team.wait();
+    team.spread(length, [&](int i) {
+      if (item.has(kWeights)) {
+        const double root = square_root(double(item[kWeights](start + i, 0)));
+        TS_FOR (int j = 0; j < tiles.width; ++j) rows(i, j) = root == 0 ? 0 : rows(i, j) * root;
+      }
+      double squares = 0;
+      TS_INNER_FOR(int j = 0; j < size; ++j) squares += rows(i, j) * rows(i, j);
+      fourth_powers += squares * squares;
+    });
+    TS_FOR (int i = turn; i < length && turn < turns; i += turns) {
+      double a[kTile], b[kTile];
+      TS_UNROLL
+      for (int t = 0; t < kTile; ++t)
+        a[t] = rows(i, left + t * tiles.across), b[t] = rows(i, right + t * tiles.across);
+      TS_UNROLL
+      for (int t = 0; t < kTile * kTile; ++t) sums[t] += a[t / kTile] * b[t % kTile];
+    }
+    team.wait();
+  }
+
+  // The turns are added in order, a row of each tile at a time.
+  double* const partial = arguments.partials + Index(blockIdx.x) * tiles.entries();
+  TS_UNROLL
+  for (int i = 0; i < kTile; ++i) {
+    TS_UNROLL
+    for (int j = 0; j < kTile; ++j) rows.data[j * kThreads + team.thread] = sums[i * kTile + j];
+    team.wait();
+    team.entries(kTile, tiles.count, [&](int j, int t) {
+      double sum = 0;
+      TS_INNER_FOR(int u = 0; u < turns; ++u) sum += rows.data[j * kThreads + u * tiles.count + t];
+      partial[(i * kTile + j) * tiles.count + t] = sum;
+    });
+  }
+  fourth_powers = team.team_sum(fourth_powers);
+  if (team.thread == 0) arguments.fourth_powers[blockIdx.x] = fourth_powers;
+}
+
+// A block has 8 entries of an item's Gram matrix, and a group for each.
+extern "C" __global__ void __launch_bounds__(64, 1) add_slabs(const ts::TallArguments arguments) {
+  using namespace ts;
+  const Team team(64, 8);
+  const unsigned entries = Tiles(arguments.job).entries(), blocks = entries / 8;
+  const Index item = blockIdx.x / blocks, entry = blockIdx.x % blocks * 8 + team.group;
+  const double* const partials = arguments.partials + item * arguments.slabs * entries + entry;
+  double part = 0;
+#pragma unroll 8
+  for (int slab = team.member; slab < arguments.slabs; slab += 8)
+    part += partials[Index(slab) * entries];
+  const double parts[1] = {part};
+  double sum[1];
+  team.group_sums(parts, sum);
+  if (team.leads()) arguments.gram[item * entries + entry] = sum[0];
+}
+
+// A block for each item. It writes NaN if the factorization breaks down.
+extern "C" __global__ void __launch_bounds__(ts::kFactorThreads, 1)
+    factor_gram(const ts::TallArguments arguments) {
+  using namespace ts;
+  Team team(kFactorThreads, 1);
+  const Tiles tiles(arguments.job);
+  const int size = arguments.job.columns, width = tiles.width;
+  const double* const gram = arguments.gram + Index(blockIdx.x) * tiles.entries();
+  Arena<Team> arena{reinterpret_cast<double*>(ts_shared) + team.kMostWarps, 0};
+  const Triangle<Team> triangle{arena.take(size, width), arena.take(1, size), size};
+  const Matrix<Team> R = triangle.R;
+
+  const double shift = 1 + 2 * (size + 16) * Limits<double>::eps;
+  // A column of zeros gets a pivot that rounds to zero in single precision.
+  const double least = 0x1p-600;
+  team.entries(size, R.stride, [&](int i, int j) {
+    const double entry = j < i || j >= width ? 0 : gram[tiles.place(i, j)];
+    R(i, j) = i == j ? entry * shift + least : entry;
+  });
+  const double scale =
+      eliminate_gram(team, triangle, width, true, 0.0) ? 1 : not_a_number<double>();
+
+  const Item<float> small = item_in_place<float>(arguments.small, blockIdx.x);
+  team.entries(size + 1, width, [&](int i, int j) {
+    double entry = i < size && j >= i ? R(i, j) : 0;
+    if (i == size && j >= size) {
+      entry = gram[tiles.place(j, j)];
+      TS_INNER_FOR(int k = 0; k < size; ++k) entry -= R(k, j) * R(k, j);
+      entry = square_root(entry < 0 ? 0 : entry);
+    }
+    (j < size ? small[kMatrix](i, j) : small[kLongSide](i, j - size)) = float(entry * scale);
+  });
+}

@@ -1,0 +1,76 @@
+"""The counts of the cost model, so that a design which goes serial again fails."""
+
+import numpy as np
+import pytest
+import torch
+from gpu_model import cards, jobs, published
+from gpu_model.tally import on_card
+from support import emulator
+
+from torchsketch import lstsq
+from torchsketch.cli._families import families
+
+pytest.importorskip("cuda.bindings")
+pytestmark = pytest.mark.skipif(bool(emulator.obstacle()), reason="it needs the emulator's tools")
+
+# docs/gpu-model.md lists these as missed. They may not get worse than this.
+MISSED = {"lstsq of 1,000,000x100, condition 1e6, forward and backward": 16}
+
+
+@pytest.mark.parametrize("job", [x for x in jobs.JOBS if x.target], ids=lambda x: x.name)
+def test_a_job_fills_the_card_and_meets_its_target(job):
+    tally = job.tallied(cards.A100)
+    assert (tally.host_reads, tally.main_kernel.blocks >= 108) == (0, True)
+    assert tally.launches <= (14 if "forward and backward" in job.name else 6)
+    assert tally.main_kernel.active_lanes >= 16
+    assert 1 <= tally.seconds / job.bound(cards.A100) <= MISSED.get(job.name, job.target)
+    if "x3" in job.name or "1,000,000 of 8x8" in job.name:
+        assert tally.main_kernel.blocks * tally.main_kernel.threads == 1_000_000
+
+
+@pytest.mark.parametrize("job", [x for x in jobs.JOBS if not x.target], ids=lambda x: x.name)
+def test_a_batch_of_large_matrices_is_one_launch(job):
+    tally = job.tallied(cards.A100)
+    assert (tally.launches, tally.host_reads, tally.main_kernel.blocks) == (1, 0, 64)
+    assert tally.seconds < 0.03
+
+
+def test_a_card_with_slow_float64_gets_none_for_float32():
+    job = jobs.TALL[0]
+    fast, slow = (job.tallied(card) for card in (cards.A100, cards.A6000))
+    assert fast.main_kernel.instructions["double"] > fast.main_kernel.instructions["single"]
+    assert slow.main_kernel.instructions["double"] == 0
+    assert slow.main_kernel.blocks >= cards.A6000.multiprocessors
+    assert slow.seconds < fast.main_kernel.seconds(cards.A6000)
+
+
+@pytest.mark.parametrize("entry", published.PUBLISHED)
+def test_the_model_is_near_published_timings(entry):
+    assert 1 / 1.5 < published.derived_rate(entry) / published.PUBLISHED[entry] < 1.5
+
+
+def test_host_reads_and_library_calls_are_counted(monkeypatch):
+    with on_card(cards.A100) as tally:
+        monkeypatch.setenv("TORCHSKETCH_KERNELS", "off")
+        lstsq(torch.eye(3), torch.ones(3))
+    assert tally.host_reads > 3
+    assert any(call.is_factorization for call in tally.calls)
+    assert not tally.kernels
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        "pinv float32, part of a warp",
+        "pinv float32, a thread, at full rank",
+        "gradient float32, in slabs",
+        "tall lstsq float32, one matrix",
+        "sketch float32",
+    ],
+)
+def test_what_nvrtc_makes_agrees_with_the_portable_path(label):
+    """The other tests of values run what the host's compiler makes of the source."""
+    (family,) = (x for x in families() if x.label == label)
+    with on_card(cards.A100, budget=2**62) as tally:
+        family.compare(np.zeros(1, family.dtype))
+    assert tally.kernels

@@ -1,0 +1,1 @@
+"""Derives GPU times from counts. docs/gpu-model.md explains the model."""

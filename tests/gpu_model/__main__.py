@@ -1,0 +1,65 @@
+"""Prints the derived time of each job, and writes build/gpu-model.json."""
+
+import json
+import multiprocessing
+import sys
+
+from support.emulator import BUILD
+
+from gpu_model import cards, jobs, published
+
+_HEADER = (
+    f"{'launches':>9}{'reads':>6}{'blocks':>8}{'derived':>10}{'bound':>10}{'ratio':>7}{'target':>7}"
+)
+
+
+def _row(job, record):
+    derived, bound = record["derived_seconds"], record["bound_seconds"]
+    missed = job.target and derived > job.target * bound
+    return (
+        f"{job.name:80}{record['launches']:9}{record['host_reads']:6}{record['blocks']:8,}"
+        f"{derived * 1e3:7.2f} ms{bound * 1e3:7.2f} ms{derived / bound:7.1f}{job.target or '':>7}"
+        + "  missed"
+        * bool(missed)
+    )
+
+
+def _measure(task):
+    """Processes take a job by its place, as it holds functions that cannot be pickled."""
+    card, place = task
+    job = jobs.JOBS[place]
+    tally = job.tallied(card)
+    record = {
+        "job": job.name,
+        "launches": tally.launches,
+        "host_reads": tally.host_reads,
+        "blocks": tally.main_kernel.blocks,
+        "derived_seconds": tally.seconds,
+        "bound_seconds": job.bound(card),
+    }
+    return record, [x.summary(card) for x in tally.kernels]
+
+
+def main(details):
+    tasks = [(cards.A100, place) for place in range(len(jobs.JOBS))]
+    tasks += [(cards.A6000, jobs.JOBS.index(job)) for job in jobs.FOR_SLOW_DOUBLE]
+    print("Derived, not measured. Each job has its full size, but of a long launch only the first")
+    print("blocks are interpreted, and their counts are extrapolated to the rest.")
+    records, shown = [], None
+    with multiprocessing.Pool(min(multiprocessing.cpu_count(), 4)) as pool:
+        results = pool.imap(_measure, tasks)
+        rates = pool.imap(published.derived_rate, published.PUBLISHED)
+        for (card, place), (record, launches) in zip(tasks, results, strict=True):
+            if card is not shown:
+                print(f"\n{(shown := card).name:80}{_HEADER}")
+            job = jobs.JOBS[place] if card is cards.A100 else jobs.JOBS[place]._replace(target=None)
+            print(_row(job, record), *(launches if details else ()), sep="\n    ", flush=True)
+            records += [record] * (card is cards.A100)
+        print("\nMatrix products on an RTX A6000, in GFLOP/s")
+        for (name, rate), derived in zip(published.PUBLISHED.items(), rates, strict=True):
+            print(f"{name:14} derived {derived:6,.0f}, published {rate:6,.0f}")
+    (BUILD.parent / "gpu-model.json").write_text(json.dumps(records, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main("--launches" in sys.argv)

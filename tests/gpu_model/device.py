@@ -1,0 +1,153 @@
+"""A stand-in for a CUDA device, which compiles with NVRTC, interprets the PTX, and counts."""
+
+import ctypes
+import hashlib
+import math
+import pickle
+import re
+from typing import NamedTuple
+
+import numpy as np
+from support import emulator
+
+from gpu_model import cards, ptx
+from torchsketch._core import whole_file
+from torchsketch.backends.native.cuda import _nvrtc
+
+# Code for sm_80 runs on both cards as it is.
+_ARCHITECTURE = "sm_80"
+_RESULTS = [
+    "chain_cycles",
+    "barriers",
+    "blocks_run",
+    "l1_cycles",
+    "sectors",
+    "l2_sectors",
+    "device_sectors",
+]
+
+
+class _Launch(ctypes.Structure):
+    _fields_ = (
+        *((x, ctypes.c_void_p) for x in ("code", "constants")),
+        ("argument", ctypes.c_char_p),
+        *(
+            (x, ctypes.c_longlong)
+            for x in ["length", "registers", "blocks", "threads", "shared", "l1", "budget"]
+        ),
+        ("latencies", ctypes.c_double * 4),
+        *((x, ctypes.c_void_p) for x in ("executed", "active_lanes")),
+        *((x, ctypes.c_longlong) for x in _RESULTS),
+    )
+
+
+class Counts(NamedTuple):
+    """Of one launch. Totals are extrapolated from the first `blocks_run` blocks."""
+
+    name: str
+    blocks: int
+    blocks_run: int
+    threads: int
+    registers: int
+    shared_bytes: int
+    #: Of one block: the cycles of its longest chain of dependent steps, and its barriers.
+    chain_cycles: int
+    barriers: int
+    #: The mean over all instructions, of 32.
+    active_lanes: float
+    #: Totals: warp instructions by pipe, and the Traffic of memory.h.
+    instructions: dict
+    l1_cycles: float
+    sectors: float
+    l2_sectors: float
+    device_sectors: float
+
+    def resident_blocks(self, card):
+        return card.resident_blocks(self.threads, self.registers, self.shared_bytes)
+
+    def limits(self, card):
+        """The seconds that each resource alone would take, on the busiest multiprocessor."""
+        turns = math.ceil(self.blocks / card.multiprocessors)
+        share = turns / self.blocks
+        cycles = {x: count * share * 32 / card.lanes[x] for x, count in self.instructions.items()}
+        cycles["l1"] = cycles.pop("shuffle") + self.l1_cycles * share
+        cycles["l2"] = 32 * self.l2_sectors / card.l2_bytes
+        cycles["latency"] = self.chain_cycles * math.ceil(turns / self.resident_blocks(card))
+        memory = 32 * self.device_sectors / (cards.STREAMING_SHARE * card.bytes_per_second)
+        return {"memory": memory, **{x: count / card.hertz for x, count in cycles.items()}}
+
+    def seconds(self, card):
+        return cards.LAUNCH_SECONDS + max(self.limits(card).values())
+
+    def summary(self, card):
+        limits = self.limits(card)
+        return (
+            f"{self.name}: {self.blocks:,} blocks ({self.blocks_run:,} run) of {self.threads}, "
+            f"{self.registers} registers, {self.shared_bytes:,} B shared, chain "
+            f"{self.chain_cycles:,} cycles, {self.barriers:,} barriers, {self.active_lanes:.0f} "
+            f"lanes, {self.device_sectors:,.0f} sectors; {self.seconds(card) * 1e6:,.0f} us, "
+            f"limited by {max(limits, key=limits.get)}"
+        )
+
+
+def compiled(source, architecture=_ARCHITECTURE):
+    """Test processes and later runs share the result."""
+    path = _nvrtc.kernel_folder() / "cuda" / source.file
+    inputs = _nvrtc.fingerprint(_nvrtc.kernel_folder()), path.read_bytes(), source.macros
+    key = hashlib.sha256(repr((inputs, architecture, _nvrtc.nvrtc_version())).encode()).hexdigest()
+    with emulator.locked(emulator.BUILD / f"{key[:16]}.pickle") as stored:
+        if not stored.exists():
+            with whole_file(stored, binary=True) as file:
+                pickle.dump(_nvrtc.compile_afresh(source, architecture), file)
+        return pickle.loads(stored.read_bytes())
+
+
+class CountingDevice:
+    """It has the attributes and methods of the real Device."""
+
+    index, architecture = 0, _ARCHITECTURE
+
+    def __init__(self, card):
+        self.card, self.name, self.multiprocessors = card, card.name, card.multiprocessors
+        self.shared_bytes = card.shared_bytes - cards.RESERVED_SHARED_BYTES
+        self.double_slowdown = card.lanes["single"] // card.lanes["double"]
+        #: The warp instructions after which a launch starts no further block.
+        self.budget = 2**62
+        self.launches = []
+
+    def is_capturing(self, stream):
+        return False
+
+    def load(self, binary, entries):
+        def registers(entry):
+            pattern = rf"entry function '{entry}'.*?Used (\d+) reg"
+            return int(re.search(pattern, binary.log, re.DOTALL)[1])
+
+        return {
+            x: (x, ptx.Kernel(binary.ptx.rstrip(b"\0").decode(), x), registers(x)) for x in entries
+        }
+
+    def launch(self, function, shape, stream, argument):
+        name, kernel, registers = function
+        code, (executed, active) = kernel.timed_for(self.card), np.zeros((2, len(kernel.code)), int)
+        resident = self.card.resident_blocks(shape.threads, registers, shape.shared_bytes)
+        if not resident:
+            raise RuntimeError(f"a block of {name} does not fit a multiprocessor")
+        resident = min(resident, math.ceil(shape.blocks / self.multiprocessors))
+        l1_bytes = (self.card.shared_bytes + cards.LEAST_L1_BYTES) // resident - shape.shared_bytes
+        run = _Launch(
+            *(code.ctypes.data, kernel.constants.ctypes.data, argument),
+            *(len(code), len(kernel.constants), *shape, l1_bytes, self.budget),
+            *(cards.MEMORY_LATENCIES, executed.ctypes.data, active.ctypes.data),
+        )
+        if failure := ptx.interpreter().run(ctypes.byref(run)):
+            raise RuntimeError(f"{name}: {failure.decode()}")
+        scale, issued = shape.blocks / run.blocks_run, kernel.uses[:, 0]
+        self.last = kernel, executed
+        counts = Counts(
+            *(name, shape.blocks, run.blocks_run, shape.threads, registers, shape.shared_bytes),
+            *(run.chain_cycles, run.barriers, float(active @ issued / (executed @ issued))),
+            dict(zip(cards.PIPES, (scale * (executed @ kernel.uses)).tolist(), strict=True)),
+            *(scale * getattr(run, x) for x in _RESULTS[3:]),
+        )
+        self.launches.append(counts)

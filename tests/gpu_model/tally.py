@@ -1,0 +1,130 @@
+"""Runs a function of CPU tensors as if on a card, and tallies its launches and library calls."""
+
+import contextlib
+import functools
+import math
+from typing import NamedTuple
+
+import pytest
+import torch
+from support import emulator
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from gpu_model import cards
+from gpu_model.device import CountingDevice, compiled
+from torchsketch.backends.native.cuda import _driver, _nvrtc, _program
+from torchsketch.backends.torch import _backend, _internals
+
+# Enough for some whole blocks of every launch, and for all blocks of a small one.
+_BUDGET = 1_000_000
+_HOST_READS = ("_local_scalar_dense", "nonzero", "masked_select", "equal", "is_nonzero")
+_ALLOCATIONS = ("empty", "empty_like", "new_empty", "empty_strided")
+_QUERIES = ("_unsafe_view", "dense_dim")
+_PRODUCTS = ("mm", "bmm", "addmm", "baddbmm")
+
+
+class LibraryCall(NamedTuple):
+    name: str
+    bytes: int
+    operations: int
+    pipe: str
+
+    @property
+    def is_factorization(self):
+        """The model has no time for these, which mostly loop over the batch."""
+        return "linalg" in self.name or self.name in ("geqrf", "ormqr")
+
+    def seconds(self, card):
+        moving = self.bytes / (cards.STREAMING_SHARE * card.bytes_per_second)
+        working = self.operations / (cards.PRODUCT_SHARE * card.peak(self.pipe))
+        return cards.LAUNCH_SECONDS + max(moving, working)
+
+
+def _distinct_bytes(x):
+    return x.element_size() * math.prod(
+        n for n, step in zip(x.shape, x.stride(), strict=True) if step
+    )
+
+
+class Tally(TorchDispatchMode):
+    def __init__(self, device):
+        super().__init__()
+        self.device, self.card = device, device.card
+        self.kernels, self.calls, self.host_reads = [], [], 0
+        self.is_counting = True
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result, name = function(*args, **(kwargs or {})), function.overloadpacket.__name__
+        if name in _ALLOCATIONS:
+            return result.zero_()  # for the sake of the blocks that are not run
+        if self.is_counting and name in _HOST_READS:
+            self.host_reads += 1
+        elif self.is_counting and not function.is_view and name not in _QUERIES:
+            tensors = {id(x): x for x in tree_leaves((args, result)) if torch.is_tensor(x)}.values()
+            operations = 2 * result.numel() * args[-1].shape[-2] if name in _PRODUCTS else 0
+            pipe = "double" if any(x.dtype == torch.float64 for x in tensors) else "single"
+            self.calls.append(
+                LibraryCall(name, sum(map(_distinct_bytes, tensors)), operations, pipe)
+            )
+        return result
+
+    @contextlib.contextmanager
+    def paused(self, whole=False):
+        """Counts nothing. With `whole`, launches run all their blocks."""
+        before = self.is_counting, self.device.budget, self.device.launches
+        self.is_counting, self.device.launches = False, []
+        self.device.budget = 2**62 if whole else self.device.budget
+        try:
+            yield
+        finally:
+            self.is_counting, self.device.budget, self.device.launches = before
+
+    @property
+    def launches(self):
+        return len(self.kernels) + len(self.calls)
+
+    @property
+    def main_kernel(self):
+        """The launch that issues the most instructions."""
+        return max(self.kernels, key=lambda x: x.instructions["issue"])
+
+    @property
+    def seconds(self):
+        waiting = self.host_reads * cards.HOST_READ_SECONDS
+        return waiting + sum(x.seconds(self.card) for x in (*self.kernels, *self.calls))
+
+
+@functools.cache
+def _device_and_programs(card_name):
+    card = next(x for x in (cards.A100, cards.A6000) if x.name == card_name)
+    return CountingDevice(card), {}
+
+
+@contextlib.contextmanager
+def on_card(card, budget=_BUDGET, compares=False):
+    """Gives the Tally. With `compares`, kernels first pass their comparisons, uncounted."""
+    device, programs = _device_and_programs(card.name)
+    tally, prepare, to_host = Tally(device), _program.Regime._prepare, _backend.TorchBackend.to_host
+    device.budget, device.launches = budget, tally.kernels
+
+    def prepare_apart(regime, backend, like, compare):
+        with tally.paused(whole=True):
+            prepare(regime, backend, like, compare if compares else lambda _: None)
+
+    def read(backend, x):
+        tally.host_reads += tally.is_counting
+        return to_host(backend, x)
+
+    with pytest.MonkeyPatch.context() as patch:
+        emulator.move_arrays_to_device(patch, fresh=True)
+        patch.setattr(_program, "PROGRAMS", programs)
+        patch.setattr(_program.Regime, "_prepare", prepare_apart)
+        patch.setattr(_driver, "cuda_device", lambda index: device)
+        patch.setattr(_nvrtc, "image_for", compiled)
+        patch.setattr(_backend.TorchBackend, "is_readable", lambda self, x: False)
+        patch.setattr(_backend.TorchBackend, "to_host", read)
+        # With a dispatch mode in sight, the tally would see only our operator and not its inside.
+        patch.setattr(_internals, "_dispatch_modes", lambda: 0)
+        with tally:
+            yield tally
