@@ -75,7 +75,7 @@ struct Walk {
   int inner_step_, inner_wrap_;
 };
 
-// Makes the copy, with N loads of each thread in flight. N is a power of 4.
+// Makes the copy, with N loads of each thread in flight.
 template <int N, class Stored, class Real>
 TS_INLINE void read_matrix(Walk<Stored, Real> walk, int threads) {
   const auto read = [&](auto dense) {
@@ -91,7 +91,7 @@ TS_INLINE void read_matrix(Walk<Stored, Real> walk, int threads) {
   };
   if constexpr (N > 1) {
     walk.is_dense(threads) ? read(Count<true>{}) : read(Count<false>{});
-    read_matrix<N / 4>(walk, threads);
+    read_matrix<(N + 3) / 4>(walk, threads);
   } else {
     read(Count<false>{});
   }

@@ -163,7 +163,7 @@ struct BlockTeam {
       // Shapes are mostly known here, and so is the number of turns.
       const int run = smaller(threads, 32);
       TS_FOR (int j = thread & (run - 1); j < length; j += run) {
-        TS_INNER_FOR(int i = unsigned(thread) / run; i < rows; i += threads / run) f(i, j);
+        TS_INNER_FOR (int i = unsigned(thread) / run; i < rows; i += threads / run) f(i, j);
       }
       wait();
     } else {
@@ -280,7 +280,7 @@ struct BlockTeam {
     if (thread % 32 == 0) partials[thread / 32] = x;
     wait();
     x = partials[0];
-    TS_INNER_FOR(int warp = 1; warp < threads / 32; ++warp) x = join(x, partials[warp]);
+    TS_INNER_FOR (int warp = 1; warp < threads / 32; ++warp) x = join(x, partials[warp]);
     wait();
     return x;
   }

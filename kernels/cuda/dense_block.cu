@@ -71,16 +71,21 @@ extern "C" __global__ void __launch_bounds__(TS_BLOCK, TS_RESIDENT)
                                     own * int(arguments.entries);
   const Index count = job.batch * arguments.slabs;
   for (Index index = first;; index += step) {
-    if (!team.stops_early && job.resumes) index = next_declined(team, job, index, step);
-    // The teams of a warp start their items together, so that they mostly share instructions.
-    if (!__ballot_sync(Team::mask_of(smaller(blockDim.x, 32u)), index < count)) return;
-    if (index >= count) continue;
-    if constexpr (TS_OPERATION == kCompress) {
-      compress_slab(team, arguments, shape, index, workspace);
-    } else {
-      const Index rank =
-          solve_fully<TS_OPERATION>(team, item_in_place<Real>(job, index), shape, workspace);
-      if (team.thread == 0) job.rank[index] = team.imaginary && rank > 0 ? rank / 2 : rank;
+    if (!team.stops_early) {
+      if (job.resumes) index = next_declined(team, job, index, step);
+      // The teams of a warp start their items together, so that they mostly share instructions.
+      if (!__ballot_sync(Team::mask_of(smaller(blockDim.x, 32u)), index < count)) return;
     }
+    if (index < count) {
+      if constexpr (TS_OPERATION == kCompress) {
+        compress_slab(team, arguments, shape, index, workspace);
+      } else {
+        const Index rank =
+            solve_fully<TS_OPERATION>(team, item_in_place<Real>(job, index), shape, workspace);
+        if (team.thread == 0) job.rank[index] = team.imaginary && rank > 0 ? rank / 2 : rank;
+      }
+    }
+    // Such a kernel has a team for each item. The state of a loop would cost it registers.
+    if (team.stops_early) return;
   }
 }

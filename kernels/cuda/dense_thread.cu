@@ -1,9 +1,8 @@
 // One thread per tiny matrix, with the workspace in registers.
 //
 // A block moves its operands through shared memory, so that global accesses are coalesced.
-// Options: TS_REAL and TS_OPERATION; the shape TS_ROWS, TS_COLUMNS and TS_SIDES; TS_WORKSPACE; and
-// how many blocks must be TS_RESIDENT. With TS_STOPS_EARLY it declines all but plain items of full
-// rank, and larger matrices fit.
+// Options: TS_REAL, TS_OPERATION, the shape TS_ROWS, TS_COLUMNS and TS_SIDES, and TS_WORKSPACE.
+// With TS_STOPS_EARLY it declines all but plain items of full rank, and larger matrices fit.
 #define TS_FIXED_SHAPE
 #include "../dense/operations.h"
 #include "block.h"
@@ -103,10 +102,9 @@ struct Stage {
 };
 
 }  // namespace
-
 }  // namespace ts
 
-extern "C" __global__ void __launch_bounds__(ts::kThreads, TS_RESIDENT)
+extern "C" __global__ void __launch_bounds__(ts::kThreads, 1)
     dense(const ts::ThreadArguments arguments) {
   using namespace ts;
   const Job& job = arguments.job;

@@ -68,8 +68,8 @@ extern "C" __global__ void __launch_bounds__(ts::kThreads, 1)
       team.spread(count, [&](int i) {
         Real residual = 0;
         Peak<Real> solution;
-        TS_INNER_FOR(int e = 0; e < rows; ++e) residual += r(e, i) * r(e, i);
-        TS_INNER_FOR(int j = 0; j < size; ++j) solution.see(x(j, i));
+        TS_INNER_FOR (int e = 0; e < rows; ++e) residual += r(e, i) * r(e, i);
+        TS_INNER_FOR (int j = 0; j < size; ++j) solution.see(x(j, i));
         const Real peak = solution.value();
         is_sound &= is_finite(residual) && is_moderate(peak * peak);
         across_items(job, kResiduals, first, k)(0, i) = residual;

@@ -14,6 +14,7 @@ struct SketchArguments {
   // by its rows. Each of the latter writes a result of its own.
   long long parts, groups, slabs;
   long long rows;  // that a block of `short_rows_times` has in shared memory; 0 if none fits
+  void* total;     // of `add_results`
 };
 
 namespace {
@@ -44,34 +45,40 @@ class Fetcher {
   int codes[kTurn / 32];
 
   // Neighbouring threads take neighbouring addresses: of a row of the tile, or `across` its rows.
-  TS_INLINE Fetcher(const SketchJob& job, const Real* tile, int count, int band)
-      : job_(job),
-        across_(job.row == 1 || job.column != 1),
-        band_(band),
+  TS_INLINE Fetcher(const SketchJob& job, const Real* tile, int count, int band, Index begin,
+                    Index end)
+      : across_(job.row == 1 || job.column != 1),
         row_(across_ ? threadIdx.x % 32 : threadIdx.x / kTurn * kLoads),
         place_(across_ ? threadIdx.x / 32 : threadIdx.x % kTurn),
         rows_left_(count - row_),
-        source_(tile + row_ * job.row + place_ * job.column),
-        step_(across_ ? kThreads / 32 * job.column : job.row) {}
+        code_step_(32 * job.nonzeros),
+        step_(across_ ? kThreads / 32 * job.column : job.row),
+        turn_step_(kTurn * job.column),
+        left_(end - begin),
+        entry_(tile + row_ * job.row + (begin + place_) * job.column),
+        // The units past the last band are empty, so any codes do for them.
+        code_(job.codes + (begin + threadIdx.x % 32) * job.nonzeros +
+              smaller(Index(band), job.nonzeros - 1)) {}
 
-  TS_INLINE void fetch(Index start, Index end) {
-    const int left = int(smaller(end - start, Index(kTurn))), lane = threadIdx.x % 32;
-    const int loads =
-        across_ ? (rows_left_ > 0) * ((left - place_ + 7) >> 3) : (place_ < left) * rows_left_;
-    const Real* entry = source_ + start * job_.column;
-    const auto read = [&](int count) {
+  // Starts the loads of the next turn.
+  TS_INLINE void fetch() {
+    const auto read = [&](int left, int loads) {
+      const Real* entry = entry_;
       TS_UNROLL
       for (int t = 0; t < kLoads; ++t, entry += step_)
-        values_[t / 4].at[t % 4] = t < count ? *entry : 0;
+        values_[t / 4].at[t % 4] = t < loads ? *entry : 0;
+      TS_UNROLL
+      for (int t = 0; t < kTurn / 32; ++t)
+        codes[t] = 32 * t + int(threadIdx.x % 32) < left ? code_[t * code_step_] : -2;
     };
-    if (loads >= kLoads)
-      read(kLoads);  // which needs no tests
-    else if (loads > 0)
-      read(loads);
-    const int* code = job_.codes + (start + lane) * job_.nonzeros + band_;
-    TS_UNROLL
-    for (int t = 0; t < kTurn / 32; ++t, code += 32 * job_.nonzeros)
-      codes[t] = band_ < job_.nonzeros && 32 * t + lane < left ? *code : -2;
+    if (left_ >= kTurn && rows_left_ >= (across_ ? 1 : kLoads)) {
+      read(kTurn, kLoads);  // which needs no tests
+    } else {
+      const int left = int(smaller(left_, Index(kTurn)));
+      read(left,
+           across_ ? (rows_left_ > 0) * ((left - place_ + 7) >> 3) : (place_ < left) * rows_left_);
+    }
+    left_ -= kTurn, entry_ += turn_step_, code_ += kTurn / 32 * code_step_;
   }
 
   // Row e of `tile` gets the values that meet row e of the turn.
@@ -87,12 +94,13 @@ class Fetcher {
   }
 
  private:
-  const SketchJob& job_;
   const bool across_;
-  const int band_, row_, place_, rows_left_;
-  const Real* const source_;
-  const Index step_;
-  Four values_[kLoads / 4] = {};  // those beyond the tile or the slab are never used
+  const int row_, place_, rows_left_, code_step_;
+  const Index step_, turn_step_;
+  Index left_;  // rows of S
+  const Real* entry_;
+  const int* code_;
+  Four values_[kLoads / 4];
 };
 
 }  // namespace
@@ -126,8 +134,9 @@ extern "C" __global__ void __launch_bounds__(ts::kThreads, 2)
               end = job.dim * (slab + 1) / arguments.slabs;
   const int count = int(smaller(job.count - first_row, Index(32)));
   Fetcher fetcher(job, static_cast<const Real*>(job.values) + item * job.item + first_row * job.row,
-                  count, unsigned(group * kUnits + thread / 8) / unsigned(arguments.parts));
-  fetcher.fetch(begin, end);
+                  count, unsigned(group * kUnits + thread / 8) / unsigned(arguments.parts), begin,
+                  end);
+  fetcher.fetch();
 
   // Lane l finds where unit l of the block starts, and the block's last unit ends.
   const int start_of_lane = unit_start(arguments, group * kUnits + lane),
@@ -146,7 +155,8 @@ extern "C" __global__ void __launch_bounds__(ts::kThreads, 2)
   TS_FOR (int e = thread; e < columns * 8; e += kThreads) reinterpret_cast<Four*>(sums)[e] = {};
   const Real scale = Real(job.scale);
   for (Index start = begin; start < end; start += kTurn) {
-    // An entry of a list has its column in `sums`, the offset of its values in bytes, and its sign.
+    // An entry of a list has a code, counted from the block's first column, and below that the
+    // offset of its values in bytes.
     int listed = 0;  // for the unit of this thread
     TS_UNROLL
     for (int t = 0; t < kTurn / 32; ++t) {
@@ -162,14 +172,14 @@ extern "C" __global__ void __launch_bounds__(ts::kThreads, 2)
       const int place =
           __shfl_sync(kAll, listed, 8 * unit) + __popc(lanes_of(is_high, is_odd) & ~(kAll << lane));
       const int entry =
-          ((code >> 1) - first) << 16 | (32 * t + lane) * int(kPitch * sizeof(Real)) | (code & 1);
+          (unsigned(code - 2 * first) << 16) + (32 * t + lane) * kPitch * sizeof(Real);
       int* const to = lists + unit * kListPitch + place;
       if (is_own) *to = entry;
       listed += __popc(lanes_of(quarter & 2, quarter & 1));
     }
     fetcher.deliver(values);
     __syncthreads();
-    if (start + kTurn < end) fetcher.fetch(start + kTurn, end);
+    fetcher.fetch();
 
     // Two entries at a time, so that their loads overlap. They may be of one column.
     using Pair = Run<int, 2>;
@@ -180,16 +190,16 @@ extern "C" __global__ void __launch_bounds__(ts::kThreads, 2)
       TS_UNROLL
       for (int h = 0; h < 2; ++h) {
         added[h] = *reinterpret_cast<const Four*>(
-            reinterpret_cast<const char*>(values + lane % 8 * 4) + (entries[h] & 0xfffe));
-        targets[h] = reinterpret_cast<Four*>(sums) + (entries[h] >> 16) * 8 + lane % 8;
+            reinterpret_cast<const char*>(values + lane % 8 * 4) + (entries[h] & 0xffff));
+        targets[h] = reinterpret_cast<Four*>(sums) + lane % 8 + (entries[h] >> 17) * 8;
         sum[h] = *targets[h];
       }
       pair = *++hits;
       TS_UNROLL
       for (int e = 0; e < 4; ++e) {
-        sum[0].at[e] += (entries[0] & 1 ? -scale : scale) * added[0].at[e];
-        sum[1].at[e] = ((entries[0] ^ entries[1]) >> 16 ? sum[1].at[e] : sum[0].at[e]) +
-                       (entries[1] & 1 ? -scale : scale) * added[1].at[e];
+        sum[0].at[e] += (entries[0] & 0x10000 ? -scale : scale) * added[0].at[e];
+        sum[1].at[e] = (entries[0] >> 17 != entries[1] >> 17 ? sum[1].at[e] : sum[0].at[e]) +
+                       (entries[1] & 0x10000 ? -scale : scale) * added[1].at[e];
       }
       *targets[0] = sum[0];
       if (listed > 1) *targets[1] = sum[1];
@@ -205,7 +215,7 @@ extern "C" __global__ void __launch_bounds__(ts::kThreads, 2)
     *walk.outside = *walk.inside;
 }
 
-// Adds the results of all slabs to that of the first.
+// Adds up the results of all slabs.
 extern "C" __global__ void __launch_bounds__(256, 1)
     add_results(const ts::SketchArguments arguments) {
   using namespace ts;
@@ -216,7 +226,7 @@ extern "C" __global__ void __launch_bounds__(256, 1)
   Real *const out = static_cast<Real*>(job.out) + e, sum = 0;
 #pragma unroll 8
   for (int slab = 0; slab < arguments.slabs; ++slab) sum += out[slab * entries];
-  *out = sum;
+  static_cast<Real*>(arguments.total)[e] = sum;
 }
 
 // A thread has one band of one compressed row.

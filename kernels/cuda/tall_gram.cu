@@ -10,7 +10,7 @@ namespace ts {
 namespace {
 
 using Team = BlockTeam<double, kTiled>;
-constexpr int kTile = 8, kThreads = 192, kFactorThreads = 256;
+constexpr int kTile = 8, kHalf = kTile / 2, kMostThreads = 256;
 
 // The columns of [T L] are dealt out in turn to `across` sets of 8. A tile has the products of two
 // sets, and one is kept for each pair of them.
@@ -34,34 +34,37 @@ struct Tiles {
 }  // namespace
 }  // namespace ts
 
-// A thread has one tile. If there are few, several threads have the same and take the rows by
+// A thread has half of a tile. If there are few, several threads have the same and take the rows by
 // turns.
-extern "C" __global__ void __launch_bounds__(ts::kThreads, 2)
+extern "C" __global__ void __launch_bounds__(ts::kMostThreads, 2)
     sum_slabs(const ts::TallArguments arguments) {
   using namespace ts;
-  const Team team(kThreads, 1);
+  const Team team(blockDim.x, 1);
   const Slab slab(arguments);
   const Tiles tiles(arguments.job);
   const Item<float> item = item_in_place<float>(arguments.job, slab.item);
   const int size = arguments.job.columns, chunk = arguments.chunk;
   const Matrix<Team> rows{reinterpret_cast<double*>(ts_shared) + team.kMostWarps,
                           kTile * tiles.across + 1};
-  const int tile = team.thread % tiles.count, turn = team.thread / tiles.count,
-            turns = kThreads / tiles.count;
+  const int halves = 2 * tiles.count, turn = team.thread / halves, turns = team.threads / halves;
+  const int tile = team.thread % tiles.count, half = team.thread % halves / tiles.count;
   int right = 0;
   while ((right + 1) * (right + 2) / 2 <= tile) ++right;
-  const int left = tile - right * (right + 1) / 2;
+  const int left = tile - right * (right + 1) / 2 + half * kHalf * tiles.across;
 
-  double sums[kTile * kTile] = {}, fourth_powers = 0;
+  double sums[kHalf * kTile] = {}, fourth_powers = 0;
   team.spread(chunk * rows.stride, [&](int e) { rows.data[e] = 0; });
   for (Index start = slab.begin; start < slab.end; start += chunk) {
     const int length = int(smaller(slab.end - start, Index(chunk)));
-    const auto read = [&](Slot slot, int first, int count) {
-      read_matrix<16>(Walk(item[slot].from_row(start), rows.from(0, first).view(), length, count,
-                           team.thread, kThreads),
-                      kThreads);
-    };
-    read(kMatrix, 0, size), read(kLongSide, size, tiles.width - size);
+    // One loop reads both, so that the compiler keeps nothing of either in the sums' registers.
+    TS_FOR (int first = 0; first < tiles.width; first += first ? tiles.width : size) {
+      const View<float> view =
+          first ? item[kLongSide].from_row(start) : item[kMatrix].from_row(start);
+      const int count = first ? tiles.width - size : size;
+      read_matrix<8>(
+          Walk(view, rows.from(0, first).view(), length, count, team.thread, team.threads),
+          team.threads);
+    }
     team.wait();
     team.spread(length, [&](int i) {
       if (item.has(kWeights)) {
@@ -69,31 +72,33 @@ extern "C" __global__ void __launch_bounds__(ts::kThreads, 2)
         TS_FOR (int j = 0; j < tiles.width; ++j) rows(i, j) = root == 0 ? 0 : rows(i, j) * root;
       }
       double squares = 0;
-      TS_INNER_FOR(int j = 0; j < size; ++j) squares += rows(i, j) * rows(i, j);
+      TS_INNER_FOR (int j = 0; j < size; ++j) squares += rows(i, j) * rows(i, j);
       fourth_powers += squares * squares;
     });
     TS_FOR (int i = turn; i < length && turn < turns; i += turns) {
-      double a[kTile], b[kTile];
+      double a[kHalf], b[kTile];
       TS_UNROLL
-      for (int t = 0; t < kTile; ++t)
-        a[t] = rows(i, left + t * tiles.across), b[t] = rows(i, right + t * tiles.across);
+      for (int t = 0; t < kHalf; ++t) a[t] = rows(i, left + t * tiles.across);
       TS_UNROLL
-      for (int t = 0; t < kTile * kTile; ++t) sums[t] += a[t / kTile] * b[t % kTile];
+      for (int t = 0; t < kTile; ++t) b[t] = rows(i, right + t * tiles.across);
+      TS_UNROLL
+      for (int t = 0; t < kHalf * kTile; ++t) sums[t] += a[t / kTile] * b[t % kTile];
     }
     team.wait();
   }
 
-  // The turns are added in order, a row of each tile at a time.
+  // The turns are added in order, a row of each half at a time.
   double* const partial = arguments.partials + Index(blockIdx.x) * tiles.entries();
   TS_UNROLL
-  for (int i = 0; i < kTile; ++i) {
+  for (int i = 0; i < kHalf; ++i) {
     TS_UNROLL
-    for (int j = 0; j < kTile; ++j) rows.data[j * kThreads + team.thread] = sums[i * kTile + j];
+    for (int j = 0; j < kTile; ++j) rows.data[j * team.threads + team.thread] = sums[i * kTile + j];
     team.wait();
-    team.entries(kTile, tiles.count, [&](int j, int t) {
+    team.entries(kTile, halves, [&](int j, int t) {
       double sum = 0;
-      TS_INNER_FOR(int u = 0; u < turns; ++u) sum += rows.data[j * kThreads + u * tiles.count + t];
-      partial[(i * kTile + j) * tiles.count + t] = sum;
+      TS_INNER_FOR (int u = 0; u < turns; ++u) sum += rows.data[j * team.threads + u * halves + t];
+      const int row = t < tiles.count ? i : kHalf + i;
+      partial[(row * kTile + j) * tiles.count + (t < tiles.count ? t : t - tiles.count)] = sum;
     });
   }
   fourth_powers = team.team_sum(fourth_powers);
@@ -118,10 +123,10 @@ extern "C" __global__ void __launch_bounds__(64, 1) add_slabs(const ts::TallArgu
 }
 
 // A block for each item. It writes NaN if the factorization breaks down.
-extern "C" __global__ void __launch_bounds__(ts::kFactorThreads, 1)
+extern "C" __global__ void __launch_bounds__(ts::kMostThreads, 1)
     factor_gram(const ts::TallArguments arguments) {
   using namespace ts;
-  Team team(kFactorThreads, 1);
+  Team team(kMostThreads, 1);
   const Tiles tiles(arguments.job);
   const int size = arguments.job.columns, width = tiles.width;
   const double* const gram = arguments.gram + Index(blockIdx.x) * tiles.entries();
@@ -144,7 +149,7 @@ extern "C" __global__ void __launch_bounds__(ts::kFactorThreads, 1)
     double entry = i < size && j >= i ? R(i, j) : 0;
     if (i == size && j >= size) {
       entry = gram[tiles.place(j, j)];
-      TS_INNER_FOR(int k = 0; k < size; ++k) entry -= R(k, j) * R(k, j);
+      TS_INNER_FOR (int k = 0; k < size; ++k) entry -= R(k, j) * R(k, j);
       entry = square_root(entry < 0 ? 0 : entry);
     }
     (j < size ? small[kMatrix](i, j) : small[kLongSide](i, j - size)) = float(entry * scale);

@@ -35,7 +35,7 @@ struct PivotedQr {
   template <int N>
   TS_INLINE void reflect_strip(int k, int j) const {
     Pack factors[N] = {}, sums[N] = {};
-    TS_INNER_FOR(int i = k; i < size; ++i) {
+    TS_INNER_FOR (int i = k; i < size; ++i) {
       TS_UNROLL
       for (int c = 0; c < N; ++c) factors[c] += J(k, i) * V.pack(i, j + c * Team::width);
     }
@@ -66,7 +66,7 @@ struct PivotedQr {
   // One step, in the lanes whose rows k and below are above `negligible`.
   TS_INLINE Mask eliminate(Team& team, int k, Mask live, T negligible) {
     T best{}, position{}, remainder{};
-    TS_INNER_FOR(int j = 0; j < size; ++j) {
+    TS_INNER_FOR (int j = 0; j < size; ++j) {
       remainder += squares[j];
       position = squares[j] > best ? splat<T>(j) : position;
       best = larger(squares[j], best);

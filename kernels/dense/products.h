@@ -148,7 +148,7 @@ TS_FUNCTION void multiply(Team& team, Matrix<Team> C, View<ValueOf<Team>> A, Mat
   team.tiles(rows, length, [&](int i, int j, auto height, auto packs) {
     constexpr int kHeight = decltype(height)::value, kPacks = decltype(packs)::value;
     Pack sums[kHeight * kPacks] = {};
-    TS_INNER_FOR(int k = 0; k < depth; ++k) {
+    TS_INNER_FOR (int k = 0; k < depth; ++k) {
       Pack row[kPacks];
       team.read_packs(row, B(k, j));
       TS_UNROLL

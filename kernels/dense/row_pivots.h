@@ -27,7 +27,7 @@ struct RowPivots {
   // With the largest entry of vector k, if that exceeds `bar`.
   TS_INLINE Interchange find(Team& team, int k, T bar) const {
     T position{}, best = bar;
-    TS_INNER_FOR(int i = 0; i < length; ++i) {
+    TS_INNER_FOR (int i = 0; i < length; ++i) {
       const T entry = reflectors.vectors(k, i);
       position = magnitude(entry) > magnitude(best) ? splat<T>(i) : position;
       best = magnitude(entry) > magnitude(best) ? entry : best;

@@ -114,7 +114,7 @@ struct Rows {
   // Of the rows in one pack of the chunk.
   TS_INLINE Peak<Pack> row_peaks(int i) const {
     Peak<Pack> rows;
-    TS_INNER_FOR(int j = 0; j < shape.columns; ++j) rows.see(panel.pack(j, i));
+    TS_INNER_FOR (int j = 0; j < shape.columns; ++j) rows.see(panel.pack(j, i));
     return rows;
   }
 

@@ -62,7 +62,7 @@ struct Triangle {
   // The extremes of the diagonal, which lie between the extreme singular values.
   TS_INLINE void diagonal_range(T& least, T& most) const {
     least = most = R(0, 0);
-    TS_FOR (int k = 1; k < size; ++k) {
+    TS_INNER_FOR (int k = 1; k < size; ++k) {
       least = smaller(least, R(k, k));
       most = larger(most, R(k, k));
     }

@@ -81,7 +81,7 @@ struct Chunk {
     Pack part{};
     team.strips(length, [&](int i) {
       Pack squares{};
-      TS_INNER_FOR(int j = 0; j < size; ++j) squares += panel.pack(j, i) * panel.pack(j, i);
+      TS_INNER_FOR (int j = 0; j < size; ++j) squares += panel.pack(j, i) * panel.pack(j, i);
       if (weighs) squares = weights.pack(0, i) == Pack{} ? Pack{} : squares * weights.pack(0, i);
       part += squares * squares;
     });

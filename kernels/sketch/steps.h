@@ -42,6 +42,8 @@ TS_INLINE void generate(const SketchJob& job, int operation, Index block) {
     normal_pair(words.at[0], words.at[1], normals[0], normals[1]);
     normal_pair(words.at[2], words.at[3], normals[2], normals[3]);
   }
+  int band = operation == kSignCodes ? 4 * block % job.nonzeros : 0,
+      begin = band ? band_start(job, band) : 0;
   TS_UNROLL
   for (int w = 0; w < 4; ++w) {
     const Index e = 4 * block + w;
@@ -49,10 +51,10 @@ TS_INLINE void generate(const SketchJob& job, int operation, Index block) {
     if (operation == kWords) static_cast<Index*>(job.out)[e] = words.at[w];
     if (operation == kGaussian) static_cast<Real*>(job.out)[e] = normals[w];
     if (operation != kSignCodes) continue;
-    const Index band = e % job.nonzeros, begin = band_start(job, band);
-    const Index width = band_start(job, band + 1) - begin;
-    const Index column = begin + ((words.at[w] >> 1) * width >> 31);
+    const int end = band_start(job, band + 1);
+    const Index column = begin + ((words.at[w] >> 1) * Index(end - begin) >> 31);
     static_cast<int*>(job.out)[e] = int(2 * column + (words.at[w] & 1));
+    band = band + 1 < job.nonzeros ? band + 1 : 0, begin = band ? end : 0;
   }
 }
 

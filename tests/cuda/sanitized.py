@@ -11,24 +11,17 @@ import numpy as np
 import pytest
 from support import emulator
 
-from torchsketch.backends.native.cuda import _driver, _nvrtc, _program
+from torchsketch.backends.native.cuda import _driver, _nvrtc
 from torchsketch.cli._families import families
-
-# These loop over their work. With one block, each turn follows another in the same shared memory.
-LOOPING = ("dense", "apply_inverse", "stream", "graph", "to_real_form", "from_real_form")
 
 if __name__ == "__main__":
     sanitizer, folder, *labels = sys.argv[1:]
     warnings.simplefilter("error")
-    patch, launch = pytest.MonkeyPatch(), _program.Program.launch
+    patch = pytest.MonkeyPatch()
     emulator.install(patch, sanitizer=sanitizer)
     patch.setattr(_nvrtc, "kernel_folder", lambda: Path(folder))
     patch.setattr(_driver.Device, "is_capturing", lambda *_: True)  # or each would run twice
-
-    def in_one_block(program, entry, shape, *rest):
-        launch(program, entry, shape._replace(blocks=1) if entry in LOOPING else shape, *rest)
-
-    patch.setattr(_program.Program, "launch", in_one_block)
+    emulator.loop_in_one_block(patch)
     by_label = {family.label: family for family in families()}
     for label in labels:
         by_label[label].compare(np.zeros(1, by_label[label].dtype))

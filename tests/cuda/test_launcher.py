@@ -72,10 +72,10 @@ def test_a_capture_postpones_the_comparison(emulated):
 
 @pytest.mark.parametrize("shape", [(300, 2, 2), (40, 9, 6)])
 def test_a_batch_may_exceed_the_grid(emulated, monkeypatch, rng, shape):
-    monkeypatch.setattr(_driver, "_MOST_BLOCKS", 2)
+    emulated.loop_in_one_block(monkeypatch)
     A = of_rank(rng, shape[:1], *shape[1:], 2)
     assert_allclose(pinv(A), np.linalg.pinv(A, 1e-9), atol=1e-12)
-    assert emulated.variable("last_blocks").value == 2
+    assert emulated.variable("last_blocks").value == 1
 
 
 @pytest.mark.parametrize("size", [2, 9])

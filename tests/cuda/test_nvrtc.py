@@ -40,7 +40,9 @@ def test_the_largest_matrix_per_thread_stays_in_registers(operation, dtype):
     ]
     sources = [x for sizes in shapes for x in _dense("", dtype, operation, sizes).sources]
     in_threads = [x for x in sources if x.file == "dense_thread.cu"]
-    largest = max(in_threads, key=lambda x: dict(x.macros)["TS_WORKSPACE"])
+    largest = max(
+        in_threads, key=lambda x: dict(x.macros)["TS_ROWS"] * dict(x.macros)["TS_WORKSPACE"]
+    )
     used = _nvrtc.compile_afresh(largest, "sm_80").resources()
     assert (used.spills, used.stack) == (0, 0)
 

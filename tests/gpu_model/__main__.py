@@ -46,7 +46,8 @@ def main(details):
     print("Derived, not measured. Each job has its full size, but of a long launch only the first")
     print("blocks are interpreted, and their counts are extrapolated to the rest.")
     records, shown = [], None
-    with multiprocessing.Pool(min(multiprocessing.cpu_count(), 4)) as pool:
+    # More processes than two cores need, as some wait for a kernel that another is compiling.
+    with multiprocessing.Pool(4) as pool:
         results = pool.imap(_measure, tasks)
         rates = pool.imap(published.derived_rate, published.PUBLISHED)
         for (card, place), (record, launches) in zip(tasks, results, strict=True):

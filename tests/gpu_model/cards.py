@@ -33,7 +33,8 @@ class Card(NamedTuple):
         return 2 * self.lanes[pipe] * self.multiprocessors * self.hertz
 
 
-PIPES = ("issue", "single", "double", "whole", "special", "shuffle")
+#: Shuffles take the units for "access", as loads and stores do. The latter are counted as they run.
+PIPES = ("issue", "single", "double", "whole", "special", "access")
 
 A100 = Card(
     "A100",
@@ -53,7 +54,7 @@ A6000 = Card(
     1.8e9,
     768e9,
     1536,
-    dict(zip(PIPES, (128, 128, 2, 64, 16, 32), strict=True)),
+    dict(zip(PIPES, (128, 128, 2, 64, 16, 16), strict=True)),
     100 * 1024,
     1536,
     16,
@@ -75,7 +76,7 @@ class Cost(NamedTuple):
     double: int = 0
     whole: int = 0
     special: int = 0
-    shuffle: int = 0
+    access: int = 0
     other: int = 0
 
     def uses(self):
@@ -89,7 +90,7 @@ _BY_OPERATION = {
     "warp_barrier": Cost(other=1),
     "ld": Cost(other=1),
     "st": Cost(other=1),
-    "shfl": Cost(30, shuffle=1),
+    "shfl": Cost(30, access=1),
     "vote": Cost(12, whole=1),
     **dict.fromkeys(("popc", "clz", "brev", "bfind", "lg2", "ex2", "rsqrt"), Cost(18, special=1)),
 }

@@ -35,7 +35,7 @@ class _Launch(ctypes.Structure):
             (x, ctypes.c_longlong)
             for x in ["length", "registers", "blocks", "threads", "shared", "l1", "budget"]
         ),
-        ("latencies", ctypes.c_double * 4),
+        ("latencies", ctypes.c_double * 5),
         *((x, ctypes.c_void_p) for x in ("executed", "active_lanes")),
         *((x, ctypes.c_longlong) for x in _RESULTS),
     )
@@ -70,7 +70,7 @@ class Counts(NamedTuple):
         turns = math.ceil(self.blocks / card.multiprocessors)
         share = turns / self.blocks
         cycles = {x: count * share * 32 / card.lanes[x] for x, count in self.instructions.items()}
-        cycles["l1"] = cycles.pop("shuffle") + self.l1_cycles * share
+        cycles["l1"] = cycles.pop("access") + self.l1_cycles * share
         cycles["l2"] = 32 * self.l2_sectors / card.l2_bytes
         cycles["latency"] = self.chain_cycles * math.ceil(turns / self.resident_blocks(card))
         memory = 32 * self.device_sectors / (cards.STREAMING_SHARE * card.bytes_per_second)
@@ -119,6 +119,9 @@ class CountingDevice:
         return False
 
     def load(self, binary, entries):
+        if binary.resources().spills:
+            raise RuntimeError(f"{entries} spill registers, which the model leaves out")
+
         def registers(entry):
             pattern = rf"entry function '{entry}'.*?Used (\d+) reg"
             return int(re.search(pattern, binary.log, re.DOTALL)[1])
@@ -138,7 +141,11 @@ class CountingDevice:
         run = _Launch(
             *(code.ctypes.data, kernel.constants.ctypes.data, argument),
             *(len(code), len(kernel.constants), *shape, l1_bytes, self.budget),
-            *(cards.MEMORY_LATENCIES, executed.ctypes.data, active.ctypes.data),
+            *(
+                (*cards.MEMORY_LATENCIES, 32 / self.card.lanes["access"]),
+                executed.ctypes.data,
+                active.ctypes.data,
+            ),
         )
         if failure := ptx.interpreter().run(ctypes.byref(run)):
             raise RuntimeError(f"{name}: {failure.decode()}")

@@ -16,6 +16,7 @@ namespace {
 enum Special { kNothing, kThread, kBlock, kBlockSize, kGridSize, kLane };
 
 constexpr long long kMostInstructions = 300'000'000;
+constexpr int kTurn = 256;  // instructions
 
 struct Launch {
   const Instruction* code;
@@ -39,6 +40,7 @@ struct Warp {
   std::vector<Register> registers;
   std::vector<double> ready;  // the cycle at which each register is
   std::vector<Path> paths;
+  bool is_waiting;
   // The last branch, the cycles of issue since, and the latest starts of anything and of accesses.
   double entry, issue, latest, last_load, last_store;
 
@@ -75,10 +77,15 @@ class Block {
       warp.entry = warp.issue = warp.latest = warp.last_load = warp.last_store = 0;
     }
     for (long long barriers = 0;; ++barriers) {
+      // Warps take turns, so that they share what is in the L1 cache.
+      for (Warp& warp : warps_) warp.is_waiting = false;
+      for (bool any = true; any;) {
+        any = false;
+        for (Warp& warp : warps_) any |= take_turn(warp);
+      }
       double clock = 0;
       size_t waiting = 0;
-      for (Warp& warp : warps_)
-        waiting += run_to_barrier(warp), clock = std::max(clock, warp.entry);
+      for (Warp& warp : warps_) waiting += warp.is_waiting, clock = std::max(clock, warp.entry);
       for (Warp& warp : warps_) warp.entry = clock;
       if (waiting == warps_.size()) continue;
       if (waiting) throw "some warps end while others wait at a barrier";
@@ -91,9 +98,10 @@ class Block {
   long long instructions = 0;
 
  private:
-  // Returns false if the warp has ended instead.
-  bool run_to_barrier(Warp& warp) {
-    while (!warp.paths.empty()) {
+  // Returns whether the warp has neither ended nor come to a barrier.
+  bool take_turn(Warp& warp) {
+    for (int left = kTurn; !warp.paths.empty() && !warp.is_waiting; --left) {
+      if (left == 0) return true;
       Path& path = warp.paths.back();
       if (path.next == path.rejoin) {
         warp.paths.pop_back();
@@ -127,7 +135,7 @@ class Block {
       warp.end_basic_block(latency);
       if (step.operation == k_barrier) {
         if (warp.paths.size() > 1) throw "a warp is divided at a barrier";
-        return true;
+        warp.is_waiting = true;
       }
       if (step.operation == k_bra) branch(warp, step, lanes);
     }

@@ -17,6 +17,7 @@ namespace {
 
 struct Latencies {
   double shared, l1, l2, device;
+  double least;  // cycles for which any access keeps the path busy
 };
 
 struct Traffic {
@@ -73,7 +74,7 @@ class Memory {
     });
     if (step.space == kParameter) return 0;
     // Even a broadcast of 16 bytes takes two cycles.
-    int cycles = bytes == 16 ? 2 : 1;
+    int cycles = std::max(bytes == 16 ? 2 : 1, int(latencies_.least));
     double latency = latencies_.shared;
     if (is_shared) {
       cycles = std::max(cycles, in_banks(addresses, count, bytes));

@@ -21,6 +21,7 @@ from torchsketch.backends.native.cuda._dense_tiers import TEAM_OPTIONS
 SOURCES = Path(__file__).parents[1] / "cuda" / "emulator"
 BUILD = Path(__file__).parents[2] / "build" / "emulator"
 STREAM = 0x57
+_LOOPING = ("dense", "apply_inverse", "stream", "graph", "to_real_form", "from_real_form")
 
 # Shapes fixed at compile time would cost a build each, so most tests read them from the job.
 _ANY_SHAPE = {
@@ -29,7 +30,6 @@ _ANY_SHAPE = {
         "TS_COLUMNS": "job.columns",
         "TS_SIDES": "job.nrhs",
         "TS_WORKSPACE": 400,
-        "TS_RESIDENT": 0,
     },
     "dense_block.cu": {**TEAM_OPTIONS, "TS_BLOCK": 0, "TS_RESIDENT": 0},
 }
@@ -121,3 +121,16 @@ def install(patch, *, fresh=False, **build_options):
     driver()
     move_arrays_to_device(patch, fresh)
     patch.setattr(_nvrtc, "image_for", functools.partial(host_image, **build_options))
+
+
+def loop_in_one_block(patch):
+    """Gives each kernel that loops over its work one block, so that turn follows turn in it."""
+    launch = _program.Program.launch
+
+    def in_one_block(program, entry, shape, *rest):
+        macros = dict(program.source.macros)
+        has_team_for_each = "TS_THREADS" in macros and macros["TS_STOPS_EARLY"]
+        loops = entry in _LOOPING and not has_team_for_each
+        launch(program, entry, shape._replace(blocks=1) if loops else shape, *rest)
+
+    patch.setattr(_program.Program, "launch", in_one_block)

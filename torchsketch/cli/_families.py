@@ -84,7 +84,10 @@ def _families(dtype: str) -> Iterator[Family]:
         nrhs = 2 if operation == PINV else 1
         yield _dense("a thread", dtype, operation, Sizes(3, 2, nrhs), copies=MANY_COPIES)
         yield _dense("streaming", dtype, operation, Sizes(600, 9, 9 if operation == PINV else 2))
-    yield _dense("a thread, at full rank", dtype, PINV, Sizes(6, 5, 5), copies=MANY_COPIES)
+    side = 5 if is_single else 4
+    yield _dense(
+        "a thread, at full rank", dtype, PINV, Sizes(side + 1, side, side), copies=MANY_COPIES
+    )
     yield _dense("part of a warp", dtype, PINV, Sizes(20, 7, 7), copies=3)
     side = 52 if is_single else 34
     yield _dense("several warps, in over 48 kB", dtype, PINV, Sizes(side + 8, side, side))

@@ -142,7 +142,7 @@ _FEW_CUDA_ITEMS, _MOST_SHARED_COLUMNS, _MOST_BLOCK_WORK = 8, 128, 3e7
 _MOST_BLOCK_COLUMNS = 512
 # Rows are shared out among blocks from this many on, if there are as many for each column of A and
 # B. Their Gram matrix must fit the registers of a block.
-_LEAST_TREE_ROWS, _TREE_ASPECT, _MOST_TREE_COLUMNS, _MOST_CUDA_GRAM_COLUMNS = 4096, 32, 256, 128
+_LEAST_TREE_ROWS, _TREE_ASPECT, _MOST_TREE_COLUMNS, _MOST_CUDA_GRAM_COLUMNS = 4096, 32, 256, 120
 # Inverting the one matrix of a batch takes a few more launches, which pays from this many items on.
 # With fewer entries each item has a thread anyway, and more do not fit shared memory.
 _LEAST_ONE_MATRIX_ITEMS, _ONE_MATRIX_ENTRIES = 2048, range(33, 2049)

@@ -80,11 +80,8 @@ def _expected_gradients(A: Array, B: Array, weights: Array, s: Array, options: F
 
 def compare_dense_kernel(sample: Sample, like: Array) -> None:
     """Raises Mismatch if the kernels for the sample beside `like` are wrong on a known batch."""
-    backend, rng, (operation, sizes, algorithms, copies) = (
-        backend_of(like),
-        np.random.default_rng(1),
-        sample,
-    )
+    backend, rng = backend_of(like), np.random.default_rng(1)
+    operation, sizes, algorithms, copies = sample
     is_complex = backend.is_complex(like)
     (m, n, k), (A, options) = sizes, _known_batch(sizes, is_complex)
     B, s = _gaussian(rng, is_complex, m, k), _gaussian(rng, is_complex, n, k)

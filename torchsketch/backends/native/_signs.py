@@ -106,8 +106,10 @@ def _multiply(
         launch = sparse_launch(card, width, count, values.shape[0], signs.size)
     elif card:
         launch = dense_launch(card, width, batch, count, *signs[1:])
-    # The output lies the way the input does, which keeps neighbouring threads together.
-    by_columns, slabs = strides[1] == 1 and count > 1, launch.slabs if launch else 1
+    # The output lies the way the input does, which keeps neighbouring threads together. The
+    # results of slabs lie as they do in shared memory.
+    slabs = launch.slabs if launch else 1
+    by_columns = count > 1 and (strides[1] == 1 or slabs > 1)
     size = (batch, signs.size, count) if by_columns else (batch, count, signs.size)
     out = backend.empty((slabs, *size) if slabs > 1 else size, values)
     layout = (1, count) if by_columns else (signs.size, 1)
@@ -116,8 +118,9 @@ def _multiply(
     job = _JOB.pack(*signs.stream, count, *signs[1:], batch, *strides, *layout, scale, *addresses)
     kernels.run(_SPARSE_TIMES if index else _DENSE_TIMES, job, *launch)
     if launch and slabs > 1:
-        kernels.run(_DENSE_TIMES, job, *launch.adding(batch * count * signs.size))
-        out = backend.xp.asarray(out[0, ...], copy=True)  # which lets the other slabs go
+        total = backend.empty(size, values)
+        kernels.run(_DENSE_TIMES, job, *launch.adding(math.prod(size), backend.address(total)))
+        out = total
     return backend.transpose(out) if by_columns else out
 
 

@@ -37,20 +37,18 @@ _NAMES = {
     COMPRESS: "compression",
 }
 
-# A thread has 255 registers of 32 bits. Its whole workspace may take the first number of them. If
-# it declines what needs an SVD, much of the workspace is never live, and the second number holds.
-_THREAD_WORDS, _EARLY_THREAD_WORDS = 160, 400
+# A thread has 255 registers of 32 bits, and its whole workspace may take this many.
+_THREAD_WORDS = 127
 _THREAD_BLOCK = 64
-# In single precision, the first kind keeps to the 168 registers that this many blocks leave.
-_RESIDENT_THREAD_BLOCKS = 6
 # Teams that are no larger than a warp share a block of this size.
 _SMALL_TEAMS_BLOCK = 64
 # Each thread holds at most this many bytes of a vector, and a chunk has at most this many rows.
 _HELD_BYTES, _LONGEST_CHUNK = 64, 512
 # With more threads than this, each would have too few registers.
 _MOST_THREADS = 256
-# In single precision, a pseudoinverse that stops early keeps to the registers of this many threads.
-_RESIDENT_THREADS = 768
+# In single precision, a forward kernel that stops early keeps to the registers that this many
+# threads on a multiprocessor leave. A pseudoinverse of one chunk needs fewer.
+_RESIDENT_THREADS, _RESIDENT_PINV_THREADS = 512, 768
 # A chunk's rows need take no more shared memory than this, and if they cannot be this many, the
 # workspace is in global memory.
 _CHUNK_BYTES, _LEAST_CHUNK = 40 * 1024, 16
@@ -75,19 +73,33 @@ def _entries(
     return chunks * stride(chunk) + (squares * n + 6) * stride(n) + (blocks * n + rows) * stride(k)
 
 
+def _words(job: Job, rows: int, width: int) -> int:
+    """The registers that a thread's workspace for this many rows would take."""
+    return _entries(job.operation, job.sizes, rows, lambda length: length) * width // 4
+
+
+def _fits_if_stopping_early(job: Job, width: int) -> bool:
+    """If a thread declines what needs an SVD, much of its workspace is never live. These are the
+    sizes up to which NVRTC was found not to spill."""
+    m, n, k = job.sizes
+    words = _words(job, m, width)
+    for_rows = words - _words(job, 0, width)
+    if job.operation == PINV:
+        return m <= 16 and n * width <= (32 if m <= 8 else 12) and for_rows <= 136
+    return (
+        m <= 8 and k <= 8 and words <= 200 and for_rows <= (66 if job.operation == GRADIENT else 56)
+    )
+
+
 def _thread_step(placed: PlacedJob, width: int, card: Card) -> tuple[Step, bool] | None:
     """And whether it may decline items."""
     job = placed.job
     m, n, k = job.sizes
-    entries = _entries(job.operation, job.sizes, m, lambda length: length)
-    words, operands = (
-        entries * width // 4,
-        sum(math.prod(job.sizes.of(x)) for x in job.strides if x != RANK),
-    )
+    operands = sum(math.prod(job.sizes.of(x)) for x in job.strides if x != RANK)
     shared = (pitch := operands | 1) * width * _THREAD_BLOCK
-    if words > _EARLY_THREAD_WORDS or m > 16 or k > 8 or shared > card.shared_bytes:
+    stops_early = _words(job, m, width) > _THREAD_WORDS or m > 8 or k > 4
+    if shared > card.shared_bytes or (stops_early and not _fits_if_stopping_early(job, width)):
         return None
-    stops_early = words > _THREAD_WORDS or m > 8 or k > 4
     source = source_of(
         "dense_thread",
         width,
@@ -97,8 +109,7 @@ def _thread_step(placed: PlacedJob, width: int, card: Card) -> tuple[Step, bool]
         TS_ROWS=m,
         TS_COLUMNS=n,
         TS_SIDES=k,
-        TS_WORKSPACE=entries,
-        TS_RESIDENT=1 if stops_early or width == 8 else _RESIDENT_THREAD_BLOCKS,
+        TS_WORKSPACE=_entries(job.operation, job.sizes, m, lambda length: length),
     )
     launch = Launch(blocks_for(job.batch, _THREAD_BLOCK), _THREAD_BLOCK, shared)
     return Step(source, "dense", launch, (placed, pitch)), stops_early
@@ -140,13 +151,15 @@ class Team(NamedTuple):
 def _block_source(job: Job, team: Team, width: int) -> Source:
     """The kernel that takes anything is slow to compile, so it serves all shapes."""
     (_, columns, nrhs), label = job.sizes, _NAMES[job.operation]
-    options = dict(
+    options: dict[str, object] = dict(
         zip(TEAM_OPTIONS, [*map(int, team), columns, nrhs, job.mode.imaginary], strict=True)
     )
     block, resident = max(team.threads, _SMALL_TEAMS_BLOCK), 1
     if team.stops_early:
         label += f" of {team.chunk}x{columns}x{nrhs}" + " at a time" * team.streams
-        resident = _RESIDENT_THREADS // block if job.operation == PINV and width == 4 else 1
+        if width == 4 and job.operation != GRADIENT:
+            is_lean = job.operation == PINV and not team.streams
+            resident = (_RESIDENT_PINV_THREADS if is_lean else _RESIDENT_THREADS) // block
     else:
         label += " of any rank" + " in global memory" * team.is_global
         options, block = (
@@ -194,11 +207,13 @@ def team_for(job: Job, width: int, card: Card) -> Team:
 def early_team(job: Job, width: int, card: Card) -> Team | None:
     """For a matrix whose workspace is in shared memory. It has a group for each vector."""
     team = team_for(job, width, card)
-    group = max(team.chunk * width // _HELD_BYTES, 1)
-    threads = group * _power_of_two(max(job.sizes.columns, job.sizes.nrhs), 4, 1024)
-    if team.is_global or threads > _MOST_THREADS:
+    vectors = _power_of_two(max(job.sizes.columns, job.sizes.nrhs), 4, 1024)
+    if team.is_global or vectors > _MOST_THREADS:
         return None
-    return Team(threads, group, team.chunk // group, team.streams, False, stops_early=True)
+    group = min(max(team.chunk * width // _HELD_BYTES, 1), _MOST_THREADS // vectors)
+    held = min(team.chunk // group, _HELD_BYTES // width)
+    streams = job.sizes.rows > group * held
+    return Team(group * vectors, group, held, streams, is_global=False, stops_early=True)
 
 
 def block_step(
@@ -232,9 +247,9 @@ def block_step(
     slabs = blocks_for(rows, slab_rows or rows)
     blocks, memory = blocks_for(job.batch * slabs, teams), None
     if team.is_global or job.mode.resumes:
-        blocks = min(
-            blocks, card.multiprocessors * (2 if team.is_global else 1024 // (teams * team.threads))
-        )
+        # No more than are resident, which evens out the declined items among the teams.
+        resident = 2 if team.is_global else _MOST_THREADS // (teams * team.threads)
+        blocks = min(blocks, card.multiprocessors * resident)
     if team.is_global:
         memory = workspace.take(blocks * teams * entries * width)
     shared = (PARTIAL_SUMS + (0 if team.is_global else teams * entries)) * width

@@ -16,14 +16,9 @@ from torchsketch.backends.native.cuda._nvrtc import bindings, call
 
 
 class Launch(NamedTuple):
-    """Kernels loop over their work, so `blocks` is only as many as could be of use."""
-
     blocks: int
     threads: int
     shared_bytes: int = 0
-
-
-_MOST_BLOCKS = 2**31 - 1
 
 
 @functools.cache
@@ -92,7 +87,7 @@ class Device:
     def launch(self, function: Any, shape: Launch, stream: int, argument: bytes) -> None:
         """Every kernel takes one struct, which the driver copies before this returns."""
         pointers = ctypes.c_char_p(argument)
-        grid, block = (min(shape.blocks, _MOST_BLOCKS), 1, 1), (shape.threads, 1, 1)
+        grid, block = (shape.blocks, 1, 1), (shape.threads, 1, 1)
         rest = shape.shared_bytes, _driver().CUstream(stream), ctypes.addressof(pointers), 0
         with self._current():
             _call("cuLaunchKernel", function, *grid, *block, *rest)

@@ -25,11 +25,12 @@ class SketchLaunch(NamedTuple):
     groups: int = 0
     slabs: int = 1
     rows: int = 0
+    total: int = 0
 
-    def adding(self, entries: int) -> SketchLaunch:
-        """What adds up the slabs' results, of this many entries each."""
+    def adding(self, entries: int, total: int) -> SketchLaunch:
+        """What adds up the slabs' results, of this many entries each, at the address `total`."""
         return self._replace(
-            entry="add_results", launch=Launch(blocks_for(entries, _THREADS), _THREADS)
+            entry="add_results", total=total, launch=Launch(blocks_for(entries, _THREADS), _THREADS)
         )
 
 

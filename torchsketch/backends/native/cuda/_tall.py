@@ -38,11 +38,11 @@ from torchsketch.backends.native.jobs import (
 
 # A slab has at least this many rows, and as many for each column, so its results are small.
 _LEAST_SLAB_ROWS, _SLAB_ASPECT = 256, 8
-_SLABS_PER_MULTIPROCESSOR = 4
+_SLABS_PER_MULTIPROCESSOR = 2
 # A level of the tree joins at least this many triangles.
 _LEAST_FAN_IN = 4
 # These are as in tall_gram.cu and tall_rows.cu.
-_TILE, _GRAM_THREADS, _ADD_THREADS, _THREADS = 8, 192, 64, 256
+_TILE, _ADD_THREADS, _THREADS = 8, 64, 256
 
 
 def least_slab_rows(sizes: Sizes) -> int:
@@ -107,13 +107,16 @@ def _gram(
     (rows, columns, nrhs), slab_rows = job.sizes, _slab_rows(job.sizes, card)
     slabs, across = blocks_for(rows, slab_rows), blocks_for(columns + nrhs, _TILE)
     entries, row_bytes = across * (across + 1) // 2 * _TILE**2, 8 * (across * _TILE + 1)
-    chunk = _rows_that_fit(row_bytes, 8 * PARTIAL_SUMS, card, _GRAM_THREADS)
+    # As many threads as take the halves of the tiles in whole turns, in whole warps.
+    halves = across * (across + 1)
+    threads = 32 * blocks_for(_THREADS // halves * halves, 32)
+    chunk = _rows_that_fit(row_bytes, 8 * PARTIAL_SUMS, card, threads)
     partials, gram = (workspace.take(8 * job.batch * count * entries) for count in (slabs, 1))
     fields = placed, small, slabs, slab_rows, chunk, fourth_powers, partials, gram
-    summing = 8 * PARTIAL_SUMS + max(chunk * row_bytes, 8 * _TILE * _GRAM_THREADS)
+    summing = 8 * PARTIAL_SUMS + max(chunk * row_bytes, 8 * _TILE * threads)
     factoring = 8 * (PARTIAL_SUMS + columns * padded(columns + nrhs) + padded(columns))
     return [
-        Step(source, "sum_slabs", Launch(job.batch * slabs, _GRAM_THREADS, summing), fields),
+        Step(source, "sum_slabs", Launch(job.batch * slabs, threads, summing), fields),
         Step(source, "add_slabs", Launch(job.batch * entries // 8, _ADD_THREADS), fields),
         Step(source, "factor_gram", Launch(job.batch, _THREADS, factoring), fields),
     ]
