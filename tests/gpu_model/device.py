@@ -150,7 +150,6 @@ class CountingDevice:
         if failure := ptx.interpreter().run(ctypes.byref(run)):
             raise RuntimeError(f"{name}: {failure.decode()}")
         scale, issued = shape.blocks / run.blocks_run, kernel.uses[:, 0]
-        self.last = kernel, executed
         counts = Counts(
             *(name, shape.blocks, run.blocks_run, shape.threads, registers, shape.shared_bytes),
             *(run.chain_cycles, run.barriers, float(active @ issued / (executed @ issued))),

@@ -17,7 +17,7 @@ from torchsketch.backends.native.cuda import _driver, _nvrtc, _program
 from torchsketch.backends.torch import _backend, _internals
 
 # Enough for some whole blocks of every launch, and for all blocks of a small one.
-_BUDGET = 600_000
+_BUDGET = 1_000_000
 _HOST_READS = ("_local_scalar_dense", "nonzero", "masked_select", "equal", "is_nonzero")
 _ALLOCATIONS = ("empty", "empty_like", "new_empty", "empty_strided")
 _QUERIES = ("_unsafe_view", "dense_dim")
