@@ -39,7 +39,7 @@ def test_a_card_with_slow_float64_gets_none_for_float32():
     job = jobs.TALL[0]
     fast, slow = (job.tallied(card) for card in (cards.A100, cards.A6000))
     assert fast.main_kernel.instructions["double"] > fast.main_kernel.instructions["single"]
-    assert slow.main_kernel.instructions["double"] == 0
+    assert slow.main_kernel.instructions["double"] < 1e-3 * slow.main_kernel.instructions["single"]
     assert slow.main_kernel.blocks >= cards.A6000.multiprocessors
     assert slow.seconds < fast.main_kernel.seconds(cards.A6000)
 

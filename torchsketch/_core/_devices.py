@@ -26,6 +26,8 @@ def _device_among(values: Iterable[Any], cupy: Any, depth: int = _MOST_DEPTH) ->
     for value in values:
         if isinstance(value, cupy.ndarray):
             return value.device
+        if value is None or isinstance(value, (int, float, str)):  # Dynamo cannot trace the rest.
+            continue
         if isinstance(value, (tuple, list)):
             holders += value[:_MOST_DEPTH]
         elif type(value).__module__.startswith(("torchsketch", "cupyx")):
