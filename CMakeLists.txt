@@ -50,13 +50,16 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITE
   target_compile_definitions(_native PRIVATE TS_X86_BUILDS)
 endif()
 
-foreach(family dense gram inverse residual sketch graph)
+foreach(family dense factors factors_3x3 gram inverse residual sketch graph)
   foreach(isa ${instruction_sets})
     foreach(real float double)
       set(target ${family}_${isa}_${real})
       add_library(${target} OBJECT kernels/cpu/${family}.cpp)
       target_compile_definitions(${target} PRIVATE TS_ISA=${isa} TS_REAL=${real} TS_KERNEL=${family}_${real})
       target_compile_options(${target} PRIVATE ${flags_${isa}})
+      if(family STREQUAL factors)  # Its shortest loops have lengths that are known.
+        target_compile_options(${target} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fpeel-loops>)
+      endif()
       target_link_libraries(${target} PRIVATE options)
       target_sources(_native PRIVATE $<TARGET_OBJECTS:${target}>)
     endforeach()

@@ -18,15 +18,20 @@
 #define TS_UNROLL
 #else
 #define TS_INLINE inline __attribute__((always_inline))
+#ifdef TS_FIXED_SHAPE
+#define TS_FUNCTION TS_INLINE
+#else
 #define TS_FUNCTION inline
+#endif
 #define TS_FLATTEN __attribute__((flatten, noinline))
 #define TS_UNROLL _Pragma("GCC unroll 16")
 #endif
 
-// With shapes fixed at compile time, unrolling lets a CUDA thread keep its matrix in registers.
+// With shapes fixed at compile time, unrolling lets a thread keep its matrix in registers.
 // Otherwise it only serves to overlap the loads of a few innermost loops, and costs compile time.
-#if defined(__CUDACC__) && defined(TS_FIXED_SHAPE)
-#define TS_FOR _Pragma("unroll") for
+#ifdef TS_FIXED_SHAPE
+#define TS_FOR \
+  TS_UNROLL for
 #define TS_INNER_FOR TS_FOR
 #elif defined(__CUDACC__)
 #define TS_FOR _Pragma("unroll 1") for

@@ -10,12 +10,14 @@ import torchsketch
 
 PUBLIC = {
     "torchsketch": """Array KernelWarning LowRank LstsqResult Sketch SketchedInverse cr_factorize
-        cur
+        cur svd svdvals eigh qr matrix_rank null_vector nearest_orthogonal procrustes
+        leverage_scores
         fundamental_subspaces generalized_inverse graph kernel_for lstsq nystrom oblique_projector
         penrose_residuals pinv pinv_product pivoted_qr randomized_svd reverse_order_law_holds
         sensors sketch sketched_pinv solve_two_sided ConvergenceError""",
     "torchsketch.sketch": """CUR Sketch SketchedInverse cur gaussian nystrom orthonormal pivoted_qr
-        randomized_svd sketched_pinv sparse_sign subsample trigonometric""",
+        randomized_svd sketched_pinv sparse_sign subsample trigonometric StreamingSketch
+        leverage_scores""",
     "torchsketch.graph": """Graph GraphWarning LaplacianPinv algebraic_connectivity
         compare_resistances effective_resistance kirchhoff_index kron_reduce laplacian_pinv
         read_graph resistance_bounds resistance_embedding resistance_gamma resistance_matrix

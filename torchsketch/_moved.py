@@ -1,7 +1,7 @@
 """Where pickles of version 0.1 look for classes that now live elsewhere.
 
-A pickle names the module of each class in it. Each old name stays importable, as a module that
-holds only those classes.
+A pickle names the module of each class in it. Each old name stays importable, if need be as a
+module that holds only those classes.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from torchsketch._core import ConvergenceError, Stream
 from torchsketch.backends.native import KernelWarning, Signs
 from torchsketch.graph.iterative import Probes
 from torchsketch.graph.structure import Graph, GraphWarning, Topology
+from torchsketch.sketch import CUR
 
 _CLASSES: dict[str, list[type]] = {
     "backends._philox": [Stream],
@@ -23,10 +24,11 @@ _CLASSES: dict[str, list[type]] = {
     "graph._sketch": [Probes],
     "graph._topology": [Topology],
     "linalg._preconditioner": [ConvergenceError],
+    "sketch._decompositions": [CUR],
 }
 
 
 def keep_old_names() -> None:
     for name, classes in _CLASSES.items():
-        module = sys.modules[f"torchsketch.{name}"] = ModuleType(f"torchsketch.{name}")
+        module = sys.modules.setdefault(f"torchsketch.{name}", ModuleType(f"torchsketch.{name}"))
         vars(module).update({kind.__name__: kind for kind in classes})

@@ -30,7 +30,8 @@ class OneAtATime {
   void run(Index begin, Index end) {
     for (Index index = begin; index < end; ++index) {
       if (job_.resumes && job_.rank[index] != kDeclined) continue;
-      job_.rank[index] = solver_.solve(item_in_place<TS_REAL>(job_, index), memory_);
+      const Index rank = solver_.solve(item_in_place<TS_REAL>(job_, index), memory_);
+      if (job_.rank) job_.rank[index] = rank;
     }
   }
 

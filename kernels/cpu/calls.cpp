@@ -40,7 +40,7 @@ class DenseCall {
   using Stages = std::vector<std::pair<Entry, nb::bytes>>;
   // The position among the arguments, and the slot.
   using Inputs = std::vector<std::pair<int, int>>;
-  // The slot, and what makes the array. The last is that of the ranks.
+  // The slot, and what makes the array. The slot kSlots is that of the ranks.
   using Outputs = std::vector<std::pair<int, nb::object>>;
 
   // `address` is a function of an array, or None for arrays with the buffer protocol.

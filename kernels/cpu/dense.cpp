@@ -25,7 +25,7 @@ struct LaneTeam : SoloTeam<Vector<Real>> {
 
 // Solves an item in each lane.
 template <int operation, class Real>
-class LaneSolver {
+class LaneSolver : public WithShape {
   using T = Vector<Real>;
 
  public:

@@ -17,10 +17,15 @@ Outcome on_real_form(Kernel* kernel, int operation, const Job& job, int threads)
 template <class Real>
 Outcome pass_over_sparse(int operation, const void* job, int threads);
 
+#define TS_PASTE(a, b) a##b
+#define TS_JOIN(a, b) TS_PASTE(a, b)
+
 #define TS_DECLARE_KERNELS(isa)                                      \
   namespace isa {                                                    \
   Kernel dense_float, dense_double, residual_float, residual_double; \
   Kernel gram_float, gram_double, inverse_float, inverse_double;     \
+  Kernel factors_float, factors_double;                              \
+  Kernel factors_3x3_float, factors_3x3_double;                      \
   Kernel sketch_float, sketch_double, graph_float, graph_double;     \
   }
 

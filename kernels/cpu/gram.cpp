@@ -154,7 +154,7 @@ class GramSolver {
 
 // Solves an item in each lane, which hides the latency of a small Cholesky factorization. Single
 // precision is widened, so it takes two turns.
-class LaneSolver {
+class LaneSolver : public WithShape {
   using T = Vector<double>;
   using Stored = std::conditional_t<sizeof(Real) == 4, HalfVector, T>;
   static constexpr int kParts = sizeof(T) / sizeof(Stored), kChunk = 32;

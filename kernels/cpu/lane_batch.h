@@ -15,7 +15,16 @@ struct Turn {
   MaskOf<Vector<TS_REAL>> postponed{};
 };
 
-// `Solver` has entries_needed(), and solve(item, memory, turn), which returns the ranks.
+// The base of a Solver whose operands are those of dense/job.h.
+struct WithShape {
+  using Layout = Shape;
+  static Shape layout_of(const Job& job) {
+    return {job.rows, int(job.columns), int(job.nrhs), int(job.rows)};
+  }
+};
+
+// `Solver` has entries_needed(), and solve(item, memory, turn), which returns the ranks. Its Layout
+// gives the shape of each operand.
 template <class Solver>
 class LaneBatch {
   using Real = TS_REAL;
@@ -27,9 +36,7 @@ class LaneBatch {
   static constexpr int grain = lanes;
 
   LaneBatch(const Job& job, int operation, int)
-      : job_(job),
-        shape_{job.rows, int(job.columns), int(job.nrhs), int(job.rows)},
-        solver_(operation, shape_) {}
+      : job_(job), shape_(Solver::layout_of(job)), solver_(operation, shape_) {}
 
   Index entries_needed() {
     Index total = solver_.entries_needed();
@@ -164,6 +171,7 @@ class LaneBatch {
     Turn turn{attempt, fresh && job_.batch > lanes};
     const T rank = solver_.solve(item_, workspace_, turn);
     for (int t = inputs_; t < operands_; ++t) transfer<false>(transfers_[t], items, consecutive);
+    if (!job_.rank) return;
     store_ranks(rank, items, consecutive);
     const MaskOf<T> postponed = turn.postponed, again = rank < splat<T>(kDeclined);
     if (!any<T>(postponed | again)) return;
@@ -183,7 +191,7 @@ class LaneBatch {
   }
 
   const Job& job_;
-  const Shape shape_;
+  const typename Solver::Layout shape_;
   Solver solver_;
   Item<T> item_{};
   T* workspace_ = nullptr;

@@ -30,6 +30,7 @@ ts::Outcome real_or_complex(int operation, const void* data, int threads) {
   TS_ADD_KERNEL(dense, Real, Job, real_or_complex<ts::isa::dense_##Real, Real>);     \
   TS_ADD_KERNEL(gram, Real, Job, real_or_complex<ts::isa::gram_##Real, Real>);       \
   TS_ADD_KERNEL(inverse, Real, Job, real_or_complex<ts::isa::inverse_##Real, Real>); \
+  TS_ADD_KERNEL(factors, Real, Job, ts::isa::factors_##Real);                        \
   TS_ADD_KERNEL(residual, Real, ResidualJob, ts::isa::residual_##Real);              \
   TS_ADD_KERNEL(sparse, Real, SparseJob, ts::pass_over_sparse<Real>);                \
   TS_ADD_KERNEL(sketch, Real, SketchJob, ts::isa::sketch_##Real);                    \

@@ -37,13 +37,23 @@ TS_INLINE void compress_slab(Team& team, const BlockArguments& arguments, Shape 
   solve_fully<TS_OPERATION>(team, item, shape, workspace);
 }
 
-// The first of the items index, index + step, ... that is declined. Each thread looks at one.
+// The first of the items index, index + step, ... that is declined. Each thread looks at several
+// at a time, so that their loads overlap.
 TS_INLINE Index next_declined(const Team& team, const Job& job, Index index, Index step) {
-  TS_FOR (; index < job.batch; index += team.threads * step) {
-    const Index own = index + team.thread * step;
-    const bool is_declined = own < job.batch && job.rank[own] == kDeclined;
-    const int from_end = int(team.team_max(is_declined ? team.threads - team.thread : 0));
-    if (from_end) return index + (team.threads - from_end) * step;
+  constexpr int kLoads = 8;
+  const int span = kLoads * team.threads;
+  TS_FOR (; index < job.batch; index += span * step) {
+    int from_end = 0;
+    TS_UNROLL
+    for (int load = kLoads - 1; load >= 0; --load) {
+      const int place = load * team.threads + team.thread;
+      const Index own = index + place * step;
+      // Past the end it reads an item of its own team, as others may be writing theirs.
+      if ((job.rank[own < job.batch ? own : index] == kDeclined) & (own < job.batch))
+        from_end = span - place;
+    }
+    from_end = int(team.team_max(from_end));
+    if (from_end) return index + (span - from_end) * step;
   }
   return index;
 }

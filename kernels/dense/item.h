@@ -56,8 +56,8 @@ struct Item {
   View<T> views[kSlots];
   RealOf<T> default_rtol, entry_eps;
 
-  TS_INLINE bool has(Slot slot) const { return views[slot].data != nullptr; }
-  TS_INLINE const View<T>& operator[](Slot slot) const { return views[slot]; }
+  TS_INLINE bool has(int slot) const { return views[slot].data != nullptr; }
+  TS_INLINE const View<T>& operator[](int slot) const { return views[slot]; }
   TS_INLINE T option(Slot slot) const { return has(slot) ? *views[slot].data : T{}; }
 };
 

@@ -56,11 +56,12 @@ struct Job {
   long long imaginary;   // 0 for real entries; else the sign of their imaginary parts in T
   long long paired;      // whether T is the real form of a complex matrix (real_form.h)
   long long compressed;  // whether T comes from kCompress, or from the Gram matrix of a taller one
+  long long by_batch;    // whether the bits of a decomposition may depend on the size of the batch
   double default_rtol;
   double entry_eps;  // larger than the precision's own if the entries were widened
   Strides strides[kSlots];
   void* data[kSlots];  // null for an absent operand
-  long long* rank;     // one per item
+  long long* rank;     // one per item; null for a decomposition
 };
 
 }  // namespace ts

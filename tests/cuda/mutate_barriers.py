@@ -36,7 +36,7 @@ def catcher(path, match):
         users = [
             x
             for x in FAMILIES
-            if path in files_of(x) and ("a thread" in x.label) == ("dense_thread" in path.name)
+            if path in files_of(x) and ("a thread" in x.label) == (path.name == "stage.h")
         ]
         for family in sorted(users, key=lambda x: "part of a warp" not in x.label):
             if REPORTS["thread"] in run("thread", [family.label], folder).stderr:

@@ -28,11 +28,19 @@ def test_a_job_fills_the_card_and_meets_its_target(job):
         assert tally.main_kernel.blocks * tally.main_kernel.threads == 1_000_000
 
 
-@pytest.mark.parametrize("job", [x for x in jobs.JOBS if not x.target], ids=lambda x: x.name)
+@pytest.mark.parametrize("job", jobs.LARGE, ids=lambda x: x.name)
 def test_a_batch_of_large_matrices_is_one_launch(job):
     tally = job.tallied(cards.A100)
     assert (tally.launches, tally.host_reads, tally.main_kernel.blocks) == (1, 0, 64)
     assert tally.seconds < 0.03
+
+
+@pytest.mark.parametrize("job", jobs.DECOMPOSITIONS, ids=lambda x: x.name)
+def test_a_decomposition_is_one_launch_that_fills_the_card(job):
+    tally = job.tallied(cards.A100)
+    assert (tally.launches, tally.host_reads, tally.main_kernel.blocks >= 108) == (1, 0, True)
+    assert tally.main_kernel.active_lanes >= 12
+    assert tally.seconds < (5 if "3x3" in job.name else 50) * job.bound(cards.A100)
 
 
 def test_a_card_with_slow_float64_gets_none_for_float32():
@@ -66,6 +74,7 @@ def test_host_reads_and_library_calls_are_counted(monkeypatch):
         "gradient float32, in slabs",
         "tall lstsq float32, one matrix",
         "sketch float32",
+        "svd float32, a thread",
     ],
 )
 def test_what_nvrtc_makes_agrees_with_the_portable_path(label):

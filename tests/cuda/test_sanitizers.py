@@ -6,10 +6,16 @@ from support.sanitizers import FAMILIES, REPORTS, copy_with, run
 from torchsketch.backends.native.cuda import _nvrtc
 
 
+def group_of(family):
+    """Families that share builds run in one process."""
+    is_decomposition = next(iter(family.sources)).file.startswith("factors")
+    return "factors" if is_decomposition else family.label.split()[0]
+
+
 @pytest.mark.parametrize("sanitizer", REPORTS)
-@pytest.mark.parametrize("start", ["pinv", "tall", "wide", "gradient", "sketch", "graph"])
-def test_the_kernels_are_clean(emulated, sanitizer, start):
-    labels = [x.label for x in FAMILIES if x.label.startswith(start)]
+@pytest.mark.parametrize("group", sorted(set(map(group_of, FAMILIES))))
+def test_the_kernels_are_clean(emulated, sanitizer, group):
+    labels = [x.label for x in FAMILIES if group_of(x) == group]
     result = run(sanitizer, labels)
     assert result.returncode == 0, result.stderr[-6000:]
     assert int(result.stdout.split()[0]) >= len(labels) > 0
@@ -22,9 +28,9 @@ def test_the_kernels_are_clean(emulated, sanitizer, start):
         (
             "thread",
             "a thread",
-            "cuda/dense_thread.cu",
-            "kSlots>();\n    __syncthreads();",
-            "kSlots>();",
+            "cuda/stage.h",
+            "kInputs>();\n    __syncthreads();",
+            "kInputs>();",
         ),
         ("address", "part of a warp", "cuda/dense_block.cu", "team.kMostWarps +", "64 +"),
     ],

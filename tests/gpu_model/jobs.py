@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 
 from gpu_model.tally import on_card
-from torchsketch import lstsq, pinv
+from torchsketch import eigh, lstsq, nearest_orthogonal, null_vector, pinv, qr, svd
 from torchsketch.sketch import sparse_sign
 
 # Inputs repeat this many distinct items or rows, which is quicker to make.
@@ -132,12 +132,42 @@ def _sparse_sketch(m, n, per_row, size, side, target):
     return Job(name, prepare, 12 * entries + 8 * kept + 4 * kept * size, 8 * entries, target)
 
 
+#: The entries of input and output over n^2, and Golub and Van Loan's operations over n^3.
+_DECOMPOSITIONS = {
+    svd: (3, 21),
+    null_vector: (1, 12),
+    nearest_orthogonal: (2, 23),
+    eigh: (2, 9),
+    qr: (3, 8 / 3),
+}
+
+
+def _decomposition(function, count, n, backward=False):
+    def prepare():
+        A = _gaussian(count, n, n)
+        return _backward(function(A.requires_grad_()), A) if backward else partial(function, A)
+
+    entries, operations = (3, 8) if backward else _DECOMPOSITIONS[function]
+    name = f"{function.__name__} of {count:,} of {n}x{n}" + ", backward" * backward
+    return Job(name, prepare, 4 * count * entries * n * n, count * operations * n**3, None)
+
+
 MILLION = 1_000_000
 TALL = [
     _tall(MILLION, n, condition, target, backward)
     for condition, target in [(10, 5), (1e6, 10)]
     for n in (20, 100)
     for backward in (False, True)
+]
+LARGE = [_pinv(64, 512, 256, None), _pinv(64, 512, 256, None, rank=128)]
+DECOMPOSITIONS = [
+    _decomposition(svd, MILLION, 3),
+    _decomposition(nearest_orthogonal, MILLION, 3),
+    _decomposition(nearest_orthogonal, MILLION, 3, backward=True),
+    _decomposition(null_vector, 100_000, 9),
+    _decomposition(eigh, 100_000, 16),
+    _decomposition(qr, 100_000, 16),
+    _decomposition(svd, 10_000, 32),
 ]
 JOBS = [
     _pinv(MILLION, 3, 3, 3),
@@ -159,8 +189,8 @@ JOBS = [
     ),
     _sparse_sketch(100_000, 2000, 10, 8064, "left", 5),
     _sparse_sketch(MILLION, 100_000, 5, 60, "right", 5),
-    _pinv(64, 512, 256, None),
-    _pinv(64, 512, 256, None, rank=128),
+    *LARGE,
+    *DECOMPOSITIONS,
 ]
 #: Those whose route or speed depends on how fast the card runs float64.
 FOR_SLOW_DOUBLE = [JOBS[1], *(job for job in TALL if "x20" in job.name)]

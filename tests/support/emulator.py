@@ -17,11 +17,20 @@ from torchsketch.backends import _numpy
 from torchsketch.backends.native import _dense_plans
 from torchsketch.backends.native.cuda import _nvrtc, _program
 from torchsketch.backends.native.cuda._dense_tiers import TEAM_OPTIONS
+from torchsketch.backends.native.cuda._factor_steps import FACTOR_TEAM_OPTIONS
 
 SOURCES = Path(__file__).parents[1] / "cuda" / "emulator"
 BUILD = Path(__file__).parents[2] / "build" / "emulator"
 STREAM = 0x57
-_LOOPING = ("dense", "apply_inverse", "stream", "graph", "to_real_form", "from_real_form")
+_LOOPING = (
+    "dense",
+    "factors",
+    "apply_inverse",
+    "stream",
+    "graph",
+    "to_real_form",
+    "from_real_form",
+)
 
 # Shapes fixed at compile time would cost a build each, so most tests read them from the job.
 _ANY_SHAPE = {
@@ -31,6 +40,14 @@ _ANY_SHAPE = {
         "TS_SIDES": "job.nrhs",
         "TS_WORKSPACE": 400,
     },
+    "factors_thread.cu": {
+        "TS_ROWS": "arguments.job.rows",
+        "TS_COLUMNS": "arguments.job.columns",
+        "TS_WORKSPACE": 400,
+        "TS_SLOTS": 0x7FFF,
+        "TS_OPERATION": "arguments.operation",
+    },
+    "factors_block.cu": FACTOR_TEAM_OPTIONS,
     "dense_block.cu": {**TEAM_OPTIONS, "TS_BLOCK": 0, "TS_RESIDENT": 0},
 }
 
@@ -129,7 +146,7 @@ def loop_in_one_block(patch):
 
     def in_one_block(program, entry, shape, *rest):
         macros = dict(program.source.macros)
-        has_team_for_each = "TS_THREADS" in macros and macros["TS_STOPS_EARLY"]
+        has_team_for_each = "TS_THREADS" in macros and macros.get("TS_STOPS_EARLY")
         loops = entry in _LOOPING and not has_team_for_each
         launch(program, entry, shape._replace(blocks=1) if loops else shape, *rest)
 

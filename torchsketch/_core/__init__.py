@@ -3,6 +3,7 @@
 from torchsketch._core._backend import Backend
 from torchsketch._core._batches import Items, common_batch, expand, first_index, replace_items
 from torchsketch._core._checks import (
+    checked_indices,
     checked_rank,
     matrices,
     non_negative,
@@ -36,8 +37,10 @@ from torchsketch._core._matrices import (
     complement,
     count_of,
     finite_constant,
+    from_lower_triangle,
     hermitian_sum,
     identity,
+    is_moderate,
     matmul,
     namespace,
     nan_where_not_finite,
@@ -58,7 +61,9 @@ from torchsketch._core._philox import Stream, normals, sign_codes, stream_for, w
 from torchsketch._core._pivoting import (
     early_pivots,
     eliminate_orthogonally,
+    lapack_pays,
     pivot_rows,
+    pivoted_by_lapack,
     row_squares,
 )
 from torchsketch._core._primitive import (
@@ -124,6 +129,7 @@ __all__ = [
     "backend_of",
     "balance",
     "by_parts",
+    "checked_indices",
     "checked_rank",
     "common_batch",
     "complement",
@@ -138,8 +144,11 @@ __all__ = [
     "finite_constant",
     "first_index",
     "floating_arrays",
+    "from_lower_triangle",
     "hermitian_sum",
     "identity",
+    "is_moderate",
+    "lapack_pays",
     "like_operand",
     "mask_ignored_rows",
     "matmul",
@@ -155,6 +164,7 @@ __all__ = [
     "on_own_device",
     "outside_of",
     "pivot_rows",
+    "pivoted_by_lapack",
     "raise_for_failed_item",
     "real_inner",
     "refusing",

@@ -79,6 +79,10 @@ class Backend:
     def from_host(self, values: Any, like: Array, dtype: Any = None) -> Array:
         return self.xp.asarray(values, dtype=dtype, device=self.device(like))
 
+    def adopted(self, values: HostArray, like: Array) -> Array:
+        """As `from_host`, for a new array that need not be copied."""
+        return self.from_host(values, like)
+
     def to_host(self, x: Any) -> HostArray:
         return np.from_dlpack(x.to_device(self.xp.asarray(0).device))
 
@@ -161,6 +165,10 @@ class Backend:
         """Silences a tracer that warns about each comparison of sizes."""
         return nullcontext()
 
+    def smaller_size(self, first: int, second: int) -> int:
+        """Their minimum, which stays a symbol if a tracer made them symbols."""
+        return min(first, second)
+
     def transpose(self, A: Any) -> Array:
         return A.mT
 
@@ -173,12 +181,21 @@ class Backend:
             return [False] * x.ndim
         return [stride == 0 for stride in self.strides(x)]
 
+    def with_rows(self, A: Any, start: int, rows: Array) -> Array:
+        """A with these rows from `start` on. It may overwrite A."""
+        A[start : start + rows.shape[0], :] = rows
+        return A
+
     def side_by_side(self, matrices: Sequence[Array]) -> Array:
         return self.xp.concat(list(matrices), axis=-1)
 
     def matmul(self, A: Array, B: Array) -> Array:
         """A @ B at the full precision of the dtype."""
         return A @ B
+
+    def plain_norm(self, A: Array) -> float:
+        """The Frobenius norm by the quickest way, which may overflow or underflow."""
+        return float(self.xp.linalg.vector_norm(A))
 
     def factorized(self, function: Callable[..., Any], *arrays: Array) -> Any:
         """The arrays that a function of the library's `linalg` gives, from where it can run."""

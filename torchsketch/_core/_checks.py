@@ -96,3 +96,14 @@ def raise_for_failed_item(rank: Array, names: str) -> None:
             f"{item}{names} holds NaN or inf, or has an option that is negative or NaN; "
             "with check_finite=False it gives NaN and rank -1 instead"
         )
+
+
+def checked_indices(name: str, given: Any, size: int, things: str = "locations") -> Any:
+    """Indices on the host, checked against how many `things` there are."""
+    indices = backend_of(given).to_host(given)
+    if indices.size and indices.dtype.kind not in "iu":
+        raise TypeError(f"{name} must hold whole numbers, but has dtype {indices.dtype}")
+    outside = indices[(indices < 0) | (indices >= size)]
+    if outside.size:
+        raise ValueError(f"{name} holds {outside[0]}, but the {things} are 0 to {size - 1}")
+    return indices.astype(np.int64)

@@ -108,6 +108,15 @@ def hermitian_sum(E: Array) -> Array:
     return E + adjoint(E)
 
 
+def from_lower_triangle(A: Array) -> Array:
+    """The Hermitian matrix with this lower triangle."""
+    backend = backend_of(A)
+    xp = backend.xp
+    below, diagonal = xp.tril(A, k=-1), xp.triu(xp.tril(A))
+    with backend.quietly():
+        return hermitian_sum(below) + (xp.real(diagonal) if backend.is_complex(A) else diagonal)
+
+
 def real_inner(A: Array, B: Array, axis: int | tuple[int, ...] = (-2, -1)) -> Array:
     """Re sum(conj(A) * B)."""
     backend = backend_of(A)
@@ -139,6 +148,12 @@ def finite_constant(A: Array) -> Array:
         if backend.is_readable(A) and bool(xp.isfinite(xp.sum(A))):
             return A
     return xp.where(xp.isnan(unit_scale(A)), xp.zeros_like(A), A)
+
+
+def is_moderate(A: Array) -> bool:
+    """Whether one pass shows that A is one finite matrix, whose scale gives LAPACK no trouble."""
+    backend = backend_of(A)
+    return A.ndim == 2 and backend.is_readable(A) and 1e-12 < backend.plain_norm(A) < 1e12
 
 
 def selection(indices: Array, size: int, like: Array) -> Array:

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+from typing import Any
+
+import numpy as np
 
 from torchsketch._core._dispatch import backend_of
 from torchsketch._core._matrices import (
@@ -13,10 +16,13 @@ from torchsketch._core._matrices import (
     squared_magnitude,
     unit_scale,
 )
-from torchsketch._core._types import Array
+from torchsketch._core._types import Array, HostArray
 
 # With many more rows than this, only this many leaders are updated at each step.
 _LEADERS = 2048
+# LAPACK takes one matrix at a time and cannot stop early, but each of its steps is this many times
+# as fast as ours. So it is better from this many entries on, unless few of its steps are wanted.
+_LAPACK_LEAD, _LEAST_LAPACK_ENTRIES = 16, 1024
 
 
 def row_squares(B: Array) -> Array:
@@ -90,15 +96,61 @@ def _among_leaders(B: Array, count: int, penalty: Array, floor: float) -> list[i
 
 def early_pivots(B: Array, count: int, penalty: Array, floor: float) -> list[int]:
     """Up to `count` pivots with residuals above `floor`, if there is a short cut to them."""
-    if B.ndim > 2 or B.shape[0] < 4 * _LEADERS or not backend_of(B).is_concrete(B):
+    backend = backend_of(B)
+    if B.ndim > 2 or not count or not backend.is_concrete(B):
         return []
-    return _among_leaders(B, count, penalty, floor)
+    if B.shape[0] >= 4 * _LEADERS:
+        return _among_leaders(B, count, penalty, floor)
+    if not lapack_pays(adjoint(B), count):
+        return []
+    # LAPACK knows no penalties, but rows with an infinite one can be left out.
+    penalties = backend.to_host(penalty)
+    (free,) = np.nonzero(penalties < math.inf)
+    if not len(free) or np.ptp(penalties[free]):
+        return []
+    rows = backend.to_host(B)
+    _, R, pivots = pivoted_by_lapack((rows if len(free) == len(rows) else rows[free]).T)
+    above = np.logical_and.accumulate(np.abs(np.diagonal(R)[:count]) > floor)
+    return [int(x) for x in free[pivots[: np.sum(above)]]]
+
+
+def lapack_pays(A: Array, count: int) -> bool:
+    """Whether LAPACK's pivoted QR is the fastest way to `count` pivot columns of A."""
+    backend, (m, n) = backend_of(A), A.shape[-2:]
+    if not backend.is_readable(A) or backend.place(A) != "cpu" or 0 in A.shape:
+        return False
+    is_worth_a_call = A.ndim == 2 or m * n >= _LEAST_LAPACK_ENTRIES
+    has_short_cut = A.ndim == 2 and n >= 4 * _LEADERS
+    return is_worth_a_call and _LAPACK_LEAD * count >= min(m, n) and not has_short_cut
+
+
+def pivoted_by_lapack(A: Array, *, wants_q: bool = False) -> tuple[Any, HostArray, HostArray]:
+    """Q or None, R and the pivots of a finite A, on the host."""
+    import scipy.linalg
+
+    host, mode = backend_of(A).to_host(A), "economic" if wants_q else "raw"
+    items = [
+        scipy.linalg.qr(host[i], mode=mode, pivoting=True, check_finite=False)
+        for i in np.ndindex(host.shape[:-2])
+    ]
+
+    def stacked(place: int) -> HostArray:
+        first = items[0][place]
+        return (
+            first
+            if host.ndim == 2
+            else np.stack([x[place] for x in items]).reshape(host.shape[:-2] + first.shape)
+        )
+
+    return stacked(0) if wants_q else None, stacked(1), stacked(2).astype(np.int64)
 
 
 def pivot_rows(B: Array, count: int) -> Array:
     """The indices (..., count) that column-pivoted QR takes from B', for a whole batch at once."""
     backend, B = backend_of(B), finite_constant(B)
     xp, B = backend.xp, B * unit_scale(B)
+    if count <= B.shape[-1] and lapack_pays(adjoint(B), count):
+        return backend.from_host(pivoted_by_lapack(adjoint(B))[2][..., :count], B)
     places = xp.arange(B.shape[-2], device=backend.device(B))
     penalty = backend.full(B.shape[:-1], 0, B, backend.real_dtype(B.dtype))
     early = early_pivots(B, count, penalty, -1.0)

@@ -69,6 +69,9 @@ class JaxBackend(Backend):
         outputs = primitive.forward(call._replace(operands=views))
         return [self.from_host(x, call.operands[0]) for x in outputs]
 
+    def with_rows(self, A: Any, start: int, rows: Array) -> Array:
+        return A.at[start : start + rows.shape[0], :].set(rows)
+
     def matmul(self, A: Any, B: Any) -> Array:
         return jnp.matmul(A, B, precision="highest")
 

@@ -129,6 +129,9 @@ class NumpyBackend(Backend):
     def transpose(self, A: Any) -> Any:
         return A.swapaxes(-1, -2)
 
+    def plain_norm(self, A: Any) -> float:
+        return float(np.linalg.norm(A))
+
     def qr(self, A: Any) -> tuple[Any, Any]:
         Q, R = _for_each(_qr, A) if _is_huge(A) else np.linalg.qr(A)
         return Q, R

@@ -74,6 +74,8 @@ class _Constant(Operand):
 
 
 class _Dense(Operand):
+    is_promotable = True
+
     def __init__(self, A: Any) -> None:
         self.backend, (self.like,), self.dtype = floating_arrays(A=A)
         self.matrix = self.dense = self.like
@@ -84,6 +86,9 @@ class _Dense(Operand):
 
     def adjoint_times(self, Y: Array) -> Array:
         return adjoint(adjoint_times(Y, self.dense))
+
+    def promoted(self, dtype: Any) -> Operand:
+        return _Dense(self.backend.cast(self.dense, dtype))
 
 
 class _ScipySparse(Operand):

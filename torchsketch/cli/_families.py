@@ -16,15 +16,16 @@ from torchsketch.backends.native import (
     SOLVE_WIDE,
     Algorithm,
     DenseRequest,
+    Factoring,
+    Job,
     Sample,
     Sizes,
     Task,
     compare_sketch_kernel,
-    dense_job,
 )
 from torchsketch.backends.native.cuda import MANY_COPIES, Card, Source, dense_steps, source_of
 from torchsketch.graph.iterative import compare_graph_kernel
-from torchsketch.linalg import compare_dense_kernel
+from torchsketch.linalg import compare_dense_kernel, compare_factor_kernel, factor_case
 
 # What the smallest supported architecture, sm_75, allows a block.
 _SMALLEST_CARD = Card(multiprocessors=40, shared_bytes=64 * 1024)
@@ -40,6 +41,15 @@ class Family(NamedTuple):
     compare: Callable[[Array], None]
     #: Whether the CPU's kernels take the sample too.
     suits_cpu: bool = True
+
+
+def _sources(job: Job, sample: Sample, dtype: str) -> dict[Source, int]:
+    found = dense_steps(job, sample.algorithms, np.finfo(dtype).bits // 8, _SMALLEST_CARD)
+    assert found is not None
+    return {
+        x.source: x.launch.shared_bytes
+        for x in sorted(found.steps, key=lambda x: x.launch.shared_bytes)
+    }
 
 
 def _dense(
@@ -61,21 +71,42 @@ def _dense(
         GRADIENT: ("gradients", (A, B, weights, option, option, None, s)),
     }
     task, arrays = calls[operation]
-    job, _ = dense_job(DenseRequest(task, compare_dense_kernel, needs=(True,) * 4), arrays)
-    found = dense_steps(job, sample.algorithms, np.finfo(dtype).bits // 8, _SMALLEST_CARD)
-    assert found is not None
-    sources = {
-        x.source: x.launch.shared_bytes
-        for x in sorted(found.steps, key=lambda x: x.launch.shared_bytes)
-    }
+    job, _ = DenseRequest(task, compare_dense_kernel, needs=(True,) * 4).job(arrays)
     suits_cpu = first is None and n <= 24
     return Family(
         f"{_NAMES[operation]} {dtype}, {label}",
         dtype,
-        sources,
+        _sources(job, sample, dtype),
         partial(compare_dense_kernel, sample),
         suits_cpu,
     )
+
+
+def _factors(label: str, dtype: str, operation: Factoring, rows: int, columns: int) -> Family:
+    request, arrays, _ = factor_case(operation, rows, columns, "complex" in dtype)
+    real = np.finfo(dtype).dtype
+    job, _ = request.job(
+        [x if x is None else x.astype(dtype if np.iscomplexobj(x) else real) for x in arrays]
+    )
+    sample = Sample(operation, job.sizes, ("factors",), MANY_COPIES if label == "a thread" else 1)
+    name = operation.name.lower().replace("_", " ")
+    return Family(
+        f"{name} {dtype}, {label}",
+        dtype,
+        _sources(job, sample, dtype),
+        partial(compare_factor_kernel, sample),
+    )
+
+
+def _factor_families(dtype: str, complex_dtype: str) -> Iterator[Family]:
+    for operation in Factoring:
+        is_square = operation in (Factoring.EIGH, Factoring.ROTATION)
+        yield _factors("part of a warp", dtype, operation, 7 if is_square else 10, 7)
+    yield _factors("a thread", dtype, Factoring.SVD, 3, 3)
+    yield _factors("a thread", dtype, Factoring.POLAR_GRADIENT, 3, 2)
+    yield _factors("several warps", dtype, Factoring.POLAR, 24, 20)
+    yield _factors("in global memory", dtype, Factoring.QR, 1100, 8)
+    yield _factors("part of a warp", complex_dtype, Factoring.SVD, 9, 6)
 
 
 def _families(dtype: str) -> Iterator[Family]:
@@ -101,6 +132,7 @@ def _families(dtype: str) -> Iterator[Family]:
     complex_dtype = "complex64" if is_single else "complex128"
     yield _dense("part of a warp", complex_dtype, PINV, Sizes(8, 5, 5))
     yield _dense("through its real form", complex_dtype, SOLVE_TALL, Sizes(300, 4, 2))
+    yield from _factor_families(dtype, complex_dtype)
     for name, compare in (("sketch", compare_sketch_kernel), ("graph", compare_graph_kernel)):
         source = source_of(name, np.dtype(dtype).itemsize)
         yield Family(source.label, dtype, {source: 0}, compare)

@@ -23,6 +23,7 @@ from torchsketch._core import (
     relative_error,
     require_shape,
     selection,
+    unit_scale,
 )
 from torchsketch.formulas._checks import rounding_error, unless
 from torchsketch.formulas._low_rank import LowRank, Operator
@@ -161,6 +162,8 @@ def oblique_projector(C: ArrayLike, P: ArrayLike | Operator, /) -> LowRank:
     (C, P), dtype = matrices(C=C, P=P)
     require_shape("P", P, C.shape[-2], None, f"to sketch C of shape {tuple(C.shape)}")
     backend = backend_of(C)
+    with backend.quietly():
+        C, P = C * unit_scale(C), P * unit_scale(P)
     noise = backend.eps(C.dtype) * norm(backend.constant(P)) * norm(backend.constant(C))
     core = adjoint_times(P, C)
     inverse, rank = pinv(core, atol=noise, rtol=noise_level(core) / 8, return_rank=True)

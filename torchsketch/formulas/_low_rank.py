@@ -25,6 +25,10 @@ def _require_inner(operator: Operator, other: Any, *, on_left: bool) -> None:
         raise ValueError(f"cannot multiply shapes {left} and {right}: their inner sizes differ")
 
 
+def _conjugate(x: Any) -> Any:
+    return backend_of(x).xp.conj(x) if backend_of(x).is_complex(x) else x
+
+
 @on_own_device
 class Operator:
     """Has a `shape`, and `@` on both sides with the conventions of matmul."""
@@ -67,6 +71,17 @@ class Operator:
         if len(other.shape) == 1:
             return self._times_from_left(other[None, :])[..., 0, :]
         return self._times_from_left(other)
+
+    def matvec(self, x: ArrayLike) -> ArrayOut:
+        """X @ x. With this and the next two, SciPy's `aslinearoperator` takes X."""
+        return self @ x
+
+    def rmatvec(self, x: ArrayLike) -> ArrayOut:
+        """X' @ x."""
+        given = self._as_operand(x)
+        return _conjugate(self.mT @ _conjugate(given))
+
+    rmatmat = rmatvec
 
 
 @on_own_device

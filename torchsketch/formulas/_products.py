@@ -23,7 +23,7 @@ from torchsketch._core import (
 )
 from torchsketch.formulas._checks import rounding_error, unless
 from torchsketch.formulas._low_rank import LowRank
-from torchsketch.linalg import pinv
+from torchsketch.linalg import matrix_rank, pinv
 
 Formula: TypeAlias = Literal["general", "reverse_order", "macduffee"]
 
@@ -52,10 +52,51 @@ def _examine(F: Array) -> _Factor:
     return _Factor(F, inverse, deficient, projector, error * backend.cast(deficient, error.dtype))
 
 
-def _factors(C: Any, R: Any) -> tuple[_Factor, _Factor, Any]:
+def _balancing(C: Array, Rh: Array) -> Array:
+    """The powers of two D (..., 1, r) that cancel opposite scales in C D and D^-1 R.
+
+    A term of the product may be small beside the largest. Each factor then keeps the share of that
+    which it had, and no more, so that a cutoff drops from it only what it would from the product.
+    """
+    backend = backend_of(C)
+    xp, factors = backend.xp, [backend.constant(x) for x in (C, Rh)]
+    in_c, in_r = (xp.any(x != 0, axis=-2, keepdims=True) for x in factors)
+
+    def deficits(scales: Array, counts: Array) -> Array:
+        """How many bits each lies below the largest of those that count."""
+        return scales - xp.min(
+            xp.where(counts, scales, xp.max(scales, axis=-1, keepdims=True)), axis=-1, keepdims=True
+        )
+
+    c, r = (deficits(xp.log2(unit_scale(x, -2)), in_c & in_r) for x in factors)
+    both = c + r
+    share = c / xp.where(both == 0, xp.ones_like(both), both)
+    kept = deficits(both, in_c & in_r)
+    # A term that is zero leaves its one factor no larger than the others.
+    largest = xp.max(xp.where(in_c & in_r, both - kept, xp.zeros_like(c)), axis=-1, keepdims=True)
+    of_zero = xp.where(
+        in_c, xp.minimum(c, xp.zeros_like(c)), xp.maximum(largest - r, xp.zeros_like(c))
+    )
+    exponents = xp.round(xp.where(in_c & in_r, c - share * kept, of_zero))
+    limit = xp.full_like(exponents, 126 if backend.is_single(C.dtype) else 1022)
+    return 2.0 ** xp.maximum(xp.minimum(exponents, limit), -limit)
+
+
+def _factors(C: Any, R: Any, *, keeps_subspaces: bool) -> tuple[_Factor, _Factor, Any]:
+    """Balanced. That moves the subspaces of Greville's conditions, unless both have full rank."""
     (C, R), dtype = matrices(C=C, R=R)
     require_shape("R", R, C.shape[-1], None, f"to follow C of shape {tuple(C.shape)}")
-    return _examine(C), _examine(adjoint(R)), dtype
+    backend, Rh = backend_of(C), adjoint(R)
+    if 0 not in (*C.shape, *R.shape):
+        with backend.quietly():
+            D = _balancing(C, Rh)
+            if keeps_subspaces:
+                rank = backend.xp.minimum(matrix_rank(C * D), matrix_rank(Rh / D))
+                D = backend.xp.where(
+                    (rank == C.shape[-1])[..., None, None], D, backend.xp.ones_like(D)
+                )
+            C, Rh = C * D, Rh / D
+    return _examine(C), _examine(Rh), dtype
 
 
 def _is_invariant(own: _Factor, other: _Factor) -> Mask:
@@ -75,7 +116,7 @@ def reverse_order_law_holds(C: ArrayLike, R: ArrayLike, /) -> ArrayOut:
     >>> bool(reverse_order_law_holds([[1, 0]], [[1], [1]]))
     False
     """
-    first, second, _ = _factors(C, R)
+    first, second, _ = _factors(C, R, keeps_subspaces=True)
     return _is_invariant(first, second) & _is_invariant(second, first)
 
 
@@ -103,7 +144,7 @@ def pinv_product(C: ArrayLike, R: ArrayLike, /, *, formula: Formula = "general")
     array([[1.]])
     """
     require_choice("formula", formula, get_args(Formula))
-    first, second, dtype = _factors(C, R)
+    first, second, dtype = _factors(C, R, keeps_subspaces=formula == "reverse_order")
     if formula == "general":
         left, right = _projected_inverse(second, first), _projected_inverse(first, second)
         return LowRank(adjoint(left), right, dtype=dtype)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +18,15 @@ from torchsketch._core import (
     matrices,
     non_negative,
     on_own_device,
+    relative_error,
     selection,
+    unit_scale,
     variation,
 )
-from torchsketch.linalg import lstsq, perturbed, pinv
+from torchsketch.linalg import lstsq, perturbed, pinv, svd
+
+# Besides what the cutoff drops, C R may miss A by this much in double and in single precision.
+_MOST_ERROR = 1e-9, 1e-3
 
 
 class Subspaces(NamedTuple):
@@ -69,6 +75,18 @@ def _independent_columns(A: Any, rtol: float) -> list[int] | None:
     return chosen
 
 
+def _require_product(A: Array, C: Array, R: Array, cutoff: float) -> None:
+    backend = backend_of(A)
+    A, C, R = map(backend.constant, (A, C, R))
+    scale, rounding = unit_scale(A), _MOST_ERROR[backend.is_single(A.dtype)]
+    error = np.max(backend.to_host(relative_error(matmul(C * scale, R), A * scale)), initial=0)
+    if not error <= max(rounding, 4 * cutoff * math.sqrt(min(A.shape[-2:]))):
+        raise ValueError(
+            f"the first independent columns of A are so nearly dependent that C R misses A by "
+            f"{error:.0e}; use cur or pivoted_qr, which choose well conditioned columns"
+        )
+
+
 @on_own_device
 def cr_factorize(
     A: ArrayLike, /, *, rtol: float | None = None
@@ -77,7 +95,8 @@ def cr_factorize(
 
     Returns C (..., m, r), R (..., r, n) and the indices of those columns (..., r). All items must
     have one rank. The columns are chosen on the host, in O(m n r), under the cutoff of `pinv`. The
-    first independent columns may be badly conditioned; `pivoted_qr` chooses well conditioned ones.
+    first independent columns may be so badly conditioned that no R reproduces A. That raises
+    ValueError; `cur` and `pivoted_qr` choose well conditioned ones.
 
     >>> C, R, columns = cr_factorize([[1, 4, 5], [2, 3, 5]])
     >>> R.round(6) + 0, columns
@@ -98,6 +117,7 @@ def cr_factorize(
     later = xp.arange(n, device=backend.device(A)) > columns[..., None]
     free = xp.all(E == 0, axis=-1)[..., None, :]
     R = xp.where(later & free, R, adjoint(E) + variation(R))
+    _require_product(A, C, R, cutoff)
     return backend.cast(C, dtype), backend.cast(R, dtype), columns
 
 
@@ -123,9 +143,7 @@ def fundamental_subspaces(A: ArrayLike, /, *, rtol: float | None = None) -> Subs
     backend = backend_of(A)
     X, ranks = pinv(A, rtol=rtol, return_rank=True)
     rank = _common_rank(backend.to_host(ranks))
-    U, _, Vh = backend.factorized(
-        lambda x: backend.xp.linalg.svd(x, full_matrices=True), backend.constant(A)
-    )
+    U, _, Vh = svd(backend.constant(A), full_matrices=True)
     columns, left_null = _split(U, rank, A, X)
     rows, null = _split(adjoint(Vh), rank, X, A)
     return Subspaces(*(backend.cast(x, dtype) for x in (columns, rows, null, left_null)))

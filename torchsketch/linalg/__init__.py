@@ -1,7 +1,16 @@
 """The exact pseudoinverse and least squares."""
 
 from torchsketch.linalg._arguments import System, read_system
-from torchsketch.linalg._bases import constant_svd, leading_vectors, orthonormal_basis, perturbed
+from torchsketch.linalg._bases import (
+    constant_qr,
+    constant_svd,
+    leading_vectors,
+    orthonormal_basis,
+    perturbed,
+)
+from torchsketch.linalg._decompositions import eigh, matrix_rank, qr, svd, svdvals
+from torchsketch.linalg._factor_self_test import compare_factor_kernel, factor_case
+from torchsketch.linalg._fits import nearest_orthogonal, null_vector, procrustes
 from torchsketch.linalg._lstsq import LstsqResult, lstsq, lstsq_result, solve_system
 from torchsketch.linalg._pinv import kernel_for, pinv
 from torchsketch.linalg._primitives import LstsqSettings
@@ -15,14 +24,25 @@ __all__ = [
     "System",
     "can_shrink",
     "compare_dense_kernel",
+    "compare_factor_kernel",
+    "constant_qr",
     "constant_svd",
+    "eigh",
+    "factor_case",
     "kernel_for",
     "leading_vectors",
     "lstsq",
     "lstsq_result",
+    "matrix_rank",
+    "nearest_orthogonal",
+    "null_vector",
     "orthonormal_basis",
     "perturbed",
     "pinv",
+    "procrustes",
+    "qr",
     "read_system",
     "solve_system",
+    "svd",
+    "svdvals",
 ]

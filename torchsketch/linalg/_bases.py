@@ -8,21 +8,34 @@ from __future__ import annotations
 
 from torchsketch._core import (
     Array,
+    Arrays,
+    Primitive,
     adjoint,
     adjoint_times,
     backend_of,
-    finite_constant,
     matmul,
     noise_level,
     outside_of,
     unit_scale,
     variation,
 )
+from torchsketch.linalg._factoring import QR, SVD, FactorSettings
 from torchsketch.linalg._pinv import pinv
 
+_OF_SKETCH = FactorSettings(by_batch=True)
 
-def constant_svd(A: Array) -> tuple[Array, Array, Array]:
-    return backend_of(A).svd(finite_constant(A))
+
+def _constant_factors(primitive: Primitive, A: Array) -> Arrays:
+    backend = backend_of(A)
+    return primitive((backend.constant(A) if backend.is_differentiated(A) else A,), _OF_SKETCH)
+
+
+def constant_svd(A: Array) -> Arrays:
+    return _constant_factors(SVD, A)
+
+
+def constant_qr(A: Array) -> Arrays:
+    return _constant_factors(QR, A)
 
 
 def perturbed(Q: Array, change: Array) -> Array:
@@ -34,7 +47,7 @@ def perturbed(Q: Array, change: Array) -> Array:
 def orthonormal_basis(Y: Array) -> Array:
     """Orthonormal columns whose span contains that of Y. Past its rank they are arbitrary."""
     backend = backend_of(Y)
-    Q = backend.qr(finite_constant(Y))[0]
+    Q = constant_qr(Y)[0]
     if not backend.is_differentiated(Y) or Q.shape[-1] == Q.shape[-2]:
         return Q
     outside = outside_of(Q, variation(Y))

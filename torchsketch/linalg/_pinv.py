@@ -14,10 +14,10 @@ from torchsketch._core import (
     HostArray,
     HostData,
     PerItem,
-    adjoint,
     backend_of,
     common_batch,
     expand,
+    from_lower_triangle,
     matrices,
     on_own_device,
     require_matrix,
@@ -30,16 +30,12 @@ from torchsketch.linalg._work import Work
 _PLAIN = PinvSettings()
 
 
-def _from_lower_triangle(A: Array) -> Array:
+def _as_hermitian(A: Array) -> Array:
     if A.shape[-2] != A.shape[-1]:
         raise ValueError(
             f"hermitian=True needs square matrices, but A has shape {tuple(A.shape)}; leave it out"
         )
-    backend = backend_of(A)
-    xp = backend.xp
-    below, diagonal = xp.tril(A, k=-1), xp.triu(xp.tril(A))
-    with backend.quietly():
-        return below + adjoint(below) + (xp.real(diagonal) if backend.is_complex(A) else diagonal)
+    return from_lower_triangle(A)
 
 
 @overload
@@ -148,7 +144,7 @@ def pinv(
     require_matrix("A", A)
     if has_options:
         with backend.checking_shapes():
-            A = _from_lower_triangle(A) if hermitian else A
+            A = _as_hermitian(A) if hermitian else A
             options = read_filter(A, ridge, rtol, atol, single)
             batch = common_batch(A=A.shape[:-2], **batch_shapes(options))
             A, options = expand(A, batch, 2), options.map(lambda x: expand(x, batch, 0))

@@ -1,6 +1,7 @@
 """Which algorithm takes a problem, and which takes the items that it declines.
 
-Every threshold between routes is here. docs/performance.md has the measurements behind them.
+Every threshold between the routes of a solve is here.
+docs/performance.md has the measurements behind them.
 """
 
 from __future__ import annotations

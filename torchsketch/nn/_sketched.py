@@ -10,7 +10,12 @@ from torchsketch._core import Stream, checked_rank, require_matrix, stream_for, 
 from torchsketch.backends import Operand, operand_of
 from torchsketch.nn._replay import HOST_OPERATOR, advance
 from torchsketch.nn._settings import listed
-from torchsketch.sketch import gaussian_of_stream, sketched_pinv
+from torchsketch.sketch import (
+    PowerIterations,
+    checked_iterations,
+    gaussian_of_stream,
+    sketched_pinv,
+)
 
 
 @torch.library.custom_op("torchsketch::gaussian", mutates_args=(), **HOST_OPERATOR)
@@ -55,7 +60,7 @@ class SketchedPseudoInverse(torch.nn.Module):
         rank: int,
         *,
         oversample: int = 10,
-        power_iterations: int = 0,
+        power_iterations: PowerIterations = 0,
         rtol: float | None = None,
         seed: int | None = None,
         device: Any = None,
@@ -63,7 +68,7 @@ class SketchedPseudoInverse(torch.nn.Module):
         super().__init__()
         self.rank, self.rtol = whole_number("rank", rank, 1), rtol
         self.oversample = whole_number("oversample", oversample)
-        self.power_iterations = whole_number("power_iterations", power_iterations)
+        self.power_iterations = checked_iterations(power_iterations)
         low, high, *_ = stream_for(seed)
         self._seed = (low + (high << 32) + 2**63) % 2**64 - 2**63
         self.register_buffer("seed_state", torch.tensor([self._seed, 0], device=device))

@@ -7,18 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from torchsketch._core import Array, backend_of, on_device_of, replace_items, row_squares
-
-
-def location_indices(name: str, given: Any, size: int) -> Any:
-    """Location numbers on the host, checked against the number of locations."""
-    indices = backend_of(given).to_host(given)
-    if indices.size and indices.dtype.kind not in "iu":
-        raise TypeError(f"{name} must hold whole numbers, but has dtype {indices.dtype}")
-    outside = indices[(indices < 0) | (indices >= size)]
-    if outside.size:
-        raise ValueError(f"{name} holds {outside[0]}, but the locations are 0 to {size - 1}")
-    return indices.astype(np.int64)
+from torchsketch._core import (
+    Array,
+    backend_of,
+    checked_indices,
+    on_device_of,
+    replace_items,
+    row_squares,
+)
 
 
 def allowed_mask(allowed: Any, size: int) -> Any:
@@ -27,7 +23,7 @@ def allowed_mask(allowed: Any, size: int) -> Any:
         return np.ones(size, bool)
     mask = backend_of(allowed).to_host(allowed)
     if mask.dtype != bool:
-        return np.isin(np.arange(size), location_indices("allowed", mask, size))
+        return np.isin(np.arange(size), checked_indices("allowed", mask, size))
     if mask.shape[-1:] != (size,):
         raise ValueError(f"allowed has shape {mask.shape}, but a mask needs all {size} locations")
     return mask

@@ -6,21 +6,76 @@ import inspect
 import math
 from typing import Any, Literal
 
+import numpy as np
+
 from torchsketch._core import (
     NOISE_EPS,
     Array,
     ArrayLike,
     ArrayOut,
+    HostArray,
     PerItem,
+    adjoint,
     backend_of,
     floating_arrays,
+    matmul,
+    norm,
     on_own_device,
-    squared_magnitude,
     whole_number,
 )
+from torchsketch.sensors._conventions import feature_names, not_fitted, require_names
 from torchsketch.sensors._placement import Pivoting, place_sensors
 from torchsketch.sensors._reconstruction import reconstruct
 from torchsketch.sketch import randomized_svd
+
+# One snapshot in this many is held out to measure the noise, unless each mode has this many.
+_HELD_OUT, _LEAST_SNAPSHOTS_OF_MODE = 5, 50
+
+
+def _root_mean_square(X: Array) -> float:
+    return float(norm(X, tuple(range(X.ndim)))) / math.sqrt(math.prod(X.shape))
+
+
+class _Modes:
+    """The principal components of snapshots."""
+
+    def __init__(self, X: Array, count: int, center: bool, seed: int | None) -> None:
+        backend = backend_of(X)
+        self.mean = backend.xp.mean(X, axis=0) * float(center)
+        centred = (X - self.mean) / math.sqrt(X.shape[0])
+        _, self.deviations, self._Vh = randomized_svd(centred, count, power_iterations=4, seed=seed)
+        self.basis = backend.transpose(self._Vh)
+        # Modes beyond the rank of the snapshots are arbitrary, and must not attract sensors.
+        is_real = self.deviations > NOISE_EPS * backend.eps(X.dtype) * self.deviations[0]
+        self.real_basis = self.basis * backend.cast(is_real, X.dtype)
+
+    def misfit(self, X: Array) -> float:
+        """The root mean square of what they leave unexplained."""
+        centred = X - self.mean
+        return _root_mean_square(centred - matmul(centred, adjoint(self._Vh), self._Vh))
+
+
+def _numbers(table: Any) -> Any:
+    """scikit-learn reads an array of objects as numbers."""
+    return table.astype(float) if isinstance(table, np.ndarray) and table.dtype == object else table
+
+
+def _checked_snapshots(snapshots: Any) -> Array:
+    """The messages have the phrases that scikit-learn looks for."""
+    backend, (X,), _ = floating_arrays(snapshots=_numbers(snapshots))
+    shape = tuple(X.shape)
+    if X.ndim != 2:
+        raise ValueError(
+            f"snapshots must be a matrix, one a row, but has shape {shape}. Reshape your data"
+        )
+    if 0 in shape:
+        kind = "feature" if shape[0] else "sample"
+        raise ValueError(
+            f"snapshots has 0 {kind}(s) (shape={shape}) while a minimum of 1 is required."
+        )
+    if not bool(backend.xp.all(backend.xp.isfinite(X))):
+        raise ValueError("snapshots must be finite, but holds NaN or inf")
+    return backend.constant(X)
 
 
 @on_own_device
@@ -31,12 +86,13 @@ class SensorPlacement:
         n_sensors: How many sensors to place.
         n_modes: How many principal components to keep; by default as many as there are sensors.
         ridge: The variance of a sample's noise. "auto" takes the variance that the modes leave
-            unexplained, and None gives plain least squares.
+            unexplained of snapshots that they have not seen, and None gives plain least squares.
         center: Subtract the mean snapshot first.
         seed: Seeds the randomized SVD.
 
     The other arguments go to `place_sensors`. After `fit`, `sensors_` holds the locations,
-    `basis_` (n, n_modes) the orthonormal modes, and `mean_` the mean.
+    `basis_` (n, n_modes) the orthonormal modes, `mean_` the mean, and `feature_names_in_` the
+    names of any data frame's columns.
 
     >>> snapshots = [[t, 2.0 * t, 3.0 * t] for t in range(4)]
     >>> model = SensorPlacement(1, 1).fit(snapshots)
@@ -79,46 +135,93 @@ class SensorPlacement:
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import Tags, TargetTags, TransformerTags
 
-        return Tags(None, TargetTags(required=False), transformer_tags=TransformerTags())
+        return Tags(
+            None,
+            TargetTags(required=False),
+            transformer_tags=TransformerTags(["float64", "float32"]),
+        )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n_sensors={self.n_sensors}, n_modes={self.n_modes})"
 
     def fit(self, snapshots: ArrayLike, y: None = None) -> SensorPlacement:
         """Learns from snapshots of shape (count, n)."""
-        backend, (X,), _ = floating_arrays(snapshots=snapshots)
-        xp, X = backend.xp, backend.constant(X)
-        if X.ndim != 2 or 0 in X.shape or not bool(xp.all(xp.isfinite(X))):
-            raise ValueError(
-                f"snapshots must be a finite matrix, one a row, but has shape {X.shape} or NaN"
-            )
-        sensors = whole_number("n_sensors", self.n_sensors, 1)
+        X = _checked_snapshots(snapshots)
+        backend, sensors = backend_of(X), whole_number("n_sensors", self.n_sensors, 1)
         modes = min(sensors, *X.shape) if self.n_modes is None else self.n_modes
         if whole_number("n_modes", modes, 1) > min(X.shape):
-            raise ValueError(f"n_modes is {modes}, but snapshots of shape {X.shape} have fewer")
-        mean = xp.mean(X, axis=0) * float(self.center)
-        X = (X - mean) / math.sqrt(X.shape[0])
-        _, deviations, Vh = randomized_svd(X, modes, power_iterations=4, seed=self.seed)
-        basis = backend.transpose(Vh)
-        unexplained = X - backend.matmul(backend.matmul(X, xp.conj(basis)), Vh)
-        noise = float(xp.sum(squared_magnitude(unexplained))) / X.shape[1]
-        # Modes beyond the rank of the snapshots are arbitrary, and must not attract sensors.
-        real = backend.cast(deviations > NOISE_EPS * backend.eps(X.dtype) * deviations[0], X.dtype)
+            raise ValueError(
+                f"n_modes is {modes}, but there are only {X.shape[0]} sample(s) "
+                f"of {X.shape[1]} feature(s)"
+            )
+        if sensors > X.shape[1]:
+            raise ValueError(f"n_sensors is {sensors}, but there are only {X.shape[1]} feature(s)")
+        found = _Modes(X, modes, self.center, self.seed)
         names = ("method", "allowed", "fixed", "costs", "coordinates", "min_spacing")
-        self.sensors_ = place_sensors(basis * real, sensors, **{x: getattr(self, x) for x in names})
-        self.mean_, self.basis_, self.n_features_in_ = mean, basis, X.shape[1]
-        self.ridge_ = noise if isinstance(self.ridge, str) and self.ridge == "auto" else self.ridge
-        self._scaled_basis = basis * real * deviations
+        self.sensors_ = place_sensors(
+            found.real_basis, sensors, **{x: getattr(self, x) for x in names}
+        )
+        self.mean_, self.basis_, self.n_features_in_ = found.mean, found.basis, X.shape[1]
+        self._scaled_basis = found.real_basis * backend.cast(found.deviations, X.dtype)
+        is_automatic = isinstance(self.ridge, str) and self.ridge == "auto"
+        self.ridge_ = self._noise(X, found) ** 2 if is_automatic else self.ridge
+        vars(self).pop("feature_names_in_", None)
+        if (columns := feature_names(snapshots)) is not None:
+            self.feature_names_in_ = columns
         return self
 
-    def _rows(self, name: str, given: Any, of_sensors: bool) -> Array:
+    def _noise(self, X: Array, found: _Modes) -> float:
+        """What modes leave unexplained of snapshots that they were not fitted to.
+
+        Those that they were fitted to would show too little, and with a mode for each, nothing.
+        """
+        backend, places, seen = backend_of(X), np.arange(X.shape[0]), found.misfit(X)
+        is_held = places % _HELD_OUT == _HELD_OUT // 2
+        if X.shape[0] < _HELD_OUT or found.basis.shape[1] * _LEAST_SNAPSHOTS_OF_MODE <= X.shape[0]:
+            return seen
+        held, rest = (
+            backend.xp.take(X, backend.from_host(places[x], X), axis=0) for x in (is_held, ~is_held)
+        )
+        modes = min(found.basis.shape[1], rest.shape[0])
+        return max(seen, _Modes(rest, modes, self.center, self.seed).misfit(held))
+
+    def _require_fitted(self) -> None:
         if not hasattr(self, "sensors_"):
-            raise ValueError("this SensorPlacement is not fitted yet; call fit first")
-        x = floating_arrays(basis_=self.basis_, **{name: given})[1][1]
+            raise not_fitted(self)
+
+    def _rows(self, name: str, given: Any, of_sensors: bool) -> Array:
+        self._require_fitted()
+        if hasattr(self, "feature_names_in_"):
+            require_names(
+                feature_names(given),
+                self.get_feature_names_out() if of_sensors else self.feature_names_in_,
+            )
+        x = floating_arrays(basis_=self.basis_, **{name: _numbers(given)})[1][1]
         width = self.sensors_.shape[0] if of_sensors else self.n_features_in_
-        if x.ndim not in (1, 2) or x.shape[-1] != width:
+        if x.ndim not in (1, 2):
             raise ValueError(f"{name} has shape {tuple(x.shape)}, but must be (count, {width})")
+        if x.shape[-1] != width:
+            raise ValueError(
+                f"X has {x.shape[-1]} features, but {type(self).__name__} is expecting {width} "
+                f"features as input, as {name} must have shape (count, {width})"
+            )
         return x
+
+    def get_feature_names_out(self, input_features: Any = None) -> HostArray:
+        """The names of the sensors' locations: as in `fit`, as given here, or else as in "x7"."""
+        self._require_fitted()
+        fitted, count = getattr(self, "feature_names_in_", None), self.n_features_in_
+        names = fitted if input_features is None else np.asarray(input_features, object)
+        if names is None:
+            names = np.array([f"x{place}" for place in range(count)], object)
+        if fitted is not None and not np.array_equal(names, fitted):
+            raise ValueError("input_features is not equal to feature_names_in_")
+        if len(names) != count:
+            raise ValueError(
+                f"input_features should have length equal to number of features ({count}), "
+                f"got {len(names)}"
+            )
+        return np.asarray(names[backend_of(self.sensors_).to_host(self.sensors_)])
 
     def transform(self, snapshots: ArrayLike) -> ArrayOut:
         """What the sensors read of each snapshot."""
@@ -135,8 +238,11 @@ class SensorPlacement:
         fields = reconstruct(self._scaled_basis, self.sensors_, flip(samples), ridge=self.ridge_)
         return flip(fields) + self.mean_
 
+    def inverse_transform(self, samples: ArrayLike) -> ArrayOut:
+        """The same as `predict`."""
+        return self.predict(samples)
+
     def score(self, snapshots: ArrayLike, y: None = None) -> float:
         """Minus the root-mean-square error of recovering these snapshots from their samples."""
         X = self._rows("snapshots", snapshots, False)
-        misfit = squared_magnitude(self.predict(self.transform(X)) - X)
-        return -math.sqrt(float(backend_of(X).xp.mean(misfit)))
+        return -_root_mean_square(self.predict(self.transform(X)) - X)

@@ -13,6 +13,7 @@ from torchsketch._core import (
     ArrayOut,
     adjoint,
     backend_of,
+    checked_indices,
     common_batch,
     early_pivots,
     eliminate_orthogonally,
@@ -29,45 +30,60 @@ from torchsketch._core import (
     whole_number,
 )
 from torchsketch.linalg import pinv
-from torchsketch.sensors._constraints import Sites, allowed_mask, location_indices, per_location
+from torchsketch.sensors._constraints import Sites, allowed_mask, per_location
 
 Pivoting: TypeAlias = Literal["qr", "lu"]
 
 
-def _sizes(residual: Array, method: str) -> Array:
-    xp = namespace(residual)
-    return xp.sqrt(row_squares(residual)) if method == "qr" else xp.max(xp.abs(residual), axis=-1)
+class _Elimination:
+    """What is left of a basis once the rows of some sensors are eliminated."""
 
+    def __init__(self, B: Array, method: str) -> None:
+        self.residual, self._method = B, method
+        #: For "lu", the column of each pivot.
+        self.columns: list[int] = []
 
-def _eliminate(residual: Array, index: int, method: str) -> Array:
-    backend, row = backend_of(residual), residual[index : index + 1, :]
-    if method == "qr":
-        return eliminate_orthogonally(
-            residual, backend.from_host(index, residual, backend.xp.int64)
+    def sizes(self, rows: slice = slice(None)) -> Array:
+        xp, residual = namespace(self.residual), self.residual[rows, :]
+        return (
+            xp.sqrt(row_squares(residual))
+            if self._method == "qr"
+            else xp.max(xp.abs(residual), axis=-1)
         )
-    column = int(backend.xp.argmax(backend.xp.abs(row[0, :])))
-    return residual - residual[:, column : column + 1] * (row / row[0, column])
 
-
-def _pivot(B: Array, count: int, method: str, sites: Sites, fixed: list[int]) -> None:
-    """Places the fixed sensors, then pivots until the sensors see every mode or number `count`."""
-    floor, modes, residual = noise_level(B), B.shape[1], B
-    for index in fixed:
-        if float(_sizes(residual[index : index + 1, :], method)[0]) > floor:
-            residual, modes = _eliminate(residual, index, method), modes - 1
-    sites.take(*fixed)
-    goal, early = min(count, len(fixed) + modes), list[int]()
-    if method == "qr" and sites.are_independent:
-        early = early_pivots(residual, goal - len(fixed), sites.penalty, floor)
-        sites.take(*early)
-    while len(sites.chosen) < goal:
-        for index in early:
-            residual = _eliminate(residual, index, method)
-        best = sites.best(_sizes(residual, method), floor)
-        if best is None:
+    def eliminate(self, index: int) -> None:
+        backend, residual = backend_of(self.residual), self.residual
+        if self._method == "qr":
+            self.residual = eliminate_orthogonally(
+                residual, backend.from_host(index, residual, backend.xp.int64)
+            )
             return
+        row = residual[index : index + 1, :]
+        self.columns.append(column := int(backend.xp.argmax(backend.xp.abs(row[0, :]))))
+        self.residual = residual - residual[:, column : column + 1] * (row / row[0, column])
+
+
+def _pivot(B: Array, count: int, method: str, sites: Sites, fixed: list[int]) -> list[int]:
+    """Places the fixed sensors, then pivots until the sensors see every mode or number `count`.
+
+    Returns the pivots' columns.
+    """
+    floor, modes, left = noise_level(B), B.shape[1], _Elimination(B, method)
+    for index in fixed:
+        if float(left.sizes(slice(index, index + 1))[0]) > floor:
+            left.eliminate(index)
+            modes -= 1
+    sites.take(*fixed)
+    goal = min(count, len(fixed) + modes)
+    if method == "qr" and sites.are_independent:
+        early = early_pivots(left.residual, goal - len(fixed), sites.penalty, floor)
+        sites.take(*early)
+        if early:  # They end only at the goal, or where no residual is left.
+            return []
+    while len(sites.chosen) < goal and (best := sites.best(left.sizes(), floor)) is not None:
         sites.take(best)
-        early = [best]
+        left.eliminate(best)
+    return left.columns
 
 
 def _add_by_determinant(B: Array, count: int, sites: Sites) -> None:
@@ -95,7 +111,7 @@ def _add_by_determinant(B: Array, count: int, sites: Sites) -> None:
 
 
 def _checked_fixed(fixed: Any, count: int, size: int) -> list[int]:
-    indices = location_indices("fixed", [] if fixed is None else fixed, size).ravel().tolist()
+    indices = checked_indices("fixed", [] if fixed is None else fixed, size).ravel().tolist()
     if len(set(indices)) < len(indices) or len(indices) > count:
         raise ValueError(
             f"fixed must list at most count={count} distinct locations, but is {indices}"
@@ -114,6 +130,7 @@ def place_sensors(
     costs: ArrayLike | None = None,
     coordinates: ArrayLike | None = None,
     min_spacing: float = 0.0,
+    return_columns: bool = False,
 ) -> ArrayOut:
     """The `count` locations at which to sample fields spanned by `basis` (..., n, r), best first.
 
@@ -127,12 +144,16 @@ def place_sensors(
         costs: Shape (..., n). Subtracted from a location's residual norm when choosing.
         coordinates: Shape (n, d), for `min_spacing`; by default the locations' numbers.
         min_spacing: The least distance from a new sensor to any other.
+        return_columns: With "lu", also return the columns (..., min(count, r)) of the pivots, for
+            `reconstruct`. Past the rank of the basis, unused columns follow in order.
 
     >>> basis = np.stack([np.ones(41), np.linspace(-1, 1, 41)], axis=1)
     >>> sorted(place_sensors(basis, 4).tolist())
     [0, 1, 39, 40]
     """
     require_choice("method", method, get_args(Pivoting))
+    if return_columns and method != "lu":
+        raise ValueError(f'only method="lu" pivots on columns, but method is "{method}"')
     (basis,), _ = matrices(basis=basis)
     backend, (size, modes), count = (
         backend_of(basis),
@@ -161,10 +182,13 @@ def place_sensors(
     batch = common_batch(basis=basis.shape[:-2], constraints=penalty.shape[:-1])
     basis, penalty = expand(basis * scale, batch, 2), penalty * scale[..., 0]
     chosen = np.zeros((*batch, count), np.int64)
+    columns = np.zeros((*batch, min(count, modes)), np.int64)
     for item in np.ndindex(*batch):
         B, sites = basis[(*item, ...)], Sites(penalty[(*item, ...)], positions, min_spacing)
-        _pivot(B, count, method, sites, fixed)
+        used = _pivot(B, count, method, sites, fixed)
+        columns[item] = [*dict.fromkeys([*used, *range(modes)])][:count]
         if len(sites.chosen) < count:
             _add_by_determinant(B, count, sites)
         chosen[item] = sites.chosen
-    return backend.from_host(chosen, basis)
+    indices = backend.from_host(chosen, basis)
+    return (indices, backend.from_host(columns, basis)) if return_columns else indices

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from typing import Any
 
 from torchsketch._core import (
     Array,
@@ -11,16 +11,16 @@ from torchsketch._core import (
     LinearMap,
     adjoint,
     adjoint_times,
+    checked_rank,
     matmul,
-    nan_where_not_finite,
     noise_level,
     norm,
     on_own_device,
     variation,
 )
 from torchsketch.formulas import LowRank
-from torchsketch.linalg import lstsq, pinv
-from torchsketch.sketch._measure import Measurer, RowSpace
+from torchsketch.linalg import lstsq, orthonormal_basis
+from torchsketch.sketch._measure import Measurer, PowerIterations, RowSpace, TwoSided
 from torchsketch.sketch._operators import SketchKind
 
 
@@ -32,7 +32,7 @@ def randomized_svd(
     *,
     sketch: SketchKind = "auto",
     oversample: int = 10,
-    power_iterations: int = 0,
+    power_iterations: PowerIterations = 0,
     seed: int | None = None,
 ) -> tuple[ArrayOut, ArrayOut, ArrayOut]:
     """A ~ U diag(S) Vh, with U (..., m, rank), S (..., rank) and Vh (..., rank, n).
@@ -57,12 +57,25 @@ def randomized_svd(
             scaled = xp.where(real, adjoint_times(U, rows.T), Vh)
             lengths = norm(scaled, -1)
             S, Vh = S + variation(lengths), Vh + variation(scaled / lengths[..., None])
-        failed = nan_where_not_finite(
-            xp.sum(xp.abs(backend.constant(rows.T)), axis=(-2, -1), keepdims=True)
-        )
-        U, Vh = matmul(W, U + failed), matmul(Vh + failed, adjoint(rows.V))
-    S = backend.cast(S + failed[..., 0], backend.real_dtype(dtype))
+        U, Vh = matmul(W, U), matmul(Vh, adjoint(rows.V))
+    S = backend.cast(S, backend.real_dtype(dtype))
     return backend.cast(U, dtype), S, backend.cast(Vh, dtype)
+
+
+def nystrom_rows(seen: TwoSided) -> tuple[Array, Array]:
+    """An orthonormal basis W of AQ, and the estimate (P'W)^+ P'A of W'A.
+
+    Unlike the core, P'W is well conditioned whatever A is (Tropp and others, 2017).
+    """
+    W = orthonormal_basis(seen.AQ)
+    return W, lstsq(adjoint_times(seen.P, W), seen.PA, method="direct").solution
+
+
+def nystrom_of(seen: TwoSided, rank: int, dtype: Any) -> LowRank:
+    """The best approximation of this rank to AQ (P'AQ)^+ P'A."""
+    W, B = nystrom_rows(seen)
+    U = RowSpace(B).leading(rank)
+    return LowRank(matmul(W, U), adjoint_times(U, B), dtype=dtype)
 
 
 @on_own_device
@@ -73,13 +86,14 @@ def nystrom(
     *,
     sketch: SketchKind = "auto",
     oversample: int = 10,
-    power_iterations: int = 0,
+    power_iterations: PowerIterations = 0,
     seed: int | None = None,
 ) -> LowRank:
     """The generalized Nystrom approximation A ~ AQ (P'AQ)^+ P'A, truncated to `rank`.
 
     A need not be symmetric. Its two products do not depend on each other. P is twice as wide as
-    Q, which keeps the core well conditioned (Nakatsukasa, 2020). The arguments are those of
+    Q, which keeps the error near that of the best approximation
+    (Nakatsukasa, 2020). The arguments are those of
     `sketched_pinv`.
 
     >>> nystrom([[1.0, 2], [2, 4]], 1, seed=0).to_dense().round(6)
@@ -87,50 +101,6 @@ def nystrom(
            [2., 4.]])
     """
     measurer = Measurer(A, sketch, oversample, power_iterations, seed)
-    size = measurer.size_for(rank)
+    size = checked_rank(rank, measurer.A.shape) + measurer.oversample
     with measurer.A.backend.quietly():
-        seen = measurer.two_sided(None, None, 2 * size, size).truncated(rank)
-        right = lstsq(seen.core, seen.PA, rtol=noise_level(seen.core), method="direct").solution
-    return LowRank(seen.AQ, right, dtype=measurer.A.dtype)
-
-
-@on_own_device
-class CUR(LowRank):
-    """A ~ C U R, where C holds the `columns` of A and R its `rows`. It unpacks as `C, U, R`."""
-
-    def __init__(self, C: Array, U: Array, R: Array, rows: Array, columns: Array) -> None:
-        super().__init__(LowRank(C, U).to_dense(), R)
-        self.C, self.U, self.R, self.rows, self.columns = C, U, R, rows, columns
-
-    def __iter__(self) -> Iterator[Array]:
-        return iter((self.C, self.U, self.R))
-
-
-@on_own_device
-def cur(
-    A: ArrayLike | LinearMap,
-    /,
-    rank: int,
-    *,
-    sketch: SketchKind = "auto",
-    oversample: int = 10,
-    power_iterations: int = 0,
-    seed: int | None = None,
-) -> CUR:
-    """An approximation by `rank` of A's own columns C and rows R, with U = C^+ A R^+.
-
-    Pivoted QR picks the columns from a sketch of A, and then the rows from C. It takes four
-    products with A. The arguments are those of `sketched_pinv`.
-
-    >>> found = cur([[1.0, 2], [3, 6]], 1, seed=0)
-    >>> found.rows, found.columns
-    (array([1]), array([1]))
-    """
-    measurer = Measurer(A, sketch, oversample, power_iterations, seed)
-    backend, dtype = measurer.A.backend, measurer.A.dtype
-    with backend.quietly():
-        rows, columns, seen = measurer.skeleton(measurer.size_for(rank), rank)
-        C, R, rtol = seen.AQ, seen.PA, noise_level(seen.core)
-        U = matmul(pinv(C, rtol=rtol), measurer.columns(pinv(R, rtol=rtol)))
-        C, U, R = (backend.cast(x, dtype) for x in (C, U, R))
-        return CUR(C, U, R, rows, columns)
+        return nystrom_of(measurer.two_sided(None, None, 2 * size, size), rank, measurer.A.dtype)

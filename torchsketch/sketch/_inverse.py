@@ -14,8 +14,11 @@ from torchsketch._core import (
     PerItem,
     adjoint,
     adjoint_times,
+    backend_of,
+    expand,
     identity,
     matmul,
+    namespace,
     noise_level,
     non_negative,
     on_device_of,
@@ -23,17 +26,22 @@ from torchsketch._core import (
     relative_error,
     require_choice,
     require_shape,
-    unit_scale,
     warn_caller,
 )
 from torchsketch.formulas import LowRank
-from torchsketch.linalg import pinv
-from torchsketch.sketch._measure import Measurer, RowSpace, TwoSided
+from torchsketch.linalg import constant_qr, constant_svd, matrix_rank, pinv
+from torchsketch.sketch._assessment import (
+    Assessment,
+    Evidence,
+    is_inner_inverse,
+    is_orthogonal_projector,
+)
+from torchsketch.sketch._measure import Measurer, PowerIterations, RowSpace, TwoSided
 from torchsketch.sketch._operators import Sketch, SketchKind
 
 SketchedMethod: TypeAlias = Literal["rsvd", "two_sided", "nystrom", "cur"]
 
-_ALL_FOUR, _FIRST_TWO = "{1,2,3,4}", "{1,2}"
+_ALL_FOUR, FIRST_TWO = "{1,2,3,4}", "{1,2}"
 _FIRST_SIZE = 16
 
 
@@ -44,8 +52,9 @@ class SketchedInverse(LowRank):
     Attributes:
         rank: How many singular values X inverts; -1 for an item that is not finite.
         error: An estimate of |A - AXA| / |A| in the Frobenius norm, from independent probes.
-        rank_preserved: Whether X has the whole numerical rank of A. If not, X inverts a low-rank
-            approximation of A, and is far from A^+.
+        rank_preserved: Whether probes show that X inverts just the singular values of A above the
+            cutoff, and obeys the identities of its kind. If not, X inverts a low-rank
+            approximation of A, and may be far from A^+.
         kind: The Penrose identities that hold where the rank is preserved: "{1,2,3,4}", so that
             X is A^+, or "{1,2}".
     """
@@ -56,31 +65,30 @@ class SketchedInverse(LowRank):
     kind: str
 
 
-class _Recovered(NamedTuple):
+class Recovered(NamedTuple):
+    """X = left @ right."""
+
     left: Array
     right: Array
-    rank: Array
     kind: str
-    #: Of the sketched rows, before truncation.
-    rows: RowSpace
-    #: G'A for the probes G, and G'AXA.
-    probed: Array
-    reproduced: Array
+    evidence: Evidence
+    #: Whether X obeys the identities of its kind, as far as they do not follow from its formula.
+    obeys: Any = True
 
 
-def _by_range(measurer: Measurer, Q: Any, size: int, rank: int | None, rtol: Any) -> _Recovered:
+def _by_range(measurer: Measurer, Q: Any, size: int, rank: int | None, rtol: Any) -> Recovered:
     """(W'A)^+ W' for an orthonormal basis W of AQ. The probes share the second pass over A."""
-    xp, W = measurer.A.backend.xp, measurer.range_basis(Q, size)
+    backend, W = measurer.A.backend, measurer.range_basis(Q, size)
     G, size = measurer.probes(), W.shape[-1]
-    G = xp.broadcast_to(G, (*W.shape[:-1], G.shape[-1]))
-    both = measurer.rows(adjoint(xp.concat([adjoint(W), adjoint(G)], axis=-2)))
-    rows, probed = RowSpace(both[..., :size, :]), both[..., size:, :]
+    stacked = [adjoint(W), adjoint(expand(G, tuple(W.shape[:-2]), 2))]
+    both = measurer.rows(adjoint(backend.xp.concat(stacked, axis=-2)))
+    rows, probed = RowSpace(both[..., :size, :]), backend.constant(both[..., size:, :])
     U = rows.leading(size if rank is None else rank)
-    core = adjoint_times(U, rows.T)
-    inverse, found = pinv(core, rtol=rtol, return_rank=True)
-    reproduced = matmul(probed, rows.V, matmul(inverse, core), adjoint(rows.V))
+    inverse, found = pinv(adjoint_times(U, rows.T), rtol=rtol, return_rank=True)
     left, right = matmul(rows.V, inverse), adjoint(matmul(W, U))
-    return _Recovered(left, right, found, _ALL_FOUR, rows, probed, reproduced)
+    evidence = Evidence(found, rows.sigma, rows.right_vectors(), probed)
+    image = matmul(probed, backend.constant(left), backend.constant(right))
+    return Recovered(left, right, _ALL_FOUR, evidence, is_orthogonal_projector(image, G))
 
 
 def _is_rotation(S: Array, measurer: Measurer) -> bool:
@@ -100,51 +108,70 @@ def _inner_inverse(inner: Any, position: int, B: Array) -> Array:
     return G
 
 
+def nystrom_factors(seen: TwoSided, rtol: Any) -> tuple[Array, Array, Array]:
+    """Those of Q (P'AQ)^+ P', and its rank."""
+    inverse, rank = pinv(seen.core, rtol=rtol, return_rank=True)
+    return matmul(seen.Q, inverse), adjoint(seen.P), rank
+
+
+def _two_sided_factors(seen: TwoSided, rtol: Any, inner: Any) -> tuple[Array, Array, Array, Any]:
+    """Those of (P'A)^+ P'AQ (AQ)^+, its rank, and whether any `inner` gave {1}-inverses."""
+    xp = namespace(seen.core)
+    (left, p), (right, q) = (pinv(x, rtol=rtol, return_rank=True) for x in (seen.PA, seen.AQ))
+    rank, obeys = xp.minimum(xp.minimum(p, q), matrix_rank(seen.core, rtol=rtol)), True
+    if inner is not None:
+        G, H = _inner_inverse(inner, 0, seen.PA), _inner_inverse(inner, 1, seen.AQ)
+        obeys = is_inner_inverse(seen.PA, G, left) & is_inner_inverse(
+            *map(adjoint, (seen.AQ, H, right))
+        )
+        left, right = G, H
+    return matmul(left, seen.core), right, rank, obeys
+
+
 def _by_two_sides(
     measurer: Measurer, whole: TwoSided, method: str, rank: int | None, rtol: Any, inner: Any
-) -> _Recovered:
-    xp, seen = measurer.A.backend.xp, whole.truncated(rank if inner is None else None)
+) -> Recovered:
+    constant, seen = measurer.A.backend.constant, whole.truncated(rank if inner is None else None)
     if method == "nystrom":
-        inverse, found = pinv(seen.core, rtol=rtol, return_rank=True)
-        left, right = matmul(seen.Q, inverse), adjoint(seen.P)
-        rotated = _is_rotation(whole.P, measurer) and _is_rotation(whole.Q, measurer)
-        kind = _ALL_FOUR if rotated else _FIRST_TWO
+        (left, right, found), obeys = nystrom_factors(seen, rtol), True
+        has_all_four = _is_rotation(whole.P, measurer) and _is_rotation(whole.Q, measurer)
     else:
-        (left, p), (right, q) = (pinv(x, rtol=rtol, return_rank=True) for x in (seen.PA, seen.AQ))
-        found, kind = xp.minimum(p, q), _ALL_FOUR if inner is None else _FIRST_TWO
-        found = xp.minimum(found, pinv(seen.core, rtol=rtol, return_rank=True)[1])
-        if inner is not None:
-            left, right = _inner_inverse(inner, 0, seen.PA), _inner_inverse(inner, 1, seen.AQ)
-        left = matmul(left, seen.core)
-    probed = measurer.rows(measurer.probes())
-    reproduced = measurer.rows(adjoint(matmul(probed, left, right)))
-    return _Recovered(left, right, found, kind, RowSpace(whole.PA), probed, reproduced)
-
-
-def _assessed(measurer: Measurer, found: _Recovered, rtol: Any) -> SketchedInverse:
-    backend, rows = measurer.A.backend, found.rows
-    xp, probed, V = backend.xp, backend.constant(found.probed), backend.constant(rows.V)
-    scale = unit_scale(probed)
-    probed = probed * scale
-    size = xp.linalg.vector_norm(probed, axis=(-2, -1))
-
-    def distance_to(x: Array) -> Array:
-        return xp.linalg.vector_norm(x - probed, axis=(-2, -1)) / xp.where(
-            size == 0, size + 1, size
+        (left, right, found, obeys), has_all_four = (
+            _two_sided_factors(seen, rtol, inner),
+            inner is None,
         )
+    # Sketches distort singular values, so A's own are measured along the rows that they found.
+    G, V = measurer.probes(), constant_qr(adjoint(whole.PA))[0]
+    _, sigma, Vh = constant_svd(measurer.columns(V))
+    probed = constant(measurer.rows(G))
+    image = matmul(probed, constant(left), constant(right))
+    evidence = Evidence(
+        found, sigma, matmul(Vh, adjoint(V)), probed, constant(measurer.rows(adjoint(image)))
+    )
+    if has_all_four:
+        H = measurer.probes("Q")
+        other = constant(matmul(left, matmul(right, measurer.columns(H))))
+        obeys = is_orthogonal_projector(image, G) & is_orthogonal_projector(adjoint(other), H)
+    return Recovered(left, right, _ALL_FOUR if has_all_four else FIRST_TWO, evidence, obeys)
 
-    result = SketchedInverse(found.left, found.right, dtype=measurer.A.dtype)
-    error = distance_to(backend.constant(found.reproduced) * scale)
-    result.error = backend.cast(error, backend.real_dtype(measurer.A.dtype))
-    result.rank = xp.where(xp.isnan(error), -xp.ones_like(found.rank), found.rank)
-    # The error also holds rounding, times the condition number. So the rank is judged apart, by
-    # whether fresh combinations of A's rows lie in as many directions as X inverts.
-    kept = xp.arange(rows.Vh.shape[-2], device=backend.device(V)) < found.rank[..., None]
-    Vh = rows.Vh * backend.cast(kept, V.dtype)[..., None]
-    outside = distance_to(matmul(probed, V, adjoint_times(Vh, Vh), adjoint(V)))
-    result.rank_preserved = (outside <= 4 * (rtol + noise_level(V))) & (result.rank >= 0)
+
+def assessed(found: Recovered, cutoff: Any, dtype: Any) -> tuple[SketchedInverse, Assessment]:
+    backend, assessment = backend_of(found.left), Assessment(found.evidence, cutoff)
+    result, rank = SketchedInverse(found.left, found.right, dtype=dtype), found.evidence.rank
+    result.error = backend.cast(assessment.error, backend.real_dtype(dtype))
+    result.rank = backend.xp.where(
+        backend.xp.isnan(assessment.error), backend.xp.full_like(rank, -1), rank
+    )
+    result.rank_preserved = assessment.has_whole_rank() & found.obeys
     result.kind = found.kind
-    return result
+    return result, assessment
+
+
+def cutoff_for(rtol: Any, size: int, like: Array) -> Any:
+    """The caller's, or the default for a sketch of this size."""
+    if rtol is None:
+        return backend_of(like).eps(like.dtype) * max(NOISE_EPS, size)
+    return non_negative("rtol", rtol, like)
 
 
 def _require_consistent(method: str, rank: Any, tol: Any, P: Any, Q: Any, inner: Any) -> None:
@@ -179,7 +206,7 @@ def sketched_pinv(
     inner: Any = None,
     tol: float | None = None,
     oversample: int = 10,
-    power_iterations: int = 0,
+    power_iterations: PowerIterations = 0,
     rtol: PerItem | None = None,
     seed: int | None = None,
 ) -> SketchedInverse:
@@ -200,9 +227,11 @@ def sketched_pinv(
         Q: Likewise, of shape (..., n, q).
         inner: For "two_sided", a function that gives any {1}-inverse of a matrix, or a pair of
             functions or arrays for P'A and AQ. The result is then not truncated to `rank`.
-        tol: In place of `rank`, doubles the sketch until every item's `error` is below it.
+        tol: In place of `rank`, doubles the sketch until every item's error is below it, with
+            a confidence of 99%.
         oversample: How many columns the sketches have beyond `rank`.
         power_iterations: Each takes two more products, and helps a slowly decaying spectrum.
+            "auto" takes enough for nearly the best error.
         rtol: The relative cutoff for the sketches' singular values; by default eps * max(k, 128).
         seed: Gives the same sketches in every library; None draws fresh ones.
 
@@ -219,29 +248,32 @@ def sketched_pinv(
     else:
         given: Any = P if Q is None else Q
         size = min(_FIRST_SIZE, limit) if tol is not None else given.shape[-1]
-    chosen = non_negative("rtol", rtol, measurer.A.like)
     while True:
-        cutoff = (
-            backend.eps(measurer.A.like.dtype) * max(NOISE_EPS, size) if rtol is None else chosen
-        )
+        cutoff = cutoff_for(rtol, size, measurer.A.like)
         with backend.quietly():
             if method == "rsvd":
                 found = _by_range(measurer, Q, size, rank, cutoff)
             else:
                 if method == "cur" and sketch != "subsample":
-                    seen = measurer.skeleton(min(size + oversample, limit), size)[2]
+                    seen = measurer.skeleton(min(size + oversample, limit), size)
                 else:
-                    seen = measurer.two_sided(P, Q, size * (1 + (method == "nystrom")), size)
+                    # The longer side has room to oversample even where the shorter has none.
+                    wanted = (
+                        size + oversample * (size == limit) if rank is None else rank + oversample
+                    )
+                    seen = measurer.two_sided(P, Q, wanted * (1 + (method == "nystrom")), wanted)
                 found = _by_two_sides(measurer, seen, method, rank, cutoff, inner)
-            result = _assessed(measurer, found, cutoff)
-        if tol is None or not bool(backend.xp.any(result.error > tol)):
-            return result
-        # Once every item has its whole rank, what is left of the error is rounding.
-        if size == limit or bool(backend.xp.all((result.error <= tol) | (result.rank < size // 2))):
-            warn_caller(
-                f"tol={tol} was not reached: the error stays at "
-                f"{float(backend.xp.max(result.error)):.1e}; raise the precision or lower rtol",
-                RuntimeWarning,
-            )
+            result, assessment = assessed(found, cutoff, measurer.A.dtype)
+            if tol is None:
+                return result
+            falls_short = assessment.error_bound() > tol
+        # Once an item has its whole rank, what is left of the error is rounding.
+        if size == limit or not bool(backend.xp.any(falls_short & (result.rank >= size // 2))):
+            if bool(backend.xp.any(result.error > tol)):
+                warn_caller(
+                    f"tol={tol} was not reached: the error stays at "
+                    f"{float(backend.xp.max(result.error)):.1e}; raise the precision or lower rtol",
+                    RuntimeWarning,
+                )
             return result
         size = min(2 * size, limit)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from torchsketch._core import (
     Array,
+    Stream,
     adjoint,
     adjoint_times,
+    backend_of,
     checked_rank,
     matmul,
     on_device_of,
@@ -21,11 +23,46 @@ from torchsketch._core import (
     whole_number,
 )
 from torchsketch.backends import operand_of
-from torchsketch.linalg import constant_svd, leading_vectors, orthonormal_basis
+from torchsketch.linalg import constant_qr, constant_svd, leading_vectors, orthonormal_basis
 from torchsketch.sketch._operators import KINDS, Sketch
 
 _ROLES = {"Q": 1, "P": 2, "probes": 3}
-_PROBES = 16
+PROBES = 16
+# This many power iterations bring the slowly decaying spectra of photographs within 2% of the best
+# error, in the spectral norm too.
+_AUTOMATIC_ITERATIONS = 7
+
+PowerIterations: TypeAlias = int | Literal["auto"]
+
+
+def checked_iterations(power_iterations: Any) -> PowerIterations:
+    if isinstance(power_iterations, str):
+        require_choice("power_iterations", power_iterations, ("auto",))
+        return "auto"
+    return whole_number("power_iterations", power_iterations)
+
+
+def gaussian_probes(stream: Stream, dim: int, like: Array, part: int = 0) -> Array:
+    """Gaussian columns that no sketch has seen, to judge a result by."""
+    if not dim:
+        return backend_of(like).full((0, PROBES), 0, like)
+    return KINDS["gaussian"](
+        dim, PROBES, replaced(stream, role=_ROLES["probes"], part=part)
+    )._entries(like)
+
+
+def drawn(kind: str, stream: Stream, name: str, dim: int, size: int, like: Array) -> Any:
+    """The sketch P or Q, as a Sketch or an array."""
+    size = min(size, dim)
+    if not size:
+        return backend_of(like).full((dim, 0), 0, like)
+    S = KINDS[kind](dim, size, replaced(stream, role=_ROLES[name]))
+    # A nearly square random matrix is badly conditioned. This one has the same span.
+    return (
+        constant_qr(S.to_dense(like))[0]
+        if 2 * size > dim and kind in ("gaussian", "sparse_sign")
+        else S
+    )
 
 
 class TwoSided(NamedTuple):
@@ -43,7 +80,8 @@ class TwoSided(NamedTuple):
             return self
         basis = orthonormal_basis(self.core)
         square = adjoint_times(basis, self.core)
-        U = matmul(basis, leading_vectors(square, *constant_svd(square)[:2], rank))
+        U, sigma, _ = constant_svd(square)
+        U = matmul(basis, leading_vectors(square, U, sigma, rank))
         V = orthonormal_basis(adjoint_times(self.core, U))
         PA, core = adjoint_times(U, self.PA), matmul(adjoint(U), self.core, V)
         return TwoSided(matmul(self.P, U), matmul(self.Q, V), PA, matmul(self.AQ, V), core)
@@ -53,14 +91,14 @@ class Measurer:
     """Holds a matrix and the options that all sketched methods share."""
 
     def __init__(
-        self, A: Any, sketch: str, oversample: int, power_iterations: int, seed: Any
+        self, A: Any, sketch: str, oversample: int, power_iterations: Any, seed: Any
     ) -> None:
         self.A = operand_of(A)
         require_matrix("A", self.A)
         require_choice("sketch", sketch, ("auto", *KINDS))
         self._kind, self._stream = sketch, stream_for(seed)
         self.oversample = whole_number("oversample", oversample)
-        self._iterations = whole_number("power_iterations", power_iterations)
+        self._iterations = checked_iterations(power_iterations)
 
     def size_for(self, rank: int) -> int:
         return min(checked_rank(rank, self.A.shape) + self.oversample, *self.A.shape[-2:])
@@ -80,24 +118,17 @@ class Measurer:
                 given = A.backend.cast(given, A.like.dtype)
             require_shape(name, given, dim, None, f"to sketch A of shape {A.shape}")
             return given.to_dense(A.like) if isinstance(given, Sketch) and given._flipped else given
-        size, kind = min(size, dim), self._kind
-        if not size:
-            return A.backend.full((dim, 0), 0, A.like)
+        kind = self._kind
         if kind == "auto":
             # Narrow sparse sketches lose rank by chance, and dense products are fast on a GPU.
             wide_enough = size >= 32 and dim >= 8 * size and self.oversample >= 5
             on_cpu = A.dense is not None and A.backend.place(A.like) == "cpu"
             kind = "sparse_sign" if wide_enough and on_cpu else "gaussian"
-        return KINDS[kind](dim, size, replaced(self._stream, role=_ROLES[name]))
+        return drawn(kind, self._stream, name, dim, size, A.like)
 
-    def probes(self) -> Array:
-        """Gaussian columns that no sketch has seen, to judge a result from the left."""
-        m = self.A.shape[-2]
-        if not m:
-            return self.A.backend.full((0, _PROBES), 0, self.A.like)
-        return KINDS["gaussian"](
-            m, _PROBES, replaced(self._stream, role=_ROLES["probes"])
-        ).to_dense(self.A.like)
+    def probes(self, side: str = "P") -> Array:
+        """Those for the side of the sketch with this name."""
+        return gaussian_probes(self._stream, self._dim(side), self.A.like, part=int(side == "Q"))
 
     def dense(self, S: Any) -> Array:
         return S.to_dense(self.A.like) if isinstance(S, Sketch) else S
@@ -112,7 +143,10 @@ class Measurer:
 
     def sharpened(self, name: str, S: Any) -> Any:
         """P or Q after the power iterations, which turn it towards the leading singular vectors."""
-        for _ in range(self._iterations):
+        count = self._iterations
+        if count == "auto":
+            count = _AUTOMATIC_ITERATIONS if S.shape[-1] < self._dim(name) else 0
+        for _ in range(count):
             if name == "Q":
                 S = orthonormal_basis(self.A.adjoint_times(orthonormal_basis(self.columns(S))))
             else:
@@ -130,26 +164,42 @@ class Measurer:
         P, Q = self.sketch("P", P, p), self.sketch("Q", Q, q)
         return self.both_sides(self.sharpened("P", P), self.sharpened("Q", Q))
 
-    def skeleton(self, size: int, count: int) -> tuple[Array, Array, TwoSided]:
-        """`count` rows and columns of A, chosen by pivoting on a sketch, and their indices."""
-        like, (m, n) = self.A.like, self.A.shape[-2:]
+    def pivot_columns(self, size: int, count: int) -> Array:
+        """The indices of `count` columns of A, chosen by pivoting on a sketch."""
         sketched = self.rows(self.sharpened("P", self.sketch("P", None, size)))
-        columns = pivot_rows(adjoint(sketched), count)
-        Q = selection(columns, n, like)
+        return pivot_rows(adjoint(sketched), count)
+
+    def columns_at(self, indices: Array) -> Array:
+        return self.columns(selection(indices, self.A.shape[-1], self.A.like))
+
+    def rows_at(self, indices: Array) -> Array:
+        return self.rows(selection(indices, self.A.shape[-2], self.A.like))
+
+    def skeleton(self, size: int, count: int) -> TwoSided:
+        """`count` pivoted columns of A, and as many rows that are pivots of those."""
+        like, (m, n) = self.A.like, self.A.shape[-2:]
+        Q = selection(self.pivot_columns(size, count), n, like)
         AQ = self.columns(Q)
-        rows = pivot_rows(AQ, count)
-        P = selection(rows, m, like)
-        return rows, columns, TwoSided(P, Q, self.rows(P), AQ, adjoint_times(P, AQ))
+        P = selection(pivot_rows(AQ, count), m, like)
+        return TwoSided(P, Q, self.rows(P), AQ, adjoint_times(P, AQ))
 
 
 class RowSpace:
     """B = T V' with orthonormal V, so that all further work is on the small T."""
 
     def __init__(self, B: Array) -> None:
-        self.V = orthonormal_basis(adjoint(B))
-        self.T = matmul(B, self.V)
+        if backend_of(B).is_differentiated(B):
+            self.V = orthonormal_basis(adjoint(B))
+            self.T = matmul(B, self.V)
+        else:
+            self.V, R = constant_qr(adjoint(B))
+            self.T = adjoint(R)
         self.U, self.sigma, self.Vh = constant_svd(self.T)
 
     def leading(self, count: int, *, each: bool = False) -> Array:
         """The leading left singular vectors of B."""
         return leading_vectors(self.T, self.U, self.sigma, count, each=each)
+
+    def right_vectors(self) -> Array:
+        """The constant Vh of B."""
+        return matmul(self.Vh, adjoint(backend_of(self.V).constant(self.V)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from torchsketch._core import (
     Array,
     ArrayLike,
@@ -11,28 +13,42 @@ from torchsketch._core import (
     backend_of,
     checked_rank,
     count_of,
-    matmul,
+    is_moderate,
+    lapack_pays,
     matrices,
     nan_where_not_finite,
-    noise_level,
     on_own_device,
     pivot_rows,
+    pivoted_by_lapack,
     take_columns,
-    variation,
+    unit_scale,
 )
-from torchsketch.linalg import orthonormal_basis, perturbed, pinv
+from torchsketch.linalg import qr
 
 
-def _triangular_basis(C: Array) -> Array:
-    """Q of C = QR. Its derivative turns the columns among themselves to keep R triangular."""
-    backend, Q = backend_of(C), orthonormal_basis(C)
-    if backend.is_differentiated(C):
-        inverse = pinv(backend.constant(adjoint_times(Q, C)), rtol=noise_level(C))
-        for _ in range(3):
-            change = matmul(variation(adjoint_times(Q, C)), inverse)
-            turn = backend.xp.tril(change, k=-1) + backend.xp.triu(backend.xp.tril(change)) / 2
-            Q = perturbed(Q, matmul(Q, turn - adjoint(turn)))
-    return Q
+def _with_unused(chosen: Array, n: int) -> Array:
+    """The pivots, and then the other columns in order."""
+    backend = backend_of(chosen)
+    xp, rest = backend.xp, n - chosen.shape[-1]
+    if not rest:
+        return chosen
+    used = count_of(xp.arange(n, device=backend.device(chosen))[:, None] == chosen[..., None, :])
+    return xp.concat([chosen, xp.argsort(used, axis=-1, stable=True)[..., :rest]], axis=-1)
+
+
+def _by_lapack(A: Array, rank: int) -> tuple[Array, Array, Array] | None:
+    """Its own factors, if it is the fastest way and no derivative is wanted."""
+    backend = backend_of(A)
+    if backend.is_differentiated(A) or not lapack_pays(A, rank) or not is_moderate(A):
+        return None
+    Q, R, pivots = pivoted_by_lapack(A, wants_q=True)
+    Q, R = Q[:, :rank], R[:rank]
+    signs = np.where(np.diagonal(R).real < 0, -1, 1).astype(R.real.dtype)
+    Q *= signs
+    R *= signs[:, None]
+    order = rank + np.argsort(pivots[rank:])
+    R[:, rank:], pivots[rank:] = R[:, order], pivots[order]
+    return backend.adopted(Q, A), backend.adopted(R, A), backend.adopted(pivots, A)
 
 
 @on_own_device
@@ -47,13 +63,15 @@ def pivoted_qr(A: ArrayLike, /, rank: int | None = None) -> tuple[ArrayOut, Arra
     array([2, 0, 1])
     """
     (A,), dtype = matrices(A=A)
-    backend, n = backend_of(A), A.shape[-1]
-    xp, rank = backend.xp, min(A.shape[-2:]) if rank is None else checked_rank(rank, A.shape)
-    chosen = pivot_rows(adjoint(A), rank)
-    used = count_of(xp.arange(n, device=backend.device(A))[:, None] == chosen[..., None, :])
-    pivots = xp.concat([chosen, xp.argsort(used, axis=-1, stable=True)[..., : n - rank]], axis=-1)
+    backend = backend_of(A)
+    rank = min(A.shape[-2:]) if rank is None else checked_rank(rank, A.shape)
     with backend.quietly():
-        Q = _triangular_basis(take_columns(A, chosen))
-        R = take_columns(adjoint_times(Q, A), pivots)
-        Q = Q + nan_where_not_finite(xp.sum(backend.constant(R), axis=(-2, -1), keepdims=True))
-    return backend.cast(Q, dtype), backend.cast(xp.triu(R), dtype), pivots
+        if found := _by_lapack(A, rank):
+            Q, R, pivots = found
+        else:
+            chosen = pivot_rows(adjoint(A), rank)
+            pivots = _with_unused(chosen, A.shape[-1])
+            # An item fails as a whole, also if a column that is not chosen is the cause.
+            Q = qr(take_columns(A, chosen)).Q + nan_where_not_finite(unit_scale(A))
+            R = backend.xp.triu(take_columns(adjoint_times(Q, A), pivots))
+    return backend.cast(Q, dtype), backend.cast(R, dtype), pivots

@@ -9,10 +9,10 @@ from torchsketch.backends.native._cpu import (
 from torchsketch.backends.native._dense_kernels import has_fast_double, kernel_place
 from torchsketch.backends.native._dense_plans import (
     DenseRequest,
-    dense_job,
     kernel_serving,
     run_dense,
 )
+from torchsketch.backends.native._factor_jobs import FactorRequest
 from torchsketch.backends.native._family import runner
 from torchsketch.backends.native._residual import (
     MOST_RESIDUAL_NRHS,
@@ -39,6 +39,8 @@ from torchsketch.backends.native.jobs import (
     SOLVE_TALL,
     SOLVE_WIDE,
     Algorithm,
+    Factoring,
+    Job,
     KernelWarning,
     Mismatch,
     Outcome,
@@ -59,6 +61,9 @@ __all__ = [
     "WORDS",
     "Algorithm",
     "DenseRequest",
+    "FactorRequest",
+    "Factoring",
+    "Job",
     "KernelWarning",
     "Launch",
     "Mismatch",
@@ -70,7 +75,6 @@ __all__ = [
     "Task",
     "choosing",
     "compare_sketch_kernel",
-    "dense_job",
     "dense_times_signs",
     "generate_stream",
     "has_cuda_kernels",

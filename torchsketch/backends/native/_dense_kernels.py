@@ -15,7 +15,13 @@ from torchsketch.backends.native._cpu import (
 from torchsketch.backends.native.cuda import CudaCall, Sample, device_of
 from torchsketch.backends.native.jobs import Algorithm, Job, Operands, Outcome, choice
 
-_FAMILIES = {"qr": "dense", "gram": "gram", "gram in double": "gram", "inverse": "inverse"}
+_FAMILIES = {
+    "qr": "dense",
+    "gram": "gram",
+    "gram in double": "gram",
+    "inverse": "inverse",
+    "factors": "factors",
+}
 # Cards for computing run float64 at half speed, and the others 32 or 64 times slower.
 _MOST_DOUBLE_SLOWDOWN = 4
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from torchsketch._core import Array, Arrays, Backend, backend_of, default_rtol, entry_eps
 from torchsketch.backends.native._dense_kernels import (
@@ -18,6 +18,7 @@ from torchsketch.backends.native._dense_kernels import (
     kernel_context,
     name_of,
 )
+from torchsketch.backends.native._factor_jobs import FactorRequest
 from torchsketch.backends.native.jobs import (
     ATOL,
     DUAL_OUT,
@@ -72,6 +73,16 @@ class DenseRequest(NamedTuple):
     #: Each takes the items that the one before it declined, where they lie.
     choose: Callable[[DenseRequest, Arrays], Sequence[Algorithm]] = _only_qr
 
+    def algorithms(self, arrays: Arrays) -> Sequence[Algorithm]:
+        return self.choose(self, arrays)
+
+    def job(self, arrays: Arrays) -> tuple[Job, Operands]:
+        """For arrays whose batch axes one stride walks."""
+        return _dense_job(self, arrays)
+
+
+Request: TypeAlias = DenseRequest | FactorRequest
+
 
 _plans: dict[Any, DenseCall | None] = {}
 
@@ -105,8 +116,7 @@ def _results(request: DenseRequest, A: Array, B: Array | None) -> list[Placement
     return [*(x for x, needed in zip(gradients, request.needs, strict=True) if needed), rank]
 
 
-def dense_job(request: DenseRequest, arrays: Arrays) -> tuple[Job, Operands]:
-    """For arrays whose batch axes one stride walks."""
+def _dense_job(request: DenseRequest, arrays: Arrays) -> tuple[Job, Operands]:
     A, B = arrays[:2]
     backend, batch, wide = backend_of(A), A.shape[:-2], A.shape[-2] < A.shape[-1]
     columns, rows = sorted(A.shape[-2:])
@@ -136,12 +146,12 @@ def dense_job(request: DenseRequest, arrays: Arrays) -> tuple[Job, Operands]:
     )
 
 
-def _call_on_flat(request: DenseRequest, arrays: Arrays) -> DenseCall | None:
+def _call_on_flat(request: Request, arrays: Arrays) -> DenseCall | None:
     backend, A = backend_of(arrays[0]), arrays[0]
-    algorithms = () if 0 in A.shape else request.choose(request, arrays)
+    algorithms = () if 0 in A.shape else request.algorithms(arrays)
     if not algorithms:
         return None
-    job, operands = dense_job(request, [_with_flat_batch(backend, x, A.shape[:-2]) for x in arrays])
+    job, operands = request.job([_with_flat_batch(backend, x, A.shape[:-2]) for x in arrays])
     return (
         dense_call(backend, A, job, algorithms, operands, request.compare)
         if job.sizes.nrhs
@@ -149,7 +159,7 @@ def _call_on_flat(request: DenseRequest, arrays: Arrays) -> DenseCall | None:
     )
 
 
-def _plan(request: DenseRequest, arrays: Arrays) -> DenseCall | None:
+def _plan(request: Request, arrays: Arrays) -> DenseCall | None:
     backend, batch, call = (
         backend_of(arrays[0]),
         arrays[0].shape[:-2],
@@ -162,7 +172,7 @@ def _plan(request: DenseRequest, arrays: Arrays) -> DenseCall | None:
     return lambda given: call([_with_flat_batch(backend, x, batch) for x in given])
 
 
-def kernel_serving(request: DenseRequest, arrays: Arrays) -> str:
+def kernel_serving(request: Request, arrays: Arrays) -> str:
     """The name of what `run_dense` would run."""
     return name_of(_call_on_flat(request, arrays))
 
@@ -175,11 +185,11 @@ def _with_flat_batch(backend: Backend, x: Any, batch: Sequence[int]) -> Any:
     return backend.xp.reshape(flat, x.shape)
 
 
-def run_dense(request: DenseRequest, arrays: Arrays) -> Outcome | None:
+def run_dense(request: Request, arrays: Arrays) -> Outcome | None:
     """What the kernels make of the task, or None if none serves.
 
-    `arrays` holds A, B, the weights, the ridge, rtol and atol. For "gradients" the cotangent
-    follows, and for "solves" the short side. Absent ones at the end may be left out.
+    For a DenseRequest, `arrays` holds A, B, the weights, the ridge, rtol and atol. For "gradients"
+    the cotangent follows, and for "solves" the short side. Absent ones at the end may be left out.
     """
     A = arrays[0]
     backend = backend_of(A)

@@ -88,6 +88,9 @@ class TorchBackend(Backend):
             return host.to(narrow.get(host.dtype, host.dtype)).to(like.device)
         return torch.tensor(values, dtype=dtype, device=like.device)
 
+    def adopted(self, values: HostArray, like: Any) -> Array:
+        return torch.from_numpy(values).to(like.device)
+
     def to_host(self, x: Any) -> HostArray:
         return np.asarray((x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True))
 
@@ -153,6 +156,8 @@ class TorchBackend(Backend):
         if torch.compiler.is_compiling() or not torch.jit.is_tracing():  # type: ignore[attr-defined]
             return nullcontext()
         return _without_tracer_warnings()
+
+    smaller_size: Any = staticmethod(torch.sym_min)
 
     def broadcast_to(self, x: Any, shape: Sequence[int]) -> Array:
         return x.expand(shape)  # Batched gradients have no rule for its alias broadcast_to.

@@ -65,7 +65,8 @@ class CudaCall:
             return None
         sizes = job.sizes._replace(rows=sample_rows(job, algorithms, width, card))
         fills_blocks = any(
-            x.source.file in ("dense_thread.cu", "one_matrix.cu") for x in found.steps
+            x.source.file in ("dense_thread.cu", "factors_thread.cu", "one_matrix.cu")
+            for x in found.steps
         )
         sample = Sample(job.operation, sizes, tuple(algorithms), MANY_COPIES if fills_blocks else 1)
         return cls(backend, device, found, operands, lambda x: compare(sample, x))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from torchsketch.backends.native.cuda._dense_tiers import qr_steps, takes_complex, team_for
 from torchsketch.backends.native.cuda._driver import Launch
+from torchsketch.backends.native.cuda._factor_steps import factor_step
 from torchsketch.backends.native.cuda._nvrtc import source_of
 from torchsketch.backends.native.cuda._steps import (
     PARTIAL_SUMS,
@@ -93,6 +94,8 @@ def dense_steps(job: Job, algorithms: Sequence[Algorithm], width: int, card: Car
         PlacedJob(job, {slot: Address(slot) for slot in job.strides}),
         Workspace(width),
     )
+    if "factors" in algorithms:
+        return Steps([factor_step(job, card, workspace)], workspace.bytes)
     placed = given._replace(job=_real_form(job))
     converts = bool(job.mode.imaginary) and not takes_complex(placed.job, width, card)
     if job.mode.imaginary and not converts:
@@ -127,6 +130,8 @@ def dense_steps(job: Job, algorithms: Sequence[Algorithm], width: int, card: Car
 
 def sample_rows(job: Job, algorithms: Sequence[Algorithm], width: int, card: Card) -> int:
     """Enough of the job's rows to take the same kernels: three chunks or slabs show all."""
+    if "factors" in algorithms:
+        return job.sizes.rows
     real = _real_form(job)
     rows = 3 * max(team_for(real, width, card).chunk, real.sizes.columns) - 1
     if _STEPS[algorithms[0]] is tall_steps:

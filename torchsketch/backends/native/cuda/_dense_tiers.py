@@ -9,13 +9,16 @@ from typing import NamedTuple
 from torchsketch.backends.native.cuda._driver import Launch
 from torchsketch.backends.native.cuda._nvrtc import Source, source_of
 from torchsketch.backends.native.cuda._steps import (
+    MOST_THREADS,
     PARTIAL_SUMS,
+    SMALL_BLOCK,
     Card,
     PlacedJob,
     Step,
     Workspace,
     blocks_for,
     padded,
+    power_of_two,
 )
 from torchsketch.backends.native.jobs import (
     COMPRESS,
@@ -39,13 +42,8 @@ _NAMES = {
 
 # A thread has 255 registers of 32 bits, and its whole workspace may take this many.
 _THREAD_WORDS = 127
-_THREAD_BLOCK = 64
-# Teams that are no larger than a warp share a block of this size.
-_SMALL_TEAMS_BLOCK = 64
 # Each thread holds at most this many bytes of a vector, and a chunk has at most this many rows.
 _HELD_BYTES, _LONGEST_CHUNK = 64, 512
-# With more threads than this, each would have too few registers.
-_MOST_THREADS = 256
 # In single precision, a forward kernel that stops early keeps to the registers that this many
 # threads on a multiprocessor leave. A pseudoinverse of one chunk needs fewer.
 _RESIDENT_THREADS, _RESIDENT_PINV_THREADS = 512, 768
@@ -96,7 +94,7 @@ def _thread_step(placed: PlacedJob, width: int, card: Card) -> tuple[Step, bool]
     job = placed.job
     m, n, k = job.sizes
     operands = sum(math.prod(job.sizes.of(x)) for x in job.strides if x != RANK)
-    shared = (pitch := operands | 1) * width * _THREAD_BLOCK
+    shared = (pitch := operands | 1) * width * SMALL_BLOCK
     stops_early = _words(job, m, width) > _THREAD_WORDS or m > 8 or k > 4
     if shared > card.shared_bytes or (stops_early and not _fits_if_stopping_early(job, width)):
         return None
@@ -111,12 +109,8 @@ def _thread_step(placed: PlacedJob, width: int, card: Card) -> tuple[Step, bool]
         TS_SIDES=k,
         TS_WORKSPACE=_entries(job.operation, job.sizes, m, lambda length: length),
     )
-    launch = Launch(blocks_for(job.batch, _THREAD_BLOCK), _THREAD_BLOCK, shared)
-    return Step(source, "dense", launch, (placed, pitch)), stops_early
-
-
-def _power_of_two(value: int, least: int, most: int) -> int:
-    return min(max(1 << (value - 1).bit_length(), least), most)
+    launch = Launch(blocks_for(job.batch, SMALL_BLOCK), SMALL_BLOCK, shared)
+    return Step(source, "dense", launch, (placed, pitch, job.operation)), stops_early
 
 
 #: The options that a Team and the sizes give dense_block.cu, and where it finds them at run time.
@@ -154,7 +148,7 @@ def _block_source(job: Job, team: Team, width: int) -> Source:
     options: dict[str, object] = dict(
         zip(TEAM_OPTIONS, [*map(int, team), columns, nrhs, job.mode.imaginary], strict=True)
     )
-    block, resident = max(team.threads, _SMALL_TEAMS_BLOCK), 1
+    block, resident = max(team.threads, SMALL_BLOCK), 1
     if team.stops_early:
         label += f" of {team.chunk}x{columns}x{nrhs}" + " at a time" * team.streams
         if width == 4 and job.operation != GRADIENT:
@@ -164,7 +158,7 @@ def _block_source(job: Job, team: Team, width: int) -> Source:
         label += " of any rank" + " in global memory" * team.is_global
         options, block = (
             {**TEAM_OPTIONS, "TS_GLOBAL": int(team.is_global), "TS_STOPS_EARLY": 0},
-            _MOST_THREADS,
+            MOST_THREADS,
         )
     return source_of(
         "dense_block",
@@ -186,31 +180,31 @@ def team_for(job: Job, width: int, card: Card) -> Team:
         return (_entries(job.operation, job.sizes, chunk) + PARTIAL_SUMS) * width
 
     most_held = _HELD_BYTES // width
-    chunk = _power_of_two(rows, 4, min(_LONGEST_CHUNK, 32 * most_held))
+    chunk = power_of_two(rows, 4, min(_LONGEST_CHUNK, 32 * most_held))
     is_global = size(min(chunk, _LEAST_CHUNK)) > card.shared_bytes
     room = min(max(size(0) + _CHUNK_BYTES, 2 * size(0)), card.shared_bytes)
     while not is_global and chunk > _LEAST_CHUNK and size(chunk) > room:
         chunk //= 2
-    group, vectors = max(chunk // most_held, 1), _power_of_two(max(columns, nrhs), 1, 1024)
+    group, vectors = max(chunk // most_held, 1), power_of_two(max(columns, nrhs), 1, 1024)
     # Where shared memory leaves room for few teams, each takes more threads.
     while (
         chunk // group > 4
         and group < 32
-        and group * vectors < min(size(chunk) // 512, _MOST_THREADS)
+        and group * vectors < min(size(chunk) // 512, MOST_THREADS)
     ):
         group *= 2
     return Team(
-        min(max(group * vectors, 4), _MOST_THREADS), group, chunk // group, rows > chunk, is_global
+        min(max(group * vectors, 4), MOST_THREADS), group, chunk // group, rows > chunk, is_global
     )
 
 
 def early_team(job: Job, width: int, card: Card) -> Team | None:
     """For a matrix whose workspace is in shared memory. It has a group for each vector."""
     team = team_for(job, width, card)
-    vectors = _power_of_two(max(job.sizes.columns, job.sizes.nrhs), 4, 1024)
-    if team.is_global or vectors > _MOST_THREADS:
+    vectors = power_of_two(max(job.sizes.columns, job.sizes.nrhs), 4, 1024)
+    if team.is_global or vectors > MOST_THREADS:
         return None
-    group = min(max(team.chunk * width // _HELD_BYTES, 1), _MOST_THREADS // vectors)
+    group = min(max(team.chunk * width // _HELD_BYTES, 1), MOST_THREADS // vectors)
     held = min(team.chunk // group, _HELD_BYTES // width)
     streams = job.sizes.rows > group * held
     return Team(group * vectors, group, held, streams, is_global=False, stops_early=True)
@@ -241,14 +235,14 @@ def block_step(
     )
     # Teams of one warp start in different banks.
     entries += (team.threads - entries) % 32 if team.threads < 32 else 0
-    teams = max(_SMALL_TEAMS_BLOCK // team.threads, 1)
+    teams = max(SMALL_BLOCK // team.threads, 1)
     while teams > 1 and (PARTIAL_SUMS + teams * entries) * width > card.shared_bytes:
         teams //= 2
     slabs = blocks_for(rows, slab_rows or rows)
     blocks, memory = blocks_for(job.batch * slabs, teams), None
     if team.is_global or job.mode.resumes:
         # No more than are resident, which evens out the declined items among the teams.
-        resident = 2 if team.is_global else _MOST_THREADS // (teams * team.threads)
+        resident = 2 if team.is_global else MOST_THREADS // (teams * team.threads)
         blocks = min(blocks, card.multiprocessors * resident)
     if team.is_global:
         memory = workspace.take(blocks * teams * entries * width)

@@ -111,6 +111,11 @@ def blocks_for(count: int, per_block: int) -> int:
     return -(-count // per_block)
 
 
+def power_of_two(value: int, least: int, most: int) -> int:
+    """The next one from `value` on, within these limits."""
+    return min(max(1 << (value - 1).bit_length(), least), most)
+
+
 def padded(length: int) -> int:
     """The stride of a row of a block's workspace, as in kernels/cuda/block_team.h."""
     return (length + 3) // 8 * 8 + 4
@@ -118,3 +123,7 @@ def padded(length: int) -> int:
 
 #: The entries at the start of a block's shared memory, for its sums.
 PARTIAL_SUMS = 8
+#: Single threads, and teams that are no larger than a warp, share a block of this size.
+SMALL_BLOCK = 64
+#: With more threads in a block, each would have too few registers.
+MOST_THREADS = 256

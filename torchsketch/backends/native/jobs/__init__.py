@@ -40,6 +40,12 @@ from torchsketch.backends.native.jobs._dense import (
     item_stride,
     strides_by_slot,
 )
+from torchsketch.backends.native.jobs._factors import (
+    COMPLEX_SLOTS,
+    Factoring,
+    FactorSlot,
+    entries_in,
+)
 from torchsketch.backends.native.jobs._selection import (
     KernelWarning,
     borrows_threads,
@@ -50,6 +56,7 @@ from torchsketch.backends.native.jobs._selection import (
 __all__ = [
     "ADDRESSES",
     "ATOL",
+    "COMPLEX_SLOTS",
     "COMPRESS",
     "COUPLING_OUT",
     "DUAL_OUT",
@@ -74,6 +81,8 @@ __all__ = [
     "WEIGHTS",
     "WEIGHTS_OUT",
     "Algorithm",
+    "FactorSlot",
+    "Factoring",
     "Job",
     "KernelWarning",
     "Mismatch",
@@ -88,6 +97,7 @@ __all__ = [
     "borrows_threads",
     "choice",
     "choosing",
+    "entries_in",
     "item_stride",
     "require_agreement",
     "strides_by_slot",

@@ -15,13 +15,16 @@ MATRIX, LONG_SIDE, SHORT_SIDE, WEIGHTS, RIDGE, RTOL, ATOL = range(7)
 MATRIX_OUT, LONG_OUT, SHORT_OUT, WEIGHTS_OUT, RESIDUAL_OUT, IMAGE_OUT, DUAL_OUT = range(7, 14)
 COUPLING_OUT, SCRATCH, RIDGE_OUT, RESIDUALS, RANK = range(14, 19)
 
-#: The algorithms that take such jobs. The CPU has the first four, and CUDA the last four.
-Algorithm: TypeAlias = Literal["gram", "inverse", "gram in double", "qr", "tree", "one matrix"]
+#: The algorithms that take such jobs. The CPU has the first five, and CUDA the last five.
+#: "factors" has the operations and slots of _factors.py.
+Algorithm: TypeAlias = Literal[
+    "gram", "inverse", "gram in double", "qr", "factors", "tree", "one matrix"
+]
 
 #: "gradients" is a fused backward pass. "solves" is what the derivative rules are written in.
 Task: TypeAlias = Literal["pinv", "lstsq", "gradients", "solves"]
 
-_HEADER = struct.Struct(f"9q2d{3 * RANK}q")
+_HEADER = struct.Struct(f"10q2d{3 * RANK}q")
 ADDRESSES = struct.Struct(f"{RANK + 1}Q")
 
 
@@ -65,6 +68,8 @@ class Mode(NamedTuple):
     paired: bool = False
     #: The matrix stands for a taller one.
     compressed: bool = False
+    #: The bits of a decomposition may depend on the size of the batch.
+    by_batch: bool = False
 
 
 class Strides(NamedTuple):

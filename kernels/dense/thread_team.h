@@ -1,8 +1,8 @@
-// One CUDA thread on one matrix of a fixed shape. Every loop is unrolled in full, so the CPU's
-// register tiles would only make the compiler slower.
+// One thread on matrices of a fixed shape, which it keeps in registers. Every loop is unrolled in
+// full, so register tiles would only make the compiler slower.
 #pragma once
 
-#include "../dense/team.h"
+#include "team.h"
 
 namespace ts {
 namespace {

@@ -1,0 +1,96 @@
+// Drives the decompositions over a batch. Compiled for each instruction set and precision.
+#include "../factors/gradients.h"
+#include "batch.h"
+#include "lane_batch.h"
+#include "vector_team.h"
+
+namespace ts {
+namespace {
+
+using Real = TS_REAL;
+
+FactorShape shape_of(const Job& job) { return {int(job.rows), int(job.columns)}; }
+
+// Decomposes an item in each lane.
+template <bool is_gradient, bool complex>
+class LaneFactors {
+  using T = Vector<Real>;
+
+ public:
+  using Layout = FactorShape;
+  static Layout layout_of(const Job& job) { return shape_of(job); }
+
+  LaneFactors(int operation, FactorShape shape) : operation_(operation), shape_(shape) {}
+
+  Index entries_needed() {
+    return factor_item<is_gradient, complex>(team_, {}, operation_, shape_, nullptr, false);
+  }
+
+  T solve(const Item<T>& item, T* memory, Turn&) {
+    factor_item<is_gradient, complex>(team_, item, operation_, shape_, memory, true);
+    return T{};
+  }
+
+ private:
+  SoloTeam<T> team_;
+  const int operation_;
+  const FactorShape shape_;
+};
+
+// Decomposes an item with the whole SIMD unit.
+template <bool is_gradient, bool complex>
+class VectorFactors {
+ public:
+  using Entry = Real;
+
+  VectorFactors(const Job& job, int operation, int threads)
+      : operation_(operation), shape_(shape_of(job)) {
+    team_.threads = threads;
+  }
+
+  Index entries_needed() {
+    return factor_item<is_gradient, complex>(team_, {}, operation_, shape_, nullptr, false);
+  }
+
+  Index solve(const Item<Real>& item, Real* memory) {
+    factor_item<is_gradient, complex>(team_, item, operation_, shape_, memory, true);
+    return 0;
+  }
+
+ private:
+  VectorTeam<Real> team_;
+  const int operation_;
+  const FactorShape shape_;
+};
+
+// The choice depends on the shape alone, so an item gives the same bits in any batch. One item in
+// lanes takes as long as a full vector, which beyond these sizes is longer than LAPACK takes.
+// A batch that fills the lanes is faster in them at larger sizes too.
+bool fits_lanes(const Job& job) {
+  if (job.by_batch && job.batch >= kLanes<Real> && larger(job.rows, job.columns) <= 32) return true;
+  return job.columns <= (job.imaginary ? 10 : 16) && job.rows * job.columns <= 512 &&
+         job.rows <= 64;
+}
+
+template <bool is_gradient, bool complex>
+Outcome run_kind(const Job& job, int operation, int threads) {
+  if (fits_lanes(job))
+    return run_batch<LaneBatch<LaneFactors<is_gradient, complex>>>(job, operation, threads, false);
+  return run_batch<OneAtATime<VectorFactors<is_gradient, complex>>>(job, operation, threads, false);
+}
+
+}  // namespace
+
+Outcome TS_ISA::TS_KERNEL(int operation, const void* data, int threads) {
+  Job job = *static_cast<const Job*>(data);
+  if (job.rows == 3 && job.columns == 3 && !job.imaginary)
+    return TS_JOIN(factors_3x3_, TS_REAL)(operation, data, threads);
+  if (operation >= kSvdGradient) return run_kind<true, false>(job, operation, threads);
+  if (!job.imaginary) return run_kind<false, false>(job, operation, threads);
+  for (int slot : {kGiven, kLeftOut, kRightOut, kVectorOut}) {
+    if (job.data[slot]) job.data[slot + 1] = static_cast<Real*>(job.data[slot]) + 1;
+  }
+  return run_kind<false, true>(job, operation, threads);
+}
+
+}  // namespace ts

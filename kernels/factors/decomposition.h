@@ -1,0 +1,259 @@
+// One decomposition of one item, from loading it to storing its factors. job.h lists them.
+//
+// An SVD starts from T = Q R, and rotates the columns of R' until they are V diag(values). U is
+// then the Q of T V, so it is orthonormal even where values are zero. That is also less work than
+// keeping the product of the rotations.
+#pragma once
+
+#include "job.h"
+#include "reflections.h"
+#include "rotations.h"
+
+namespace ts {
+namespace {
+
+// Multiplies each row of a matrix by factor(weight). A row of weight zero becomes zero, whatever it
+// held.
+template <class Team, class F>
+TS_INLINE void weigh_rows(Team& team, Matrix<Team> columns, Matrix<Team> weights, int count,
+                          int length, F factor) {
+  team.entries(count, length, [&](int j, int i) {
+    const PackOf<Team> weight = weights.pack(0, i);
+    columns.pack(j, i) = weight == PackOf<Team>{} ? weight : columns.pack(j, i) * factor(weight);
+  });
+}
+
+template <class Team, bool complex>
+class Decomposition {
+  using T = ValueOf<Team>;
+  using Pack = PackOf<Team>;
+  using Columns = Vectors<Team, complex>;
+  using Entry = typename Columns::Entry;
+
+ public:
+  TS_INLINE Decomposition(Team& team, const Item<T>& item, int operation, FactorShape shape,
+                          Arena<Team>& arena)
+      : team_(team),
+        item_(item),
+        operation_(operation),
+        rows_(shape.rows),
+        count_(operation == kWideQr ? shape.rows : shape.columns),
+        length_(operation == kWideQr ? shape.columns : larger(shape.rows, shape.columns)),
+        size_(shape.columns),
+        A_(arena, count_, length_),
+        Z_(arena, operation == kNullVector ? 0 : size_, length_),
+        W_(operation == kEigh ? A_ : Columns(arena, size_, count_)),
+        V_(operation == kEigh || is_qr() ? Z_ : Columns(arena, size_, size_)),
+        exponents_(arena.take(1, count_)),
+        roots_(arena.take(operation == kNullVector, length_)),
+        phases_(arena, 1, size_),
+        first_(arena, A_, count_, length_),
+        second_(arena, W_, size_, size_),
+        rotations_(arena, W_, Z_, size_, operation == kEigh) {}
+
+  TS_FUNCTION void run() {
+    load();
+    scale();
+    const bool has_left = !is_qr() && item_.has(kLeftOut);
+    if (operation_ == kEigh) {
+      Z_.clear(team_, size_, size_);
+      team_.spread(size_, [&](int k) { Z_.re(k, k) = splat<T>(1); });
+    } else {
+      if (has_left)
+        planes([&](int, auto part) { copy(team_, part(Z_), part(A_), count_, length_); });
+      W_.clear(team_, size_, count_);
+      first_.factor(team_, [&](int i, int k, Entry x) { W_.set(i, k, x.conjugate()); });
+    }
+    if (is_qr()) {
+      first_.form_q(team_, Z_);
+      return store_qr();
+    }
+    failed_ = failed_ | rotations_.run(team_);
+    const bool has_vectors = has_left || item_.has(kRightOut) || item_.has(kVectorOut);
+    if (has_vectors && operation_ != kEigh) find_v();
+    if (has_left) {
+      times_v<false>();
+      first_.orthonormalize(team_, Z_);
+    }
+    if (operation_ == kRotation) make_proper();
+    if (is_polar()) times_v<true>();
+    if (has_vectors && !is_polar()) fix_phases();
+    store_spectrum();
+  }
+
+ private:
+  TS_INLINE bool is_qr() const { return operation_ == kQr || operation_ == kWideQr; }
+
+  TS_INLINE bool is_polar() const { return operation_ == kPolar || operation_ == kRotation; }
+
+  // f(plane, part) for the real part, and for any imaginary one.
+  template <class F>
+  TS_INLINE void planes(F f) const {
+    f(0, [](const Columns& X) { return X.re; });
+    if constexpr (complex) f(1, [](const Columns& X) { return X.im; });
+  }
+
+  TS_FUNCTION void load() {
+    const bool is_padded = operation_ == kNullVector && rows_ < size_;
+    if (is_padded) A_.clear(team_, count_, length_);
+    planes([&](int plane, auto part) {
+      const View<T> given = item_[kGiven + plane];
+      team_.load(part(A_), operation_ == kWideQr ? given.transposed() : given, count_,
+                 is_padded ? rows_ : length_);
+    });
+    if (operation_ == kEigh) {
+      team_.spread(size_, [&](int k) {
+        TS_FOR (int i = 0; i < k; ++i) A_.set(k, i, A_.at(i, k).conjugate());
+        if (complex) A_.im(k, k) = T{};
+      });
+    }
+    if (operation_ != kNullVector || !item_.has(kRowWeights)) return;
+    team_.load(roots_, item_[kRowWeights], 1, rows_);
+    // With roots below 1, no product overflows. That of a negative weight is NaN.
+    map(team_, roots_, roots_, 1, rows_, [](Pack x) { return square_root(x); });
+    exponent_ = clamp_exponent(splat<T>(-1) - exponent_of(peak_of(team_, roots_, 1, rows_)));
+    const T unit = power_of_two(exponent_);
+    planes([&](int, auto part) {
+      weigh_rows(team_, part(A_), roots_, count_, rows_, [&](Pack root) { return root * unit; });
+    });
+  }
+
+  // Each column has a scale of its own in a QR, whose Q does not depend on them.
+  TS_FUNCTION void scale() {
+    clear(team_, exponents_, 1, count_);
+    team_.groups(count_, [&](int k) {
+      Peak<Pack> seen;
+      planes([&](int, auto part) {
+        team_.along(length_, [&](int i) { seen.see(part(A_).pack(k, i)); });
+      });
+      const T peak = team_.group_max(seen.value());
+      if (team_.leads()) exponents_[k] = peak;
+    });
+    const T peak = peak_of(team_, exponents_, 1, count_);
+    const auto exponent_for = [](auto x) {
+      return splat<decltype(x)>(kWorkingExponent) - exponent_of(x);
+    };
+    failed_ = !is_finite(peak), exponent_ += exponent_for(peak);
+    team_.wait();
+    map(team_, exponents_, exponents_, 1, count_,
+        [&](Pack own) { return exponent_for(is_qr() ? own : peak - Pack{}); });
+    team_.groups(count_, [&](int k) {
+      Rescale<T> scaled(exponents_[k], failed_);
+      // Values are found in descending order, so eigenvalues are found for -A.
+      if (operation_ == kEigh) scaled.first = -scaled.first;
+      planes([&](int, auto part) {
+        team_.along(length_, [&](int i) { part(A_).pack(k, i) = scaled(part(A_).pack(k, i)); });
+      });
+    });
+  }
+
+  // Turns each pair of vectors so that the first largest entry of one is real and positive.
+  TS_FUNCTION void fix_phases() {
+    const Columns deciding = operation_ == kWideSvd ? Z_ : V_;
+    team_.spread(size_, [&](int k) {
+      Entry best = deciding.at(k, 0);
+      T largest = complex ? best.squared() : best.size();
+      TS_FOR (int i = 1; i < (operation_ == kWideSvd ? length_ : size_); ++i) {
+        const Entry x = deciding.at(k, i);
+        const T size = complex ? x.squared() : x.size();
+        best = choose(size > largest, x, best), largest = larger(size, largest);
+      }
+      phases_.set(0, k, best.phase().conjugate());
+    });
+    V_.scale(team_, size_, size_, [&](int k) { return phases_.at(0, k); });
+    if (item_.has(kLeftOut))
+      Z_.scale(team_, size_, length_, [&](int k) { return phases_.at(0, k); });
+  }
+
+  // The rotations leave columns orthogonal only above a least norm. If one is below, a QR gives V.
+  TS_FUNCTION void find_v() {
+    const Matrix<Team> values = rotations_.values;
+    const MaskOf<T> is_regular = values[size_ - 1] > splat<T>(rotations_.kLeastNorm);
+    const bool completes = any<T>(!is_regular);
+    const auto normalize = [&](Columns to) {
+      team_.entries(size_, size_, [&](int k, int i) {
+        planes([&](int, auto part) { part(to).pack(k, i) = part(W_).pack(k, i) / values[k]; });
+      });
+    };
+    // A team with one item takes one way. Lanes take both, with A as room for the first.
+    if (!completes) return normalize(V_);
+    if (!Team::has_one_item) normalize(A_);
+    second_.orthonormalize(team_, V_);
+    // R has a positive determinant, which rotations keep.
+    orientation_ = is_regular ? orientation_ : second_.determinant();
+    if constexpr (!Team::has_one_item) {
+      team_.entries(size_, size_, [&](int k, int i) {
+        V_.set(k, i, choose(is_regular, A_.at(k, i), V_.at(k, i)));
+      });
+    }
+  }
+
+  TS_INLINE void make_proper() {
+    const T sign = first_.determinant() * orientation_;
+    team_.strips(length_, [&](int i) { Z_.re.pack(size_ - 1, i) *= sign; });
+    team_.spread(1, [&](int) { rotations_.values[size_ - 1] *= sign; });
+  }
+
+  // A = Z V, or Z V'.
+  template <bool adjoint>
+  TS_FUNCTION void times_v() {
+    const auto of = [](Matrix<Team> V) { return adjoint ? V.transposed() : V.view(); };
+    multiply<kAssign>(team_, A_.re, of(V_.re), Z_.re, size_, size_, length_);
+    if constexpr (complex) {
+      multiply<adjoint ? kAdd : kSubtract>(team_, A_.re, of(V_.im), Z_.im, size_, size_, length_);
+      multiply<kAssign>(team_, A_.im, of(V_.re), Z_.im, size_, size_, length_);
+      multiply<adjoint ? kSubtract : kAdd>(team_, A_.im, of(V_.im), Z_.re, size_, size_, length_);
+    }
+  }
+
+  // Stores `count` vectors from `first` on. All entries of a failed item are NaN.
+  TS_FUNCTION void store(int slot, Columns X, int first, int count, int length, bool conjugates) {
+    if (!item_.has(slot)) return;
+    planes([&](int plane, auto part) {
+      const T factor = failed_ ? not_a_number<T>() : splat<T>(plane && conjugates ? -1 : 1);
+      team_.store(item_[slot + plane], part(X).from(first), count, length,
+                  [&](auto x) { return x * factor + T{}; });
+    });
+  }
+
+  TS_FUNCTION void store_qr() {
+    team_.strips(count_, [&](int k) {
+      const Rescale<Pack> unscaled(-exponents_.pack(0, k), !everywhere<Pack>());
+      planes([&](int, auto part) {
+        TS_FOR (int i = 0; i < size_; ++i) part(W_).pack(i, k) = unscaled(part(W_).pack(i, k));
+      });
+    });
+    store(operation_ == kQr ? kLeftOut : kRightOut, Z_, 0, size_, length_, false);
+    store(operation_ == kQr ? kRightOut : kLeftOut, W_, 0, size_, count_, true);
+  }
+
+  TS_FUNCTION void store_spectrum() {
+    store(kLeftOut, is_polar() ? A_ : Z_, 0, size_, length_, false);
+    store(kVectorOut, V_, size_ - 1, 1, size_, false);
+    store(kRightOut, V_, 0, size_, size_, operation_ == kSvd || operation_ == kWideSvd);
+    if (!item_.has(kValuesOut)) return;
+    Rescale<T> unscaled(-exponent_, failed_);
+    if (operation_ == kEigh) unscaled.first = -unscaled.first;
+    team_.store(item_[kValuesOut], rotations_.values, 1, size_,
+                [&](auto x) { return unscaled(x) + T{}; });
+  }
+
+  Team& team_;
+  const Item<T>& item_;
+  // The matrix has `count_` columns of `length_` entries, and Q has `size_` of them.
+  const int operation_, rows_, count_, length_, size_;
+  // Z is a copy of the matrix, and then Q, U or the eigenvectors. W is R'.
+  const Columns A_, Z_, W_, V_;
+  const Matrix<Team> exponents_, roots_;
+  const Columns phases_;
+  const Reflections<Team, complex> first_, second_;
+  const Rotations<Team, complex> rotations_;
+  // The matrix was multiplied by 2 to this power.
+  T exponent_{};
+  // The determinant of a real V.
+  T orientation_ = splat<T>(1);
+  MaskOf<T> failed_{};
+};
+
+}  // namespace
+}  // namespace ts

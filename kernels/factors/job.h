@@ -1,0 +1,68 @@
+// What the kernels of the decompositions are asked to do. They take the Job of dense/job.h, with
+// operations and slots of their own. torchsketch/backends/native/jobs/_factors.py has the same.
+//
+// T is `rows` x `columns`, and is not wide except for the null vector and its gradient.
+#pragma once
+
+#include "../dense/item.h"
+
+namespace ts {
+namespace {
+
+enum Factoring {
+  kQr,          // T = left right^T
+  kWideQr,      // T^T = right left^T
+  kSvd,         // T = left diag(values) right^T, with the signs of the right vectors fixed
+  kWideSvd,     // the same, with those of the left vectors fixed
+  kEigh,        // T = right diag(values) right'
+  kPolar,       // left = U V' and right = V, where T = U diag(values) V'
+  kRotation,    // the same, with the last value negative if that makes det(left) positive
+  kNullVector,  // vector = the last column of right = V, for the weighted T
+  // These take real results of the above, with their cotangents, and give the gradient in `left`.
+  kSvdGradient,
+  kPolarGradient,
+  kNullGradient,
+};
+
+// Any output may be absent. A complex operand has a second slot for its imaginary parts.
+enum FactorSlot {
+  kGiven,      // rows x columns: T, or for kSvdGradient and kPolarGradient the left factor
+  kGivenImag,  // or the cotangent of the left factor:
+  kLeftBar = kGivenImag,
+  kRowWeights,  // rows x 1
+  kRight,       // columns x columns
+  kRightBar,
+  kValues,     // columns x 1
+  kValuesBar,  // or, for kNullGradient, the cotangent of the vector
+  kLeftOut,
+  kLeftImag,
+  kRightOut,
+  kRightImag,
+  kVectorOut,
+  kVectorImag,
+  kValuesOut,
+  kWeightsBar,
+  kFactorSlots,
+};
+static_assert(int(kLeftOut) == kInputs && int(kFactorSlots) <= kSlots);
+
+// As Shape, for these slots.
+struct FactorShape {
+  int rows, columns;
+
+  TS_INLINE static constexpr bool is_long(int slot) {
+    return slot <= kGivenImag || slot == kLeftOut || slot == kLeftImag;
+  }
+  TS_INLINE static constexpr bool is_square(int slot) {
+    return slot == kRight || slot == kRightBar || slot == kRightOut || slot == kRightImag;
+  }
+  TS_INLINE int rows_of(int slot) const {
+    return is_long(slot) || slot == kRowWeights || slot == kWeightsBar ? rows : columns;
+  }
+  TS_INLINE int columns_of(int slot) const {
+    return is_long(slot) || is_square(slot) ? columns : 1;
+  }
+};
+
+}  // namespace
+}  // namespace ts

@@ -1,0 +1,145 @@
+// Real or complex entries, and matrices of them, so that each decomposition is written once.
+#pragma once
+
+#include "../dense/products.h"
+
+namespace ts {
+namespace {
+
+// Unless it is `complex`, no instruction is spent on `im`.
+template <class T, bool complex>
+struct Number {
+  T re{}, im{};
+
+  TS_INLINE Number operator+(Number b) const { return {re + b.re, complex ? im + b.im : T{}}; }
+  TS_INLINE Number operator-(Number b) const { return {re - b.re, complex ? im - b.im : T{}}; }
+  TS_INLINE Number operator-() const { return {-re, complex ? -im : T{}}; }
+  TS_INLINE Number conjugate() const { return {re, complex ? -im : T{}}; }
+  template <class Factor>
+  TS_INLINE Number times(Factor x) const {
+    return {re * x, complex ? im * x : T{}};
+  }
+
+  // The square of the modulus, and the modulus.
+  TS_INLINE T squared() const { return complex ? re * re + im * im : re * re; }
+  TS_INLINE T size() const { return complex ? square_root(squared()) : magnitude(re); }
+
+  // The number over its modulus, or 1 if that is too small to tell.
+  TS_INLINE Number phase() const {
+    const T one = splat<T>(1), modulus = size();
+    if (!complex) return {re < T{} ? -one : one};
+    const MaskOf<T> counts = modulus > splat<T>(LimitsOf<T>::floor);
+    return {counts ? re / modulus : one, counts ? im / modulus : T{}};
+  }
+};
+
+template <class T, bool complex>
+TS_INLINE Number<T, complex> choose(MaskOf<T> mask, Number<T, complex> a, Number<T, complex> b) {
+  return {mask ? a.re : b.re, complex ? (mask ? a.im : b.im) : T{}};
+}
+
+// a + b c, where b may be one entry and c a pack.
+template <class T, class Factor, bool complex>
+TS_INLINE Number<T, complex> plus_product(Number<T, complex> a, Number<Factor, complex> b,
+                                          Number<T, complex> c) {
+  if constexpr (complex)
+    return {a.re + b.re * c.re - b.im * c.im, a.im + b.re * c.im + b.im * c.re};
+  return {a.re + b.re * c.re};
+}
+
+template <class T, class Factor, bool complex>
+TS_INLINE Number<T, complex> operator*(Number<Factor, complex> b, Number<T, complex> c) {
+  if constexpr (complex) return {b.re * c.re - b.im * c.im, b.re * c.im + b.im * c.re};
+  return {b.re * c.re};
+}
+
+// Vectors of the workspace, one in each row. A matrix is kept as its columns.
+template <class Team, bool complex>
+struct Vectors {
+  using Entry = Number<ValueOf<Team>, complex>;
+  using Entries = Number<PackOf<Team>, complex>;
+  Matrix<Team> re, im;
+
+  TS_INLINE Vectors(Arena<Team>& arena, int count, int length)
+      : re(arena.take(count, length)), im(complex ? arena.take(count, length) : re) {}
+
+  TS_INLINE Entry at(int k, int i) const {
+    return {re(k, i), complex ? im(k, i) : ValueOf<Team>{}};
+  }
+  TS_INLINE Entries pack(int k, int i) const {
+    return {re.pack(k, i), complex ? im.pack(k, i) : PackOf<Team>{}};
+  }
+  TS_INLINE void set(int k, int i, Entry x) const {
+    re(k, i) = x.re;
+    if (complex) im(k, i) = x.im;
+  }
+  TS_INLINE void set_pack(int k, int i, Entries x) const {
+    re.pack(k, i) = x.re;
+    if (complex) im.pack(k, i) = x.im;
+  }
+
+  TS_INLINE void clear(Team& team, int count, int length) const {
+    team.interleaved(count, length, [&](int k, int i, int) { set_pack(k, i, {}); });
+  }
+
+  // Multiplies vector k by factor(k).
+  template <class F>
+  TS_FUNCTION void scale(Team& team, int count, int length, F factor) const {
+    team.groups(count, [&](int k) {
+      const Entry x = factor(k);
+      team.along(length, [&](int i) { set_pack(k, i, x * pack(k, i)); });
+    });
+  }
+};
+
+// The sums of N parts over a group.
+template <class Team, int N, bool complex>
+TS_INLINE void add_up(Team& team, const Number<PackOf<Team>, complex> (&parts)[N],
+                      Number<ValueOf<Team>, complex> (&sums)[N]) {
+  TS_UNROLL
+  for (int plane = 0; plane <= complex; ++plane) {
+    PackOf<Team> own[N];
+    ValueOf<Team> totals[N];
+    TS_UNROLL
+    for (int c = 0; c < N; ++c) own[c] = plane ? parts[c].im : parts[c].re;
+    team.group_sums(own, totals);
+    TS_UNROLL
+    for (int c = 0; c < N; ++c) (plane ? sums[c].im : sums[c].re) = totals[c];
+  }
+}
+
+// The same for the parts that add(i, parts) builds from the packs in [begin, end). Errors of like
+// terms would pile up along a long vector, so it goes in stretches whose sums are compensated.
+template <class Team, int N, bool complex, class Add>
+TS_INLINE void long_sums(Team& team, int begin, int end, Number<ValueOf<Team>, complex> (&sums)[N],
+                         Add add) {
+  using Parts = Number<PackOf<Team>, complex>;
+  constexpr int stretch =
+      Team::has_one_item ? (Team::width > 1 ? 16 * Team::width : 512) : kUnbounded;
+  Parts totals[N];
+  team.along(smaller(end - begin, stretch), [&](int i) { add(begin + i, totals); });
+  if (end - begin > stretch) {
+    Parts carried[N];
+    for (int start = begin + stretch; start < end; start += stretch) {
+      team.along(smaller(end - start, stretch), [&](int i) { add(start + i, carried); });
+      TS_UNROLL
+      for (int c = 0; c < N; ++c) {
+        const Parts sum = totals[c] + carried[c];
+        carried[c] = carried[c] - (sum - totals[c]), totals[c] = sum;
+      }
+    }
+  }
+  add_up(team, totals, sums);
+}
+
+// Re(x'y) for vector k of each, inside `groups`.
+template <class Team, bool complex>
+TS_INLINE ValueOf<Team> real_dot(Team& team, Vectors<Team, complex> X, Vectors<Team, complex> Y,
+                                 int k, int length) {
+  PackOf<Team> part{};
+  team.along(length, [&](int i) { part += (X.pack(k, i).conjugate() * Y.pack(k, i)).re; });
+  return group_sum(team, part);
+}
+
+}  // namespace
+}  // namespace ts

@@ -1,0 +1,153 @@
+"""The public fits that an SVD solves: a unit vector, and an orthogonal matrix."""
+
+from __future__ import annotations
+
+from torchsketch._core import (
+    Array,
+    ArrayLike,
+    ArrayOut,
+    adjoint_times,
+    backend_of,
+    common_batch,
+    expand,
+    mask_ignored_rows,
+    matrices,
+    nan_where_not_finite,
+    on_own_device,
+    require_matrix,
+    require_shape,
+    times_weights,
+    unit_scale,
+)
+from torchsketch.backends.native import Factoring
+from torchsketch.linalg._arguments import row_weights, working_arrays
+from torchsketch.linalg._decompositions import at_once
+from torchsketch.linalg._factoring import NULL_VECTOR, POLAR, FactorSettings
+
+
+@on_own_device
+def null_vector(A: ArrayLike, /, *, weights: ArrayLike | None = None) -> ArrayOut:
+    """The unit vector x that minimizes sum_i weights_i |A_i x|^2, for each matrix in a batch.
+
+    It is the last right singular vector, and its largest entry is real and positive. Derivatives in
+    `A` and `weights` divide only by the gap to the next singular value. Where there is no gap, x
+    is one of many, and does not turn towards the others.
+
+    Args:
+        A: Shape (..., m, n), real or complex, tall or wide.
+        weights: Shape (..., m), at least 0. A row of weight 0 is ignored, whatever it holds.
+
+    Returns:
+        Shape (..., n). An item that holds NaN or inf gives NaN alone.
+
+    Raises:
+        ValueError: If A has no column, or the weights do not fit its rows.
+
+    >>> null_vector([[4.0, -3.0]]).round(6)
+    array([0.6, 0.8])
+    """
+    if weights is None and (found := at_once(A, Factoring.NULL_VECTOR, False)):
+        return found[0]
+    (matrix,), dtype, _ = working_arrays((weights,), A=A)
+    backend = backend_of(matrix)
+    with backend.checking_shapes():
+        require_matrix("A", matrix)
+        if not matrix.shape[-1]:
+            raise ValueError(
+                f"A has shape {tuple(matrix.shape)}, and no vector of length 0 has norm 1"
+            )
+        operands = matrix, row_weights(weights, matrix, matrix)
+        if operands[1] is not None:
+            batch = common_batch(A=matrix.shape[:-2], weights=operands[1].shape[:-1])
+            operands = expand(matrix, batch, 2), expand(operands[1], batch, 1)
+    is_whole = any(x is not None and backend.is_differentiated(x) for x in operands)
+    return backend.cast(NULL_VECTOR(operands, FactorSettings(is_whole))[0], dtype)
+
+
+def _polar_factor(A: Array, proper: bool, described: str) -> Array:
+    backend = backend_of(A)
+    with backend.checking_shapes():
+        if proper and (backend.is_complex(A) or A.shape[-2] != A.shape[-1]):
+            raise ValueError(
+                f"proper=True asks for a rotation, which is real and square, but {described} "
+                f"has shape {tuple(A.shape)} and dtype {A.dtype}; leave it out"
+            )
+        if A.shape[-2] < A.shape[-1]:
+            return backend.transpose(_polar_factor(backend.transpose(A), proper, described))
+    return POLAR((A,), FactorSettings(backend.is_differentiated(A), bool(proper)))[0]
+
+
+@on_own_device
+def nearest_orthogonal(A: ArrayLike, /, *, proper: bool = False) -> ArrayOut:
+    """The nearest matrix with orthonormal columns (rows, if wide): the polar factor U Vh.
+
+    Derivatives divide by sums of two singular values, so equal values do no harm. Where such a sum
+    is zero the result is one of many, and does not turn towards the others.
+
+    Args:
+        A: Shape (..., m, n), real or complex.
+        proper: Give the nearest rotation, whose determinant is 1.
+
+    Returns:
+        Shape (..., m, n). An item that holds NaN or inf gives NaN alone.
+
+    Raises:
+        ValueError: If `proper` is set and A is complex or not square.
+
+    >>> nearest_orthogonal([[2.0, 0.0], [0.0, -1.0]], proper=True)
+    array([[1., 0.],
+           [0., 1.]])
+    """
+    (matrix,), dtype = matrices(A=A)
+    return backend_of(matrix).cast(_polar_factor(matrix, proper, "A"), dtype)
+
+
+@on_own_device
+def procrustes(
+    A: ArrayLike, B: ArrayLike, /, *, weights: ArrayLike | None = None, proper: bool = False
+) -> ArrayOut:
+    """The orthogonal Q that minimizes sum_i weights_i |A_i Q - B_i|^2, for each pair in a batch.
+
+    Nothing is centred. It is `nearest_orthogonal` of A'WB, and is differentiable in all three.
+
+    Args:
+        A: Shape (..., m, n), with a point in each row.
+        B: Shape (..., m, k), for k >= n. If k > n, Q has orthonormal rows.
+        weights: Shape (..., m), at least 0. A row of weight 0 is ignored, whatever it holds.
+        proper: Give the best rotation, whose determinant is 1.
+
+    Returns:
+        Shape (..., n, k). An item that holds NaN or inf gives NaN alone.
+
+    Raises:
+        ValueError: If the shapes do not fit, or `proper` is set and Q is complex or not square.
+
+    >>> procrustes([[1.0, 0.0], [0.0, 1.0]], [[0.0, 2.0], [-2.0, 0.0]]).round(6) + 0
+    array([[ 0.,  1.],
+           [-1.,  0.]])
+    """
+    (source, target), dtype, _ = working_arrays((weights,), A=A, B=B)
+    backend = backend_of(source)
+    with backend.checking_shapes():
+        require_matrix("A", source)
+        require_matrix("B", target)
+        require_shape("B", target, source.shape[-2], None, "to have a row for each of A")
+        if target.shape[-1] < source.shape[-1]:
+            raise ValueError(
+                f"B has shape {tuple(target.shape)}, with fewer columns than A of shape "
+                f"{tuple(source.shape)}, and that problem has no closed form; pad B with zeros"
+            )
+        given = row_weights(weights, source, source)
+        common_batch(
+            A=source.shape[:-2],
+            B=target.shape[:-2],
+            weights=() if given is None else given.shape[:-1],
+        )
+    with backend.quietly():
+        source, target = mask_ignored_rows(source, target, given)
+        source, target = source * unit_scale(source), target * unit_scale(target)
+        if given is not None:
+            # The root makes NaN of a negative weight that could not be read.
+            failed = nan_where_not_finite(backend.xp.sqrt(backend.constant(given)))
+            target = times_weights(target, given * unit_scale(given, -1) + failed)
+        return backend.cast(_polar_factor(adjoint_times(source, target), proper, "A'B"), dtype)

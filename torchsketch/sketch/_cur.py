@@ -1,0 +1,123 @@
+"""Approximations by a matrix's own columns and rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from torchsketch._core import (
+    Array,
+    ArrayLike,
+    LinearMap,
+    adjoint,
+    backend_of,
+    checked_indices,
+    checked_rank,
+    common_batch,
+    expand,
+    matmul,
+    noise_level,
+    on_own_device,
+    pivot_rows,
+)
+from torchsketch.formulas import LowRank
+from torchsketch.linalg import lstsq, orthonormal_basis, pinv
+from torchsketch.sketch._measure import Measurer, PowerIterations
+from torchsketch.sketch._operators import SketchKind
+
+
+@on_own_device
+class CUR(LowRank):
+    """A ~ C U R, where C holds the `columns` of A and R its `rows`. It unpacks as `C, U, R`.
+
+    Rounding U alone spoils C @ U @ R from the square root of eps on, if C or R is badly
+    conditioned. Its own products and `to_dense` do without U, and keep all digits.
+    """
+
+    def __init__(self, C: Array, U: Array, R: Array, rows: Array, columns: Array) -> None:
+        super().__init__(LowRank(C, U).to_dense(), R)
+        self.C, self.U, self.R, self.rows, self.columns = C, U, R, rows, columns
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.C, self.U, self.R))
+
+
+def _linked(measurer: Measurer, C: Array, R: Array) -> tuple[Array, Array]:
+    """U = C^+ A R^+, and C U by solves that never form U."""
+    V = orthonormal_basis(adjoint(R))
+    T, AV, noise = matmul(R, V), measurer.columns(V), noise_level(C)
+    projected = matmul(C, lstsq(C, AV, rtol=noise, method="direct").solution)
+    left = lstsq(adjoint(T), adjoint(projected), rtol=noise, method="direct").solution
+    # A direction of relative size s adds s to C U R, and its rounding errors about eps / s.
+    rtol = math.sqrt(backend_of(C).eps(C.dtype)) / 4
+    return matmul(pinv(C, rtol=rtol), AV, pinv(T, rtol=rtol)), adjoint(left)
+
+
+def _given(measurer: Measurer, name: str, indices: Any) -> Any:
+    if indices is None:
+        return None
+    A = measurer.A
+    found = checked_indices(name, indices, A.shape[-2 if name == "rows" else -1], f"{name} of A")
+    if not found.ndim:
+        raise ValueError(f"{name} must list indices, with shape (..., count), but is one number")
+    batch = common_batch(A=A.shape[:-2], **{name: found.shape[:-1]})
+    return expand(A.backend.from_host(found, A.like), batch, 1)
+
+
+@on_own_device
+def cur(
+    A: ArrayLike | LinearMap,
+    /,
+    rank: int | None = None,
+    *,
+    rows: ArrayLike | None = None,
+    columns: ArrayLike | None = None,
+    sketch: SketchKind = "auto",
+    oversample: int = 10,
+    power_iterations: PowerIterations = 0,
+    seed: int | None = None,
+) -> CUR:
+    """An approximation by `rank` of A's own columns C and rows R, with U = C^+ A R^+.
+
+    Pivoted QR picks the columns from a sketch of A, and then the rows from C. It takes four
+    products with A. The other arguments are those of `sketched_pinv`.
+
+    Args:
+        rank: How many rows and columns to pick; by default as many as are given of the other kind.
+        rows: Indices (..., p) to take, in place of picking them.
+        columns: Likewise, (..., q).
+
+    >>> found = cur([[1.0, 2], [3, 6]], 1, seed=0)
+    >>> found.rows, found.columns
+    (array([1]), array([1]))
+    """
+    measurer = Measurer(A, sketch, oversample, power_iterations, seed)
+    backend, dtype, shape = measurer.A.backend, measurer.A.dtype, measurer.A.shape
+    at_rows, at_columns = _given(measurer, "rows", rows), _given(measurer, "columns", columns)
+    given = at_columns if at_rows is None else at_rows
+    if rank is None and given is None:
+        raise ValueError(
+            "how many rows and columns to take is not known; pass rank, rows or columns"
+        )
+    count = min(given.shape[-1], *shape[-2:]) if rank is None else checked_rank(rank, shape)
+    with backend.quietly():
+        R: Any = None if at_rows is None else measurer.rows_at(at_rows)
+        if at_columns is None and (R is None or count > R.shape[-2]):
+            at_columns = measurer.pivot_columns(measurer.size_for(count), count)
+        elif at_columns is None:
+            at_columns = pivot_rows(adjoint(R), count)
+        C = measurer.columns_at(at_columns)
+        if R is None:
+            at_rows = pivot_rows(C, count)
+            R = measurer.rows_at(at_rows)
+        U, left = _linked(measurer, C, R)
+        result = CUR(
+            backend.cast(C, dtype),
+            backend.cast(U, dtype),
+            backend.cast(R, dtype),
+            at_rows,
+            at_columns,
+        )
+        result.left = backend.cast(left, result.left.dtype)
+    return result
