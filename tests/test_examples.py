@@ -13,7 +13,8 @@ def _examples(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["few_shot_digits", "outlier_weights", "inverse_kinematics", "conductances"]
+    "name",
+    ["few_shot_digits", "outlier_weights", "inverse_kinematics", "conductances", "registration"],
 )
 def test_the_error_on_unseen_data_at_least_halves(tmp_path, name):
     picture = tmp_path / "plot.png"

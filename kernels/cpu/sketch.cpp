@@ -2,6 +2,7 @@
 #include "../sketch/steps.h"
 #include "buffer.h"
 #include "entry.h"
+#include "normals.h"
 #include "threads.h"
 #include "transpose.h"
 
@@ -101,7 +102,10 @@ Outcome TS_ISA::TS_KERNEL(int operation, const void* data, int threads) {
   const SketchJob& job = *static_cast<const SketchJob*>(data);
   if (operation == kDenseTimes && job.count > 2)
     return multiply_dense(job, threads) ? kDone : kOutOfMemory;
-  if (operation < kDenseTimes) {
+  if (operation == kGaussian && sizeof(Real) == 4) {
+    in_ranges(threads, (job.count + kNormalsAtOnce - 1) / kNormalsAtOnce, 8192 / kNormalsAtOnce,
+              [&](Index run) { generate_normals(job, run * kNormalsAtOnce); });
+  } else if (operation < kDenseTimes) {
     in_ranges(threads, (job.count + 3) / 4, 2048,
               [&](Index block) { generate<Real>(job, operation, block); });
   } else {

@@ -8,7 +8,7 @@ namespace ts {
 
 struct ThreadArguments {
   Job job;
-  long long pitch;  // odd, so that threads use different banks
+  long long pitch;      // odd, so that threads use different banks
   long long operation;  // as in the options
 };
 

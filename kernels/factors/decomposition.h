@@ -8,6 +8,7 @@
 #include "job.h"
 #include "reflections.h"
 #include "rotations.h"
+#include "tridiagonal.h"
 
 namespace ts {
 namespace {
@@ -42,35 +43,30 @@ class Decomposition {
         size_(shape.columns),
         A_(arena, count_, length_),
         Z_(arena, operation == kNullVector ? 0 : size_, length_),
-        W_(operation == kEigh ? A_ : Columns(arena, size_, count_)),
+        W_(arena, size_, count_),
         V_(operation == kEigh || is_qr() ? Z_ : Columns(arena, size_, size_)),
         exponents_(arena.take(1, count_)),
         roots_(arena.take(operation == kNullVector, length_)),
+        values_(arena.take(1, size_)),
         phases_(arena, 1, size_),
         first_(arena, A_, count_, length_),
         second_(arena, W_, size_, size_),
-        rotations_(arena, W_, Z_, size_, operation == kEigh) {}
+        rotations_(arena, W_, size_),
+        tridiagonal_(arena, values_, operation == kEigh ? size_ : 0) {}
 
   TS_FUNCTION void run() {
     load();
     scale();
+    if (operation_ == kEigh) return find_eigenvalues(), store_spectrum();
     const bool has_left = !is_qr() && item_.has(kLeftOut);
-    if (operation_ == kEigh) {
-      Z_.clear(team_, size_, size_);
-      team_.spread(size_, [&](int k) { Z_.re(k, k) = splat<T>(1); });
-    } else {
-      if (has_left)
-        planes([&](int, auto part) { copy(team_, part(Z_), part(A_), count_, length_); });
-      W_.clear(team_, size_, count_);
-      first_.factor(team_, [&](int i, int k, Entry x) { W_.set(i, k, x.conjugate()); });
-    }
-    if (is_qr()) {
-      first_.form_q(team_, Z_);
-      return store_qr();
-    }
-    failed_ = failed_ | rotations_.run(team_);
+    if (has_left) planes([&](int, auto part) { copy(team_, part(Z_), part(A_), count_, length_); });
+    W_.clear(team_, size_, count_);
+    first_.factor(team_, [&](int i, int k, Entry x) { W_.set(i, k, x.conjugate()); });
+    if (is_qr()) return first_.form_q(team_, Z_), store_qr();
+    failed_ = failed_ | rotations_.run(team_, values_);
+    sort_descending(team_, values_, W_, size_);
     const bool has_vectors = has_left || item_.has(kRightOut) || item_.has(kVectorOut);
-    if (has_vectors && operation_ != kEigh) find_v();
+    if (has_vectors) find_v();
     if (has_left) {
       times_v<false>();
       first_.orthonormalize(team_, Z_);
@@ -165,14 +161,21 @@ class Decomposition {
       Z_.scale(team_, size_, length_, [&](int k) { return phases_.at(0, k); });
   }
 
+  TS_FUNCTION void find_eigenvalues() {
+    second_.tridiagonalize(team_, A_, phases_, values_, tridiagonal_.beside);
+    second_.form_q(team_, Z_);
+    failed_ = failed_ | tridiagonal_.run(team_, Z_);
+    sort_descending(team_, values_, Z_, size_);
+    fix_phases();
+  }
+
   // The rotations leave columns orthogonal only above a least norm. If one is below, a QR gives V.
   TS_FUNCTION void find_v() {
-    const Matrix<Team> values = rotations_.values;
-    const MaskOf<T> is_regular = values[size_ - 1] > splat<T>(rotations_.kLeastNorm);
+    const MaskOf<T> is_regular = values_[size_ - 1] > splat<T>(rotations_.kLeastNorm);
     const bool completes = any<T>(!is_regular);
     const auto normalize = [&](Columns to) {
       team_.entries(size_, size_, [&](int k, int i) {
-        planes([&](int, auto part) { part(to).pack(k, i) = part(W_).pack(k, i) / values[k]; });
+        planes([&](int, auto part) { part(to).pack(k, i) = part(W_).pack(k, i) / values_[k]; });
       });
     };
     // A team with one item takes one way. Lanes take both, with A as room for the first.
@@ -191,7 +194,7 @@ class Decomposition {
   TS_INLINE void make_proper() {
     const T sign = first_.determinant() * orientation_;
     team_.strips(length_, [&](int i) { Z_.re.pack(size_ - 1, i) *= sign; });
-    team_.spread(1, [&](int) { rotations_.values[size_ - 1] *= sign; });
+    team_.spread(1, [&](int) { values_[size_ - 1] *= sign; });
   }
 
   // A = Z V, or Z V'.
@@ -234,8 +237,7 @@ class Decomposition {
     if (!item_.has(kValuesOut)) return;
     Rescale<T> unscaled(-exponent_, failed_);
     if (operation_ == kEigh) unscaled.first = -unscaled.first;
-    team_.store(item_[kValuesOut], rotations_.values, 1, size_,
-                [&](auto x) { return unscaled(x) + T{}; });
+    team_.store(item_[kValuesOut], values_, 1, size_, [&](auto x) { return unscaled(x) + T{}; });
   }
 
   Team& team_;
@@ -244,10 +246,11 @@ class Decomposition {
   const int operation_, rows_, count_, length_, size_;
   // Z is a copy of the matrix, and then Q, U or the eigenvectors. W is R'.
   const Columns A_, Z_, W_, V_;
-  const Matrix<Team> exponents_, roots_;
+  const Matrix<Team> exponents_, roots_, values_;
   const Columns phases_;
   const Reflections<Team, complex> first_, second_;
   const Rotations<Team, complex> rotations_;
+  const Tridiagonal<Team, complex> tridiagonal_;
   // The matrix was multiplied by 2 to this power.
   T exponent_{};
   // The determinant of a real V.

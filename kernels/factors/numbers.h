@@ -6,6 +6,10 @@
 namespace ts {
 namespace {
 
+// A matrix is scaled so that its largest entry is near 2 to this power. Fourth powers of its norm,
+// and of eps^1.5 times that, are then in range.
+constexpr int kWorkingExponent = 20;
+
 // Unless it is `complex`, no instruction is spent on `im`.
 template <class T, bool complex>
 struct Number {
@@ -132,13 +136,34 @@ TS_INLINE void long_sums(Team& team, int begin, int end, Number<ValueOf<Team>, c
   add_up(team, totals, sums);
 }
 
-// Re(x'y) for vector k of each, inside `groups`.
+// Puts the values in descending order, with their square matrix of vectors. It is an odd-even sort
+// whose exchanges are rotations by a right angle, so it keeps the determinant.
 template <class Team, bool complex>
-TS_INLINE ValueOf<Team> real_dot(Team& team, Vectors<Team, complex> X, Vectors<Team, complex> Y,
-                                 int k, int length) {
-  PackOf<Team> part{};
-  team.along(length, [&](int i) { part += (X.pack(k, i).conjugate() * Y.pack(k, i)).re; });
-  return group_sum(team, part);
+TS_FUNCTION void sort_descending(Team& team, Matrix<Team> values, Vectors<Team, complex> X,
+                                 int size) {
+  using T = ValueOf<Team>;
+  for (;;) {
+    MaskOf<T> unsorted = !everywhere<T>();
+    TS_FOR (int k = 1; k < size; ++k) unsorted = unsorted | (values[k - 1] < values[k]);
+    team.wait();
+    if (!any<T>(unsorted)) return;
+    TS_FOR (int parity = 0; parity < 2; ++parity) {
+      team.groups((size - parity) / 2, [&](int pair) {
+        const int p = 2 * pair + parity, q = p + 1;
+        if (!any<T>(values[p] < values[q])) return;
+        const auto swaps = values[p] - PackOf<Team>{} < values[q] - PackOf<Team>{};
+        team.along(size, [&](int i) {
+          const auto x = X.pack(p, i), y = X.pack(q, i);
+          X.set_pack(p, i, choose(swaps, y, x)), X.set_pack(q, i, choose(swaps, -x, y));
+        });
+      });
+      team.spread((size - parity) / 2, [&](int pair) {
+        const int p = 2 * pair + parity;
+        const T a = values[p], b = values[p + 1];
+        values[p] = a < b ? b : a, values[p + 1] = a < b ? a : b;
+      });
+    }
+  }
 }
 
 }  // namespace

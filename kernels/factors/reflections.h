@@ -1,4 +1,4 @@
-// Householder QR of a matrix that is held whole, with Q orthonormal at any rank.
+// Householder reflections of a matrix that is held whole, with Q orthonormal at any rank.
 //
 // Q = H_0 H_1 ... diag(phases), where H_k = I - weight_k u_k u_k'. The phases make the diagonal of
 // R real and not negative. A column with nothing below the diagonal is not reflected, so a
@@ -42,10 +42,58 @@ class Reflections {
     }
   }
 
+  // Q'AQ is real and tridiagonal for a Hermitian A, which is overwritten. Entry k of `beside`
+  // couples k and k + 1. `step` is room for one vector.
+  TS_FUNCTION void tridiagonalize(Team& team, Columns A, Columns step, Matrix<Team> diagonal,
+                                  Matrix<Team> beside) const {
+    team.spread(
+        1, [&](int) { phases_.set(0, 0, {splat<T>(1)}), weights_[0] = beside[length_ - 1] = T{}; });
+    U_.clear(team, count_, length_);
+    TS_FOR (int k = 1; k < length_; ++k) {
+      step.clear(team, 1, length_);
+      team.spread(length_ - k, [&](int i) {
+        i ? U_.set(k, k + i, A.at(k - 1, k + i)) : phases_.set(0, k, A.at(k - 1, k));
+      });
+      build(team, k, [&](int, int, Entry norm) { beside[k - 1] = norm.re; });
+      // H A H = A - u q' - q u', where q = p - weight (u'p) u / 2 and p = weight A u.
+      with_products(team, k, A, k, length_, [&](int first, auto& products) {
+        if (!team.leads()) return;
+        for (const Entry& x : products) step.set(0, first++, x.conjugate().times(weights_[k]));
+      });
+      with_products<1>(team, k, step, 0, 1, [&](int, auto& products) {
+        const T share = products[0].re * weights_[k] * RealOf<T>(0.5);
+        along_from(team, k, [&](int i) {
+          step.set_pack(0, i, step.pack(0, i) - U_.pack(k, i).times(share));
+        });
+        if (team.leads()) phases_.set(0, k, (phases_.at(0, k - 1) * phases_.at(0, k)).phase());
+      });
+      team.groups(length_ - k, [&](int place) {
+        const int j = k + place;
+        const Entry of_u = -step.at(0, j).conjugate(), of_q = -U_.at(k, j).conjugate();
+        along_from(team, k, [&](int i) {
+          A.set_pack(
+              j, i,
+              plus_product(plus_product(A.pack(j, i), of_u, U_.pack(k, i)), of_q, step.pack(0, i)));
+        });
+      });
+    }
+    team.spread(length_, [&](int k) { diagonal[k] = A.re(k, k); });
+  }
+
   TS_FUNCTION void form_q(Team& team, Columns Q) const {
     Q.clear(team, steps_, length_);
     team.spread(steps_, [&](int k) { Q.set(k, k, phases_.at(0, k)); });
     TS_FOR (int k = steps_ - 1; k >= 0; --k) reflect(team, k, Q, k, steps_);
+    if (!complex || steps_ > 2) return;
+    // With so few columns, the rounding of their phases would be most of the error allowed.
+    team.groups(steps_, [&](int k) {
+      Number<T, false> squares[1];
+      long_sums(team, 0, length_, squares,
+                [&](int i, auto& parts) { parts[0].re += Q.pack(k, i).squared(); });
+      const T shrink = (squares[0].re - 1) * RealOf<T>(0.5);
+      team.along(length_,
+                 [&](int i) { Q.set_pack(k, i, Q.pack(k, i) - Q.pack(k, i).times(shrink)); });
+    });
   }
 
   // Factors, and keeps only Q.
@@ -77,38 +125,52 @@ class Reflections {
       if (!team.leads()) return;
       const MaskOf<T> reflects = below > splat<T>(LimitsOf<T>::floor * LimitsOf<T>::floor);
       const T norm = reflects ? square_root(below + head.squared()) : size;
-      weights_[k] = reflects ? splat<T>(1) / (norm * (norm + size)) : T{};
-      U_.set(k, k, phase.times(norm + size));
+      const Entry leading = phase.times(norm + size);
+      weights_[k] = reflects ? splat<T>(2) / (below + leading.squared()) : T{};
+      U_.set(k, k, leading);
       phases_.set(0, k, choose(reflects, -phase, phase));
       put(k, k, Entry{norm});
     });
   }
 
-  // Applies H_k to the columns [begin, end) of Z, in tiles of N and then of smaller sizes.
-  template <int N = (complex ? (Team::tile + 1) / 2 : Team::tile)>
-  TS_INLINE void reflect(Team& team, int k, Columns Z, int begin, int end) const {
-    const int tiles = (end - begin) / N, offset = skipped(k), length = length_ - offset;
-    team.shared_groups(tiles, Index(length) * 2 * N, [&](int tile) {
+  template <class F>
+  TS_INLINE void along_from(Team& team, int k, F f) const {
+    team.along(length_ - skipped(k), [&](int i) { f(skipped(k) + i); });
+  }
+
+  // Calls f(first, products) in a group, with u_k' times each column of a tile of Z. The tiles
+  // cover [begin, end), and have N columns and then fewer.
+  template <int N = (complex ? (Team::tile + 1) / 2 : Team::tile), class F>
+  TS_INLINE void with_products(Team& team, int k, Columns Z, int begin, int end, F f) const {
+    const int tiles = (end - begin) / N;
+    team.shared_groups(tiles, Index(length_ - k) * 2 * N, [&](int tile) {
       const int first = begin + tile * N;
-      Entry factors[N];
-      long_sums(team, offset, length_, factors, [&](int i, auto& parts) {
+      Entry products[N];
+      long_sums(team, skipped(k), length_, products, [&](int i, auto& parts) {
         const Entries u = U_.pack(k, i).conjugate();
         TS_UNROLL
         for (int c = 0; c < N; ++c) parts[c] = plus_product(parts[c], u, Z.pack(first + c, i));
       });
-      TS_UNROLL
-      for (int c = 0; c < N; ++c) factors[c] = factors[c].times(-weights_[k]);
-      team.along(length, [&](int i) {
-        const Entries u = U_.pack(k, offset + i);
-        TS_UNROLL
-        for (int c = 0; c < N; ++c)
-          Z.set_pack(first + c, offset + i,
-                     plus_product(Z.pack(first + c, offset + i), factors[c], u));
-      });
+      f(first, products);
     });
     if constexpr (N > 1) {
-      if (begin + tiles * N < end) reflect<N / 2>(team, k, Z, begin + tiles * N, end);
+      if (begin + tiles * N < end) with_products<N / 2>(team, k, Z, begin + tiles * N, end, f);
     }
+  }
+
+  // Applies H_k to the columns [begin, end) of Z.
+  TS_FUNCTION void reflect(Team& team, int k, Columns Z, int begin, int end) const {
+    with_products(team, k, Z, begin, end, [&](int first, auto& factors) {
+      constexpr int N = sizeof factors / sizeof(Entry);
+      TS_UNROLL
+      for (int c = 0; c < N; ++c) factors[c] = factors[c].times(-weights_[k]);
+      along_from(team, k, [&](int i) {
+        const Entries u = U_.pack(k, i);
+        TS_UNROLL
+        for (int c = 0; c < N; ++c)
+          Z.set_pack(first + c, i, plus_product(Z.pack(first + c, i), factors[c], u));
+      });
+    });
   }
 
   const Columns U_;

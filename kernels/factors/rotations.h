@@ -1,18 +1,13 @@
-// Jacobi's method: rotates pairs of columns of W until a matrix is diagonal.
+// One-sided Jacobi: rotates pairs of columns of W until they are orthogonal.
 //
-// For an SVD that matrix is W'W (one-sided Jacobi). For a Hermitian A it is J'W, where W = A J and
-// J is rotated too, so only columns are ever touched. A round takes the pairs with one value of p +
-// q modulo the size. They are independent, so their angles are found side by side.
+// A round takes the pairs whose places have one sum, modulo the size. They are independent, so
+// their angles are found side by side.
 #pragma once
 
 #include "numbers.h"
 
 namespace ts {
 namespace {
-
-// The matrix is scaled so that its largest entry is near 2 to this power. Fourth powers of its
-// norm, and of eps^1.5 times that, are then in range.
-constexpr int kWorkingExponent = 20;
 
 template <class Team, bool complex>
 class Rotations {
@@ -34,32 +29,22 @@ class Rotations {
   enum Row { kFirst, kSecond, kCoupling, kSine, kHalfTangent, kIsAboveNoise, kIsLarge, kRows };
 
  public:
-  static constexpr Real kPeak = 1 << kWorkingExponent, kLeastNorm = kPeak * kEps * kRootEps;
-  // The diagonal, in descending order, once `run` has returned.
-  const Matrix<Team> values;
+  // Columns are made orthogonal relative to their own norms, down to this one.
+  static constexpr Real kLeastNorm = (1 << kWorkingExponent) * kEps * kRootEps;
 
-  TS_INLINE Rotations(Arena<Team>& arena, Columns W, Columns J, int size, bool is_hermitian)
-      : values(arena.take(1, size)),
-        W_(W),
-        J_(J),
-        size_(size),
-        is_hermitian_(is_hermitian),
+  TS_INLINE Rotations(Arena<Team>& arena, Columns W, int size)
+      : W_(W), size_(size), pairs_(arena, kRows, (size / 2 + kTile - 1) / kTile * kTile) {}
 
-        pairs_(arena, kRows, (size / 2 + kTile - 1) / kTile * kTile) {}
-
-  // Returns the lanes that did not converge.
-  TS_FUNCTION Mask run(Team& team) const {
+  // Finds the columns' norms too, and returns the lanes that did not converge.
+  TS_FUNCTION Mask run(Team& team, Matrix<Team> norms) const {
     Mask live = everywhere<T>();
-    for (int done = 0; done < kMostSweeps && any<T>(live); ++done)
-      live = is_hermitian_ ? sweep<true>(team, live) : sweep<false>(team, live);
+    for (int done = 0; done < kMostSweeps && any<T>(live); ++done) live = sweep(team, live);
     team.groups(size_, [&](int k) {
-      const T value = is_hermitian_
-                          ? real_dot(team, J_, W_, k, size_) / real_dot(team, J_, J_, k, size_)
-                          : square_root(real_dot(team, W_, W_, k, size_));
-      if (team.leads()) values[k] = value;
+      Pack part{};
+      team.along(size_, [&](int i) { part += W_.pack(k, i).squared(); });
+      const T squares = group_sum(team, part);
+      if (team.leads()) norms[k] = square_root(squares);
     });
-    while (sort_neighbours(team)) {
-    }
     return live;
   }
 
@@ -77,11 +62,10 @@ class Rotations {
 
   // A sweep is the last if all couplings were rounding errors. It is also the last if they and all
   // angles were below the root of eps, as what it leaves is products of those.
-  template <bool hermitian, int packs = Team::width == 1 ? 0 : kMostFixedPacks>
+  template <int packs = Team::width == 1 ? 0 : kMostFixedPacks>
   TS_FUNCTION Mask sweep(Team& team, Mask live) const {
     if constexpr (packs > 0) {
-      if ((size_ + Team::width - 1) / Team::width != packs)
-        return sweep<hermitian, packs - 1>(team, live);
+      if ((size_ + Team::width - 1) / Team::width != packs) return sweep<packs - 1>(team, live);
     }
     const int length = packs ? packs * Team::width : size_;
     const int most = size_ / 2;
@@ -90,9 +74,9 @@ class Rotations {
     TS_FOR (int step = 1; step <= size_; ++step) {
       const Round round{step % size_, size_};
       team.groups((round.count() + kTile - 1) / kTile,
-                  [&](int tile) { measure<hermitian>(team, round, tile * kTile, length); });
+                  [&](int tile) { measure(team, round, tile * kTile, length); });
       team.strips(round.count(), [&](int pair) { find_angles(pair, least); });
-      team.groups(round.count(), [&](int pair) { rotate<hermitian>(team, round, pair, length); });
+      team.groups(round.count(), [&](int pair) { rotate(team, round, pair, length); });
     }
     const Matrix<Team> noisy = pairs_.re.from(kIsAboveNoise), large = pairs_.re.from(kIsLarge);
     const Mask goes_on =
@@ -101,8 +85,7 @@ class Rotations {
     return live & goes_on;
   }
 
-  // Finds the 2 x 2 blocks of kTile pairs.
-  template <bool hermitian>
+  // Finds the 2 x 2 blocks of W'W for kTile pairs.
   TS_INLINE void measure(Team& team, Round round, int first, int length) const {
     int p[kTile], q[kTile];
     Number<Pack, false> of_p[kTile], of_q[kTile];
@@ -116,11 +99,8 @@ class Rotations {
       TS_UNROLL
       for (int c = 0; c < kTile; ++c) {
         const Entries x = W_.pack(p[c], i), y = W_.pack(q[c], i);
-        const Entries u = hermitian ? J_.pack(p[c], i) : x, v = hermitian ? J_.pack(q[c], i) : y;
-        of_p[c].re += (u.conjugate() * x).re, of_q[c].re += (v.conjugate() * y).re;
-        across[c] = plus_product(across[c], u.conjugate(), y);
-        // Rounding leaves J'W not quite Hermitian, and no rotation would remove the rest.
-        if (hermitian) across[c] = plus_product(across[c], x.conjugate(), v);
+        of_p[c].re += x.squared(), of_q[c].re += y.squared();
+        across[c] = plus_product(across[c], x.conjugate(), y);
       }
     });
     Number<T, false> a[kTile], b[kTile];
@@ -130,19 +110,8 @@ class Rotations {
     TS_UNROLL
     for (int c = 0; c < kTile; ++c) {
       pairs_.re(kFirst, first + c) = a[c].re, pairs_.re(kSecond, first + c) = b[c].re;
-      pairs_.set(kCoupling, first + c, hermitian ? coupling[c].times(Real(0.5)) : coupling[c]);
+      pairs_.set(kCoupling, first + c, coupling[c]);
     }
-  }
-
-  // The square of what a coupling is judged against. That is relative to the pair itself, down to
-  // the size below which the pair is only rounding error.
-  TS_INLINE Pack squared_scale(Pack a, Pack b) const {
-    if (!is_hermitian_) {
-      const Pack least = splat<Pack>(kLeastNorm * kLeastNorm);
-      return larger(a, least) * larger(b, least);
-    }
-    const Pack size = larger(larger(magnitude(a), magnitude(b)), splat<Pack>(kPeak * kRootEps));
-    return size * size;
   }
 
   // The rotations that make [a g; g' b] diagonal. Those far from done also put the larger entry
@@ -150,7 +119,9 @@ class Rotations {
   TS_INLINE void find_angles(int pair, T least) const {
     const Pack a = pairs_.re.pack(kFirst, pair), b = pairs_.re.pack(kSecond, pair);
     const Entries g = pairs_.pack(kCoupling, pair);
-    const Pack squared = g.squared(), scale = squared_scale(a, b), gap = (a - b) * Real(0.5);
+    const Pack floor = splat<Pack>(kLeastNorm * kLeastNorm),
+               scale = larger(a, floor) * larger(b, floor);
+    const Pack squared = g.squared(), gap = (a - b) * Real(0.5);
     const auto turns = squared > scale * least, is_large = squared > scale * (kRootEps * kRootEps);
     const auto swaps = is_large & (gap < Pack{});
     const Pack side = magnitude(gap) + square_root(gap * gap + squared);
@@ -167,54 +138,18 @@ class Rotations {
   }
 
   // In Rutishauser's form, a cosine that rounds to 1 does not make the columns grow.
-  template <bool hermitian>
   TS_INLINE void rotate(Team& team, Round round, int pair, int length) const {
     const Entry sine = pairs_.at(kSine, pair), tangent = pairs_.at(kHalfTangent, pair);
     const int p = round.p(pair), q = round.q(pair);
-    const auto turn = [&](Columns X) {
-      team.along(length, [&](int i) {
-        const Entries x = X.pack(p, i), y = X.pack(q, i);
-        X.set_pack(p, i, plus_product(x, sine, plus_product(y, -tangent.conjugate(), x)));
-        X.set_pack(q, i, plus_product(y, -sine.conjugate(), plus_product(x, tangent, y)));
-      });
-    };
-    turn(W_);
-    if (hermitian) turn(J_);
+    team.along(length, [&](int i) {
+      const Entries x = W_.pack(p, i), y = W_.pack(q, i);
+      W_.set_pack(p, i, plus_product(x, sine, plus_product(y, -tangent.conjugate(), x)));
+      W_.set_pack(q, i, plus_product(y, -sine.conjugate(), plus_product(x, tangent, y)));
+    });
   }
 
-  // Two steps of an odd-even sort, by right angles. Returns whether it was not sorted before.
-  TS_FUNCTION bool sort_neighbours(Team& team) const {
-    Mask unsorted = !everywhere<T>();
-    TS_FOR (int k = 1; k < size_; ++k) unsorted = unsorted | (values[k - 1] < values[k]);
-    team.wait();
-    if (!any<T>(unsorted)) return false;
-    TS_FOR (int parity = 0; parity < 2; ++parity) {
-      const int count = (size_ - parity) / 2;
-      team.groups(count, [&](int pair) {
-        const int p = 2 * pair + parity, q = p + 1;
-        const auto swaps = values[p] - Pack{} < values[q] - Pack{};
-        if (!any<T>(values[p] < values[q])) return;
-        const auto turn = [&](Columns X) {
-          team.along(size_, [&](int i) {
-            const Entries x = X.pack(p, i), y = X.pack(q, i);
-            X.set_pack(p, i, choose(swaps, y, x)), X.set_pack(q, i, choose(swaps, -x, y));
-          });
-        };
-        turn(W_);
-        if (is_hermitian_) turn(J_);
-      });
-      team.spread(count, [&](int pair) {
-        const int p = 2 * pair + parity;
-        const T a = values[p], b = values[p + 1];
-        values[p] = a < b ? b : a, values[p + 1] = a < b ? a : b;
-      });
-    }
-    return true;
-  }
-
-  const Columns W_, J_;
+  const Columns W_;
   const int size_;
-  const bool is_hermitian_;
   const Columns pairs_;
 };
 

@@ -61,6 +61,8 @@ def assert_signed(V):
 def check_factors(library, A):
     (m, n), dtype, exact = A.shape[-2:], A.dtype, double(A)
     bound, sigma = 10 * min(m, n) * eps(dtype), np.linalg.svd(exact, compute_uv=False)
+    if A.ndim > 2:  # LAPACK's own long sums are too rough an oracle for the constant matrix.
+        sigma[1] = np.eye(1, min(m, n)) * abs(exact[1, 0, 0]) * np.sqrt(m * n)
     U, S, Vh = library.call(svd, A)
     assert (U.dtype, S.dtype, Vh.dtype) == (dtype, A.real.dtype, dtype)
     assert worst_error(double(U) * S[..., None, :] @ Vh, exact) <= bound
@@ -77,12 +79,11 @@ def check_factors(library, A):
     assert worst_error(traces[..., None], sigma.sum(-1, keepdims=True), -1) <= bound
     for factor in (U, H(Vh), Q, polar if m >= n else H(polar)):
         assert_orthonormal(factor, dtype)
-    if n <= 200:
-        x = library.call(null_vector, A)[..., None]
-        excess = np.linalg.norm(exact @ x, axis=(-2, -1)) - sigma[..., -1] * (m >= n)
-        assert (excess <= bound * sigma[..., 0]).all()
-        assert_orthonormal(x, dtype)
-        assert_signed(x)
+    x = library.call(null_vector, A)[..., None]
+    excess = np.linalg.norm(exact @ x, axis=(-2, -1)) - sigma[..., -1] * (m >= n)
+    assert (excess <= bound * sigma[..., 0]).all()
+    assert_orthonormal(x, dtype)
+    assert_signed(x)
 
 
 @pytest.mark.parametrize("dtype", FLOATING)

@@ -10,7 +10,9 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import pdist
 from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
+from sklearn.utils import estimator_checks
 from support.matrices import H, gaussian, of_rank
 
 from torchsketch.sensors import SensorPlacement, place_sensors, reconstruct
@@ -132,3 +134,62 @@ def test_the_example_draws_its_picture(data, tmp_path):
     few, many = (float(line.split()[-1]) for line in printed.splitlines())
     assert many < few < 0.1
     assert (tmp_path / "faces.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_papers_lu_reconstruction(library):
+    def recovered(basis):
+        where, columns = place_sensors(basis, 1, method="lu", return_columns=True)
+        return reconstruct(basis, where, [4.0], columns=columns), columns
+
+    field, columns = library.call(recovered, np.array([[2.0, 4], [3, 1], [0, 2]]))
+    assert_allclose(field, [4, 1, 2])
+    assert columns.tolist() == [1]
+
+
+def test_as_many_sensors_as_snapshots_do_not_overfit(data):
+    faces = scipy.io.loadmat(data / "fields" / "olivettifaces.mat")["faces"].T.astype(np.float32)
+    assert -SensorPlacement(300).fit(faces[:300]).score(faces[300:]) < 19
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e20])
+def test_the_estimator_at_any_scale(rng, scale):
+    snapshots = (of_rank(rng, (), 40, 25, 3) + 1e-3 * rng.standard_normal((40, 25))).astype(
+        np.float32
+    )
+    scores = [
+        SensorPlacement(6).fit(x[:30]).score(x[30:])
+        for x in (snapshots, snapshots * np.float32(scale))
+    ]
+    assert scores[1] == pytest.approx(scores[0] * scale, rel=1e-2, abs=0)
+
+
+def test_feature_names_and_the_inverse_transform(rng):
+    pandas = pytest.importorskip("pandas")
+    table = pandas.DataFrame(of_rank(rng, (), 20, 5, 2), columns=list("abcde"))
+    model = SensorPlacement(3, 2).fit(table)
+    names = model.get_feature_names_out()
+    assert names.tolist() == ["abcde"[x] for x in model.sensors_]
+    assert_allclose(model.inverse_transform(table[names]), table, atol=1e-12)
+    with pytest.raises(ValueError, match="same order"):
+        model.inverse_transform(table[names[::-1]])
+    with pytest.raises(NotFittedError):
+        SensorPlacement(3).get_feature_names_out()
+    for check in (
+        estimator_checks.check_transformer_get_feature_names_out,
+        estimator_checks.check_transformer_get_feature_names_out_pandas,
+    ):
+        check("SensorPlacement", SensorPlacement(2))
+
+
+class WithoutPredict(SensorPlacement):
+    """The checks give `predict` whole snapshots, but ours takes what the sensors read."""
+
+    predict = score = property()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_scikit_learns_checks():
+    """docs/sensors.md says why these three cannot apply."""
+    results = estimator_checks.check_estimator(WithoutPredict(2), on_fail=None)
+    failed = {x["check_name"] for x in results if x["status"] == "failed"}
+    assert failed == {"check_complex_data", "check_estimators_nan_inf", "check_fit2d_predict1d"}

@@ -65,7 +65,7 @@ def assert_gradient(function, A):
 
 
 @EACH
-@pytest.mark.parametrize(("m", "n"), [(3, 3), (5, 3), (3, 4), (19, 18)])
+@pytest.mark.parametrize(("m", "n"), [(3, 3), (5, 3), (3, 6), (19, 18)])
 def test_a_plain_backward_pass(tensors, rng, name, m, n):
     assert_gradient(FUNCTIONS[name], tensors.array(separated(rng, m, n)))
 

@@ -22,9 +22,10 @@ class FactorProblem(NamedTuple):
 
 
 # The kernel holds a whole matrix in the L2 cache, and has no blocked form. LAPACK overtakes it
-# beyond this many bytes, or at about these short sides: for QR, eigenvalues and the rest. Complex
-# entries and double precision each lower those by a quarter.
-_MOST_BYTES, _MOST_QR_COLUMNS, _MOST_EIGH_COLUMNS, _MOST_SVD_COLUMNS = 1 << 20, 192, 64, 96
+# beyond this many bytes, or at about these short sides, for entries of 4, 8 and 16 bytes.
+_MOST_BYTES = 1 << 20
+_MOST_COLUMNS = {Factoring.QR: (192, 144, 100), Factoring.EIGH: (128, 96, 64)}
+_MOST_SVD_COLUMNS = 96, 64, 44
 # On CUDA one block takes a matrix, but the library loops over a batch beyond 32 columns.
 _MOST_CUDA_ENTRIES, _MOST_CUDA_COLUMNS = 1 << 16, 128
 # A slab of the TREE has this many rows, and this many for each column, so its triangle is small.
@@ -43,9 +44,8 @@ def _fits_kernel(problem: FactorProblem) -> bool:
     short, entries = min(rows, columns), rows * columns
     if kernels == "cuda":
         return entries <= _MOST_CUDA_ENTRIES and short <= _MOST_CUDA_COLUMNS
-    limits = {Factoring.QR: _MOST_QR_COLUMNS, Factoring.EIGH: _MOST_EIGH_COLUMNS}
     doublings = is_complex + (not is_single)
-    most = limits.get(operation, _MOST_SVD_COLUMNS) * 0.75**doublings
+    most = _MOST_COLUMNS.get(operation, _MOST_SVD_COLUMNS)[doublings]
     return short <= most and 4 * entries << doublings <= _MOST_BYTES
 
 

@@ -79,12 +79,10 @@ def factor_case(
     return FactorRequest(forward, compare_factor_kernel), (A, weights), outputs
 
 
-def _determined(operation: Factoring, shape: tuple[int, ...], results: Arrays) -> Arrays:
-    """Without the vectors whose signs, or whose choice within a null space, are free."""
+def _determined(operation: Factoring, results: Arrays) -> Arrays:
+    """Without the vectors whose signs are free."""
     if operation in (Factoring.POLAR, Factoring.ROTATION):
         return results[::2]
-    if operation is Factoring.NULL_VECTOR and shape[-2] + 1 < shape[-1]:
-        return results[1][..., : shape[-2]], results[2]
     return results
 
 
@@ -102,10 +100,8 @@ def compare_factor_kernel(sample: Sample, like: Array) -> None:
         dtype = like.dtype if np.iscomplexobj(x) else backend.real_dtype(like.dtype)
         return x if x is None else backend.from_host(np.concatenate([x] * copies), like, dtype)
 
-    found, shape = run_dense(request, [move(x) for x in arrays]), arrays[0].shape
-    expected = [np.concatenate([x] * copies) for x in _determined(operation, shape, expected)]
+    found = run_dense(request, [move(x) for x in arrays])
+    expected = [np.concatenate([x] * copies) for x in _determined(operation, expected)]
     # The gaps between values shrink as the columns grow, and the vectors' errors grow with that.
     eps = backend.eps(like.dtype) * max(columns / 8, 1)
-    require_agreement(
-        found and _determined(operation, shape, found[0]), expected, eps, by_item=True
-    )
+    require_agreement(found and _determined(operation, found[0]), expected, eps, by_item=True)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from torchsketch._core import (
     Array,
     ArrayLike,
@@ -18,11 +20,39 @@ from torchsketch._core import (
     require_shape,
     times_weights,
     unit_scale,
+    weigh_rows,
 )
 from torchsketch.backends.native import Factoring
 from torchsketch.linalg._arguments import row_weights, working_arrays
 from torchsketch.linalg._decompositions import at_once
 from torchsketch.linalg._factoring import NULL_VECTOR, POLAR, FactorSettings
+
+
+def _has_spare_columns(A: Any) -> bool:
+    with backend_of(A).checking_shapes():
+        return bool(A.ndim >= 2 and A.shape[-1] > A.shape[-2] + 1)
+
+
+def _null_vector(A: Array, weights: Array | None) -> Array:
+    is_whole = any(x is not None and backend_of(A).is_differentiated(x) for x in (A, weights))
+    return NULL_VECTOR((A, weights), FactorSettings(is_whole))[0]
+
+
+def _of_leading_columns(A: Array, weights: Array | None) -> Array:
+    """Any m + 1 columns have a null vector. The others count only if they fail the item."""
+    backend, count = backend_of(A), A.shape[-2] + 1
+    xp, x = backend.xp, _null_vector(A[..., :count], weights)
+    with backend.quietly():
+        rest = weigh_rows(
+            nan_where_not_finite(backend.constant(A)),
+            None if weights is None else backend.constant(weights),
+        )
+        padded = xp.concat([x, xp.zeros_like(xp.sum(rest[..., count:], axis=-2))], axis=-1)
+        return (
+            padded
+            + xp.sum(rest, axis=(-2, -1))[..., None]
+            + xp.sum(nan_where_not_finite(backend.constant(x)), axis=-1, keepdims=True)
+        )
 
 
 @on_own_device
@@ -34,7 +64,7 @@ def null_vector(A: ArrayLike, /, *, weights: ArrayLike | None = None) -> ArrayOu
     is one of many, and does not turn towards the others.
 
     Args:
-        A: Shape (..., m, n), real or complex, tall or wide.
+        A: Shape (..., m, n), real or complex. If n > m + 1, x is zero after m + 1 entries.
         weights: Shape (..., m), at least 0. A row of weight 0 is ignored, whatever it holds.
 
     Returns:
@@ -46,7 +76,8 @@ def null_vector(A: ArrayLike, /, *, weights: ArrayLike | None = None) -> ArrayOu
     >>> null_vector([[4.0, -3.0]]).round(6)
     array([0.6, 0.8])
     """
-    if weights is None and (found := at_once(A, Factoring.NULL_VECTOR, False)):
+    is_plain = weights is None and backend_of(A).are_ready((A,)) and not _has_spare_columns(A)
+    if is_plain and (found := at_once(A, Factoring.NULL_VECTOR, False)):
         return found[0]
     (matrix,), dtype, _ = working_arrays((weights,), A=A)
     backend = backend_of(matrix)
@@ -60,8 +91,10 @@ def null_vector(A: ArrayLike, /, *, weights: ArrayLike | None = None) -> ArrayOu
         if operands[1] is not None:
             batch = common_batch(A=matrix.shape[:-2], weights=operands[1].shape[:-1])
             operands = expand(matrix, batch, 2), expand(operands[1], batch, 1)
-    is_whole = any(x is not None and backend.is_differentiated(x) for x in operands)
-    return backend.cast(NULL_VECTOR(operands, FactorSettings(is_whole))[0], dtype)
+        has_spare = _has_spare_columns(matrix)
+    return backend.cast(
+        _of_leading_columns(*operands) if has_spare else _null_vector(*operands), dtype
+    )
 
 
 def _polar_factor(A: Array, proper: bool, described: str) -> Array:

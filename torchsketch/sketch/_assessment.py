@@ -37,6 +37,8 @@ class Evidence(NamedTuple):
     #: G'A, and G'AXA unless that is the part of G'A along the first `rank` of those rows.
     probed: Array
     reproduced: Array | None = None
+    #: Whether X obeys the identities of its kind, as far as they do not follow from its formula.
+    obeys: Any = True
 
 
 def _frobenius(x: Array) -> Array:
@@ -58,7 +60,7 @@ class Assessment:
     """Everything is measured in units of A's size, so that no square overflows."""
 
     def __init__(self, evidence: Evidence, cutoff: Any) -> None:
-        rank, sigma, Vh, probed, reproduced = evidence
+        rank, sigma, Vh, probed, reproduced, _ = evidence
         backend = backend_of(probed)
         xp, self._cutoff, self._noise = backend.xp, cutoff, noise_level(Vh)
         peak = xp.sum(sigma[..., :1], axis=-1, keepdims=True)

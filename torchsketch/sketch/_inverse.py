@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from torchsketch._core import (
@@ -15,6 +16,7 @@ from torchsketch._core import (
     adjoint,
     adjoint_times,
     backend_of,
+    count_of,
     expand,
     identity,
     matmul,
@@ -43,6 +45,7 @@ SketchedMethod: TypeAlias = Literal["rsvd", "two_sided", "nystrom", "cur"]
 
 _ALL_FOUR, FIRST_TWO = "{1,2,3,4}", "{1,2}"
 _FIRST_SIZE = 16
+_VERDICT = "rank", "error", "rank_preserved"
 
 
 @on_own_device
@@ -64,6 +67,21 @@ class SketchedInverse(LowRank):
     rank_preserved: ArrayOut
     kind: str
 
+    def __getattr__(self, name: str) -> Any:
+        """Judging X takes as long as finding it, so that waits until the verdict is read."""
+        judge = self.__dict__.get("_judge")
+        if judge is None or name not in _VERDICT:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        verdict = on_own_device(lambda _: judge())(self)
+        # On a device, a replayed CUDA graph may yet overwrite what it is found from.
+        if backend_of(self.left).is_readable(self.left):
+            self.__dict__.update(verdict, _judge=None)
+        return verdict[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {**{name: getattr(self, name) for name in _VERDICT}, **self.__dict__}
+        return {name: value for name, value in state.items() if name != "_judge"}
+
 
 class Recovered(NamedTuple):
     """X = left @ right."""
@@ -71,24 +89,40 @@ class Recovered(NamedTuple):
     left: Array
     right: Array
     kind: str
-    evidence: Evidence
-    #: Whether X obeys the identities of its kind, as far as they do not follow from its formula.
-    obeys: Any = True
+    #: It holds only small arrays, and never A.
+    gather: Callable[[], Evidence]
+
+
+def _truncated_inverse(rows: RowSpace, U: Array, rtol: Any) -> tuple[Array, Array]:
+    """(U'T)^+ and its rank, for leading left singular vectors U of T."""
+    backend, count = backend_of(U), U.shape[-1]
+    if backend.is_differentiated(rows.T) or not isinstance(rtol, float):
+        return pinv(adjoint_times(U, rows.T), rtol=rtol, return_rank=True)
+    sigma = rows.sigma[..., :count]
+    kept = sigma > rtol * sigma[..., :1]
+    divisors = backend.xp.where(kept, sigma, backend.xp.ones_like(sigma))
+    gains = backend.cast(kept, sigma.dtype) / divisors
+    return adjoint(rows.Vh[..., :count, :]) * gains[..., None, :], count_of(kept)
 
 
 def _by_range(measurer: Measurer, Q: Any, size: int, rank: int | None, rtol: Any) -> Recovered:
     """(W'A)^+ W' for an orthonormal basis W of AQ. The probes share the second pass over A."""
     backend, W = measurer.A.backend, measurer.range_basis(Q, size)
     G, size = measurer.probes(), W.shape[-1]
-    stacked = [adjoint(W), adjoint(expand(G, tuple(W.shape[:-2]), 2))]
-    both = measurer.rows(adjoint(backend.xp.concat(stacked, axis=-2)))
-    rows, probed = RowSpace(both[..., :size, :]), backend.constant(both[..., size:, :])
+    both = measurer.rows(backend.side_by_side([W, expand(G, tuple(W.shape[:-2]), 2)]))
+    rows = RowSpace(both[..., :size, :])
     U = rows.leading(size if rank is None else rank)
-    inverse, found = pinv(adjoint_times(U, rows.T), rtol=rtol, return_rank=True)
+    inverse, found = _truncated_inverse(rows, U, rtol)
     left, right = matmul(rows.V, inverse), adjoint(matmul(W, U))
-    evidence = Evidence(found, rows.sigma, rows.right_vectors(), probed)
-    image = matmul(probed, backend.constant(left), backend.constant(right))
-    return Recovered(left, right, _ALL_FOUR, evidence, is_orthogonal_projector(image, G))
+
+    def gather() -> Evidence:
+        probed = backend.constant(both[..., size:, :])
+        image = matmul(probed, backend.constant(left), backend.constant(right))
+        return Evidence(
+            found, rows.sigma, rows.right_vectors(), probed, obeys=is_orthogonal_projector(image, G)
+        )
+
+    return Recovered(left, right, _ALL_FOUR, gather)
 
 
 def _is_rotation(S: Array, measurer: Measurer) -> bool:
@@ -145,26 +179,34 @@ def _by_two_sides(
     _, sigma, Vh = constant_svd(measurer.columns(V))
     probed = constant(measurer.rows(G))
     image = matmul(probed, constant(left), constant(right))
-    evidence = Evidence(
-        found, sigma, matmul(Vh, adjoint(V)), probed, constant(measurer.rows(adjoint(image)))
-    )
+    reproduced = constant(measurer.rows(adjoint(image)))
     if has_all_four:
         H = measurer.probes("Q")
         other = constant(matmul(left, matmul(right, measurer.columns(H))))
         obeys = is_orthogonal_projector(image, G) & is_orthogonal_projector(adjoint(other), H)
-    return Recovered(left, right, _ALL_FOUR if has_all_four else FIRST_TWO, evidence, obeys)
+    evidence = Evidence(found, sigma, matmul(Vh, adjoint(V)), probed, reproduced, obeys)
+    return Recovered(left, right, _ALL_FOUR if has_all_four else FIRST_TWO, lambda: evidence)
 
 
-def assessed(found: Recovered, cutoff: Any, dtype: Any) -> tuple[SketchedInverse, Assessment]:
-    backend, assessment = backend_of(found.left), Assessment(found.evidence, cutoff)
-    result, rank = SketchedInverse(found.left, found.right, dtype=dtype), found.evidence.rank
-    result.error = backend.cast(assessment.error, backend.real_dtype(dtype))
-    result.rank = backend.xp.where(
-        backend.xp.isnan(assessment.error), backend.xp.full_like(rank, -1), rank
-    )
-    result.rank_preserved = assessment.has_whole_rank() & found.obeys
-    result.kind = found.kind
-    return result, assessment
+def as_inverse(found: Recovered, cutoff: Any, dtype: Any) -> SketchedInverse:
+    backend, result = backend_of(found.left), SketchedInverse(found.left, found.right, dtype=dtype)
+    xp, result.kind = backend.xp, found.kind
+
+    def judge() -> dict[str, Array]:
+        with backend.quietly():
+            evidence = found.gather()
+            assessment, failed = Assessment(evidence, cutoff), xp.full_like(evidence.rank, -1)
+            return {
+                "rank": xp.where(xp.isnan(assessment.error), failed, evidence.rank),
+                "error": backend.cast(assessment.error, backend.real_dtype(dtype)),
+                "rank_preserved": assessment.has_whole_rank() & evidence.obeys,
+            }
+
+    if backend.is_concrete(found.left):
+        vars(result)["_judge"] = judge
+    else:
+        result.rank, result.error, result.rank_preserved = judge().values()
+    return result
 
 
 def cutoff_for(rtol: Any, size: int, like: Array) -> Any:
@@ -263,10 +305,10 @@ def sketched_pinv(
                     )
                     seen = measurer.two_sided(P, Q, wanted * (1 + (method == "nystrom")), wanted)
                 found = _by_two_sides(measurer, seen, method, rank, cutoff, inner)
-            result, assessment = assessed(found, cutoff, measurer.A.dtype)
+            result = as_inverse(found, cutoff, measurer.A.dtype)
             if tol is None:
                 return result
-            falls_short = assessment.error_bound() > tol
+            falls_short = Assessment(found.gather(), cutoff).error_bound() > tol
         # Once an item has its whole rank, what is left of the error is rounding.
         if size == limit or not bool(backend.xp.any(falls_short & (result.rank >= size // 2))):
             if bool(backend.xp.any(result.error > tol)):

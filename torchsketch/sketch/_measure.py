@@ -28,9 +28,9 @@ from torchsketch.sketch._operators import KINDS, Sketch
 
 _ROLES = {"Q": 1, "P": 2, "probes": 3}
 PROBES = 16
-# This many power iterations bring the slowly decaying spectra of photographs within 2% of the best
-# error, in the spectral norm too.
-_AUTOMATIC_ITERATIONS = 7
+# These many power iterations bring the slowly decaying spectra of photographs within 2% of the best
+# error, in the spectral norm too. Gaps narrow along a spectrum, so wider sketches take more.
+_LEAST_ITERATIONS, _COLUMNS_FOR_ANOTHER, _MOST_ITERATIONS = 7, 25, 20
 
 PowerIterations: TypeAlias = int | Literal["auto"]
 
@@ -145,7 +145,8 @@ class Measurer:
         """P or Q after the power iterations, which turn it towards the leading singular vectors."""
         count = self._iterations
         if count == "auto":
-            count = _AUTOMATIC_ITERATIONS if S.shape[-1] < self._dim(name) else 0
+            count = min(_LEAST_ITERATIONS + S.shape[-1] // _COLUMNS_FOR_ANOTHER, _MOST_ITERATIONS)
+            count *= S.shape[-1] < self._dim(name)
         for _ in range(count):
             if name == "Q":
                 S = orthonormal_basis(self.A.adjoint_times(orthonormal_basis(self.columns(S))))

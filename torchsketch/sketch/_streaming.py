@@ -27,7 +27,7 @@ from torchsketch.sketch._inverse import (
     FIRST_TWO,
     Recovered,
     SketchedInverse,
-    assessed,
+    as_inverse,
     cutoff_for,
     nystrom_factors,
 )
@@ -199,4 +199,6 @@ class StreamingSketch:
             evidence = Evidence(
                 rank, rows.sigma, rows.right_vectors(), probed, matmul(probed, left, seen.PA)
             )
-            return assessed(Recovered(left, right, FIRST_TWO, evidence), cutoff, probed.dtype)[0]
+            return as_inverse(
+                Recovered(left, right, FIRST_TWO, lambda: evidence), cutoff, probed.dtype
+            )

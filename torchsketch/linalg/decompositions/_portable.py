@@ -43,8 +43,9 @@ def with_fixed_phases(V: Array, *others: Array) -> list[Array]:
 
 def _qr(A: Array) -> Arrays:
     xp, (Q, R) = namespace(A), backend_of(A).qr(A)
-    phases = _phase(xp.linalg.diagonal(R))
-    return Q * phases[..., None, :], R * xp.conj(phases)[..., None] + 0
+    diagonal = xp.linalg.diagonal(R)  # LAPACK leaves it real.
+    signs = _phase(xp.real(diagonal) if backend_of(A).is_complex(A) else diagonal)
+    return Q * signs[..., None, :], R * signs[..., None] + 0
 
 
 def _svd(A: Array) -> Arrays:

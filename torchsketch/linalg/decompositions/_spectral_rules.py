@@ -90,7 +90,8 @@ class _Polar:
 
     def turn(self, X: Array) -> Array:
         """The solution of P Y + Y P = Q'X - X'Q."""
-        return self._solve(skew(adjoint_times(self.Q, X)))
+        # It is skew, and its other part would be rounding error over the least value.
+        return skew(self._solve(skew(adjoint_times(self.Q, X)))) / 2
 
     def _solve(self, C: Array) -> Array:
         return _SOLVE((self._P, C, *self._constants), _Sides(both=True))[0]

@@ -46,8 +46,8 @@ def _entries(job: Job, stride: Callable[[int], int]) -> int:
     elif operation is Factoring.NULL_VECTOR:
         vectors = (n + 1) * stride(max(m, n)) + 2 * n * stride(n)
     else:
-        squares = {Factoring.EIGH: 0, Factoring.QR: 1}.get(operation, 2)
-        vectors = 2 * n * stride(m) + squares * n * stride(n)
+        squares = 1 if operation in (Factoring.EIGH, Factoring.QR) else 2
+        vectors = 2 * n * stride(m) + (squares * n + 3 * (operation is Factoring.EIGH)) * stride(n)
     return (vectors + 7 * stride(n) + _PAIR_ROWS * stride(n // 2)) * (1 + job.mode.imaginary)
 
 
