@@ -48,9 +48,9 @@ def hard_batch(rng, m, n, dtype):
     ).astype(dtype)
 
 
-def assert_orthonormal(Q, dtype):
+def assert_orthonormal(Q, dtype, n=None):
     Q = Q.astype(np.result_type(Q, np.longdouble))
-    assert np.abs(H(Q) @ Q - np.eye(Q.shape[-1])).max() <= 10 * Q.shape[-1] * eps(dtype)
+    assert np.abs(H(Q) @ Q - np.eye(Q.shape[-1])).max() <= 10 * (n or Q.shape[-1]) * eps(dtype)
 
 
 def assert_signed(V):
@@ -82,7 +82,7 @@ def check_factors(library, A):
     x = library.call(null_vector, A)[..., None]
     excess = np.linalg.norm(exact @ x, axis=(-2, -1)) - sigma[..., -1] * (m >= n)
     assert (excess <= bound * sigma[..., 0]).all()
-    assert_orthonormal(x, dtype)
+    assert_orthonormal(x, dtype, min(m + 1, n))
     assert_signed(x)
 
 

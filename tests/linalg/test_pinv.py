@@ -239,3 +239,13 @@ def test_a_complex_singular_value_at_the_cutoff_is_kept_or_dropped_whole(library
     X, rank = library.call(pinv, A, atol=0.05, return_rank=True)
     assert set(rank.tolist()) == {2, 3}
     assert worst_error(X, truncated_pinv(A, rank)) < tolerance(np.float64, 20)
+
+
+@pytest.mark.parametrize("n", [9, 130])
+def test_a_constant_complex_matrix(kernels, n):
+    """Its QR shrinks each column by eps at each step, down into the subnormal numbers."""
+    X, rank = pinv(torch.full((n + 1, n), 0.1, dtype=torch.complex64), return_rank=True)
+    assert rank == 1
+    assert worst_error(X.numpy(), np.full((n, n + 1), 10 / n / (n + 1))) < n * tolerance(
+        np.float32, 1
+    )

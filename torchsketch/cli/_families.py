@@ -105,7 +105,7 @@ def _factor_families(dtype: str, complex_dtype: str) -> Iterator[Family]:
     yield _factors("a thread", dtype, Factoring.SVD, 3, 3)
     yield _factors("a thread", dtype, Factoring.POLAR_GRADIENT, 3, 2)
     yield _factors("several warps", dtype, Factoring.POLAR, 24, 20)
-    yield _factors("in global memory", dtype, Factoring.QR, 1100, 8)
+    yield _factors("in global memory", dtype, Factoring.QR, 7500, 4)
     yield _factors("part of a warp", complex_dtype, Factoring.SVD, 9, 6)
 
 
@@ -122,8 +122,8 @@ def _families(dtype: str) -> Iterator[Family]:
     yield _dense("part of a warp", dtype, PINV, Sizes(20, 7, 7), copies=3)
     side = 52 if is_single else 34
     yield _dense("several warps, in over 48 kB", dtype, PINV, Sizes(side + 8, side, side))
-    side = 56 if is_single else 36
-    yield _dense("in global memory", dtype, GRADIENT, Sizes(side + 2, side, side))
+    # This and the like sample of a decomposition exceed the shared memory of any card.
+    yield _dense("in global memory", dtype, GRADIENT, Sizes(12, 4, 800 if is_single else 400))
     yield _dense("a tree", dtype, SOLVE_TALL, Sizes(700, 9, 2), "tree")
     yield _dense(
         "in slabs", dtype, GRADIENT, Sizes(700, 9, 2), "gram in double" if is_single else "tree"

@@ -177,11 +177,25 @@ class TorchBackend(Backend):
             return function(*arrays)
         return through_host(lambda on_host: function(*on_host), arrays)
 
+    def _underflowed(self, A: Any, R: Any) -> bool:
+        """MKL's complex QR gives NaN where it reduces a column to subnormal numbers."""
+        if not (A.is_complex() and self.is_readable(A)):
+            return False
+        return bool(R.diagonal(0, -2, -1).isnan().any() and A.isfinite().all())
+
+    def qr(self, A: Any) -> tuple[Array, Array]:
+        Q, R = super().qr(A)
+        if self._underflowed(A, R):
+            Q, R = map(torch.from_numpy, np.linalg.qr(self.to_host(A)))
+        return Q, R
+
     def reflect(self, A: Any, B: Any) -> tuple[Array, Array]:
         if A.device.type not in ("cpu", "cuda"):
             return super().reflect(A, B)
         columns = A.shape[-1]
         reflectors, tau = torch.geqrf(A)
+        if self._underflowed(A, reflectors):
+            return super().reflect(A, B)
         C = torch.ormqr(reflectors, tau, B, transpose=True)
         return reflectors[..., :columns, :].mT.tril_().mT, C[..., :columns, :]
 
