@@ -35,7 +35,7 @@ class FixedFactors {
   static TS_FLATTEN void run(const Item<T>& item) {
     constexpr bool is_gradient = operation >= kSvdGradient;
     ThreadTeam<T, false> team;
-    T workspace[kEntries];
+    T workspace[kEntries] = {};
     if (factor_item<is_gradient, false>(team, item, operation, {3, 3}, nullptr, false) > kEntries)
       __builtin_trap();
     factor_item<is_gradient, false>(team, item, operation, {3, 3}, workspace, true);

@@ -146,10 +146,11 @@ class Decomposition {
   // Turns each pair of vectors so that the first largest entry of one is real and positive.
   TS_FUNCTION void fix_phases() {
     const Columns deciding = operation_ == kWideSvd ? Z_ : V_;
+    const int length = operation_ == kWideSvd ? length_ : size_;
     team_.spread(size_, [&](int k) {
       Entry best = deciding.at(k, 0);
       T largest = complex ? best.squared() : best.size();
-      TS_FOR (int i = 1; i < (operation_ == kWideSvd ? length_ : size_); ++i) {
+      TS_FOR (int i = 1; i < length; ++i) {
         const Entry x = deciding.at(k, i);
         const T size = complex ? x.squared() : x.size();
         best = choose(size > largest, x, best), largest = larger(size, largest);

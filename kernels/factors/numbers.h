@@ -122,7 +122,7 @@ TS_INLINE void long_sums(Team& team, int begin, int end, Number<ValueOf<Team>, c
       Team::has_one_item ? (Team::width > 1 ? 16 * Team::width : 512) : kUnbounded;
   Parts totals[N];
   team.along(smaller(end - begin, stretch), [&](int i) { add(begin + i, totals); });
-  if (end - begin > stretch) {
+  if (Team::has_one_item && end - begin > stretch) {
     Parts carried[N];
     for (int start = begin + stretch; start < end; start += stretch) {
       team.along(smaller(end - start, stretch), [&](int i) { add(start + i, carried); });

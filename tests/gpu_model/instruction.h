@@ -8,18 +8,15 @@
 namespace {
 
 // Those from `bra` on steer the warp.
-#define OPERATIONS(X)                                                                          \
-  X(mov)                                                                                       \
-  X(pack)                                                                                      \
-  X(unpack)                                                                                    \
-  X(add)                                                                                       \
-  X(sub)                                                                                       \
-  X(mul) X(mul_hi) X(mul_wide) X(mad) X(mad_wide) X(fma) X(div) X(rem) X(rcp) X(sqrt) X(rsqrt) \
-      X(lg2) X(ex2) X(neg) X(abs) X(min) X(max) X(copysign) X(and) X(or) X(xor) X(not) X(shl)  \
-          X(shr) X(shf_l) X(shf_r) X(bfe) X(bfi) X(prmt) X(popc) X(clz) X(brev) X(bfind)       \
-              X(bfind_shiftamt) X(setp) X(selp) X(cvt) X(cvta_shared) X(cvta_to_shared)        \
-                  X(shfl_idx) X(shfl_bfly) X(vote_ballot) X(vote_any) X(ld) X(st) X(bra)       \
-                      X(barrier) X(warp_barrier) X(trap)
+// clang-format off
+#define OPERATIONS(X)                                                                             \
+  X(mov) X(pack) X(unpack) X(add) X(sub) X(mul) X(mul_hi) X(mul_wide) X(mad) X(mad_wide) X(fma)   \
+  X(div) X(rem) X(rcp) X(sqrt) X(rsqrt) X(lg2) X(ex2) X(neg) X(abs) X(min) X(max) X(copysign)     \
+  X(and) X(or) X(xor) X(not) X(shl) X(shr) X(shf_l) X(shf_r) X(bfe) X(bfi) X(prmt) X(popc) X(clz) \
+  X(brev) X(bfind) X(bfind_shiftamt) X(setp) X(selp) X(cvt) X(cvta_shared) X(cvta_to_shared)      \
+  X(shfl_idx) X(shfl_bfly) X(vote_ballot) X(vote_any) X(ld) X(st)                                 \
+  X(bra) X(barrier) X(warp_barrier) X(trap)
+// clang-format on
 #define AS_CONSTANT(name) k_##name,
 #define AS_TEXT(name) #name " "
 enum Operation { OPERATIONS(AS_CONSTANT) };
