@@ -9,6 +9,7 @@ ATTRIBUTES = {
     "CUR": "C U R rows columns",
     "Graph": "weights labels",
     "LowRank": "left right dtype",
+    "StreamingSketch": "shape rank oversample seed",
     "SketchedInverse": "rank error rank_preserved kind",
 }
 INTRODUCTION = """# API reference

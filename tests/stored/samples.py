@@ -1,5 +1,7 @@
 """Objects to store, and how to get numbers out of each."""
 
+import pickle
+
 import numpy as np
 import torch
 
@@ -50,6 +52,24 @@ PICKLED = {
         for kind in ("gaussian", "orthonormal", "sparse_sign", "trigonometric", "subsample")
     },
 }
+
+
+LATER_PICKLED = {
+    "SVDResult": (lambda: ts.svd(A), lambda x: x.Vh),
+    "EighResult": (lambda: ts.eigh(A[:6]), lambda x: x.eigenvectors),
+    "QRResult": (lambda: ts.qr(A), lambda x: x.R),
+    "StreamingSketch": (
+        lambda: sketch.StreamingSketch((40, 6), 2, oversample=1, seed=4).add_rows(3, A),
+        lambda x: pickle.loads(pickle.dumps(x)).add_rows(20, A**2).approximation().to_dense(),
+    ),
+}
+
+
+class Factors(torch.nn.Module):
+    def forward(self, T):
+        (U, S, Vh), (Q, R) = ts.svd(T), ts.qr(T)
+        turned = U @ Vh @ ts.procrustes(T, T**2, proper=True) @ ts.eigh(R.mT).eigenvectors
+        return turned + Q * (S * ts.null_vector(T, weights=T[..., 0] ** 2))[:, None]
 
 
 class Solves(torch.nn.Module):

@@ -1,0 +1,117 @@
+"""The decompositions against torch's and NumPy's, and the sketches that are built on them."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+import torch
+from sklearn.utils.extmath import randomized_svd
+
+import torchsketch as ts
+
+
+def _svd(linalg, A):
+    return linalg.svd(A, full_matrices=False)
+
+
+def _polar(linalg, A):
+    U, _, Vh = _svd(linalg, A)
+    return U @ Vh
+
+
+PEERS = {
+    "svd": _svd,
+    "null_vector": lambda linalg, A: _svd(linalg, A)[2][..., -1, :],
+    "nearest_orthogonal": _polar,
+    "eigh": lambda linalg, A: linalg.eigh(A),
+    "qr": lambda linalg, A: linalg.qr(A),
+}
+BATCHES = [(4096, 3, 3), (4096, 9, 9), (2048, 16, 16), (256, 32, 32)]
+SINGLES = [(3, 3), (16, 16), (32, 32), (96, 96), (400, 400)]
+DTYPES = pytest.mark.parametrize("dtype", ["float32", "float64"])
+
+
+def _matrices(name, shape, dtype):
+    A = np.random.default_rng(0).standard_normal(shape).astype(dtype)
+    return torch.from_numpy(A + A.mT if name == "eigh" else A)
+
+
+@DTYPES
+@pytest.mark.parametrize("shape", BATCHES + SINGLES, ids=str)
+@pytest.mark.parametrize("name", PEERS)
+def test_forward(compare, name, shape, dtype):
+    A, ours, peer = _matrices(name, shape, dtype), getattr(ts, name), PEERS[name]
+    host = A.numpy()
+    peers = {"torch": lambda: peer(torch.linalg, A), "NumPy": lambda: peer(np.linalg, host)}
+    compare(f"{name} {shape} {dtype}", lambda: ours(A), peers, seconds=0.5)
+
+
+@DTYPES
+@pytest.mark.parametrize("shape", BATCHES, ids=str)
+@pytest.mark.parametrize("name", [*PEERS][:3])
+def test_with_backward(compare, name, shape, dtype):
+    A = _matrices(name, shape, dtype).requires_grad_()
+
+    def step(function):
+        found = function(A)
+        outputs = found if isinstance(found, tuple) else (found,)
+        return torch.autograd.grad(outputs, A, [x.detach() for x in outputs])
+
+    peers = {"torch": lambda: step(lambda A: PEERS[name](torch.linalg, A))}
+    compare(
+        f"{name} {shape} {dtype}, with backward",
+        lambda: step(getattr(ts, name)),
+        peers,
+        seconds=0.5,
+    )
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank"),
+    [((256, 128, 128), 8), ((64, 512, 256), 16), ((384, 192), 20), ((4000, 2000), 50)],
+)
+def test_sketched_pinv(compare, shape, rank):
+    torch.manual_seed(0)
+    A = torch.randn(*shape[:-1], rank) @ torch.randn(*shape[:-2], rank, shape[-1])
+    peers = {
+        "svd_lowrank": lambda: torch.svd_lowrank(A, rank + 10, niter=0),
+        "ours with .error read": lambda: ts.sketched_pinv(A, rank, seed=0).error,
+    }
+    compare(
+        f"sketched_pinv {shape} at rank {rank}", lambda: ts.sketched_pinv(A, rank, seed=0), peers
+    )
+
+
+@pytest.mark.parametrize("shape", [(4000, 2000), (400, 4096), (50_000, 10_000)], ids=str)
+def test_randomized_svd(compare, record, shape):
+    """The last is sparse. Columns decay, so that the spectrum does."""
+    rng, decay = (
+        np.random.default_rng(0),
+        scipy.sparse.diags_array(np.arange(1, shape[1] + 1) ** -0.5),
+    )
+    is_sparse = shape[0] > 10_000
+    A = (
+        scipy.sparse.random_array(shape, density=1e-3, rng=0, format="csr")
+        if is_sparse
+        else rng.standard_normal(shape)
+    ) @ decay
+    A = A if is_sparse else np.ascontiguousarray(A)
+    peers = {"scikit-learn": lambda: randomized_svd(A, 50, n_iter=2, random_state=0)}
+    results = compare(
+        f"randomized_svd {shape}",
+        lambda: ts.randomized_svd(A, 50, power_iterations=2, seed=0),
+        peers,
+    )
+    errors = [np.sqrt((A**2).sum() - np.sum(S**2)) for _, S, _ in results.values()]
+    record("our error over theirs", f"{errors[0] / errors[1]:.4f}")
+    assert errors[0] < 1.01 * errors[1]
+
+
+def test_pivoting(compare):
+    rng = np.random.default_rng(0)
+    A, basis = rng.standard_normal((1000, 500)), rng.standard_normal((4096, 200))
+    peers = {"SciPy": lambda: scipy.linalg.qr(A, pivoting=True, mode="economic")}
+    compare("pivoted_qr 1000x500", lambda: ts.pivoted_qr(A), peers)
+    peers = {"SciPy": lambda: scipy.linalg.qr(basis.T, pivoting=True, mode="r")[1][:200]}
+    results = compare("place_sensors 4096x200", lambda: ts.sensors.place_sensors(basis, 200), peers)
+    np.testing.assert_array_equal(*results.values())
