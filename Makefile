@@ -76,7 +76,7 @@ lint: .venv/tools
 # The CPU kernels under ASan and UBSan, with fresh memory filled with NaN. Linux and GCC.
 sanitize: install
 	$(BIN)/cmake -S . -B build/sanitize -DTORCHSKETCH_SANITIZE=ON -DPython_EXECUTABLE=$(abspath $(BIN))/python \
-		-Dnanobind_DIR=$$($(BIN)/python -m nanobind --cmake_dir) > /dev/null
+		-Dnanobind_DIR=$$($(BIN)/python -m nanobind --cmake_dir) $(SANITIZE_OPTIONS) > /dev/null
 	$(BIN)/cmake --build build/sanitize --parallel $$(nproc) > /dev/null
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0:malloc_fill_byte=255:max_malloc_fill_size=16777216 \

@@ -51,13 +51,13 @@ struct BlockCrew {
     }
   }
 
-  // Every warp adds in the same order, so all of them take the same branches afterwards.
+  // Every warp adds in the same order, so all of them take the same branches afterwards. A loop
+  // over the nodes, with its barrier, stands between two calls.
   TS_INLINE Real lane_sums(Real part) const {
     partials[warp] = part;
     __syncthreads();
     Real sum = 0;
     for (int other = 0; other < warps; ++other) sum += partials[other];
-    __syncthreads();
     return sum;
   }
 

@@ -40,7 +40,6 @@ TS_INLINE Index solve_fully(Team& team, const Item<ValueOf<Team>>& item, Shape s
       asm volatile("" : "+r"(shape.columns), "+r"(shape.nrhs), "+r"(shape.chunk));
 #endif
     const int rank = int(solve_item<operation>(team, item, shape, memory));
-    team.wait();
     if (has_one_attempt || rank >= kDeclined) return larger(rank, kDeclined);
     shape.attempt = Attempt(kDeclined - rank);
   }

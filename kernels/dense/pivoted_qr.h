@@ -73,7 +73,6 @@ struct PivotedQr {
     }
     pivot_position = position, pivot_squares = best;
     live = live & (remainder > negligible * negligible);
-    team.wait();
     if (k + 1 == size || !any<T>(live)) return live;
 
     team.spread(size - k, [&](int i) {

@@ -130,7 +130,6 @@ class Decomposition {
       return splat<decltype(x)>(kWorkingExponent) - exponent_of(x);
     };
     failed_ = !is_finite(peak), exponent_ += exponent_for(peak);
-    team_.wait();
     map(team_, exponents_, exponents_, 1, count_,
         [&](Pack own) { return exponent_for(is_qr() ? own : peak - Pack{}); });
     team_.groups(count_, [&](int k) {

@@ -145,7 +145,6 @@ TS_FUNCTION void sort_descending(Team& team, Matrix<Team> values, Vectors<Team, 
   for (;;) {
     MaskOf<T> unsorted = !everywhere<T>();
     TS_FOR (int k = 1; k < size; ++k) unsorted = unsorted | (values[k - 1] < values[k]);
-    team.wait();
     if (!any<T>(unsorted)) return;
     TS_FOR (int parity = 0; parity < 2; ++parity) {
       team.groups((size - parity) / 2, [&](int pair) {

@@ -81,7 +81,6 @@ class Rotations {
     const Matrix<Team> noisy = pairs_.re.from(kIsAboveNoise), large = pairs_.re.from(kIsLarge);
     const Mask goes_on =
         (inner(team, noisy, noisy, 1, most) > T{}) & (inner(team, large, large, 1, most) > T{});
-    team.wait();
     return live & goes_on;
   }
 

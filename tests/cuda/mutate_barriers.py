@@ -13,7 +13,7 @@ from support.sanitizers import FAMILIES, REPORTS, copy_with, run
 
 from torchsketch.backends.native.cuda import _nvrtc
 
-BARRIER = re.compile(r"__syncthreads\(\)|__syncwarp\(\w+\)|(?<!void )\b(team\.)?wait\(\)")
+BARRIER = re.compile(r"__syncthreads\(\)|__syncwarp\(\w+\)|(?<!void )\b(team_?\.)?wait\(\)")
 FOLDER = _nvrtc.kernel_folder()
 
 
@@ -39,8 +39,11 @@ def catcher(path, match):
             if path in files_of(x) and ("a thread" in x.label) == (path.name == "stage.h")
         ]
         for family in sorted(users, key=lambda x: "part of a warp" not in x.label):
-            if REPORTS["thread"] in run("thread", [family.label], folder).stderr:
+            result = run("thread", [family.label], folder)
+            if REPORTS["thread"] in result.stderr:
                 return family.label
+            if result.returncode:
+                raise RuntimeError(f"{family.label} failed, but not by a race:\n{result.stderr}")
     return None
 
 
