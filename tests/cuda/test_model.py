@@ -13,7 +13,7 @@ from torchsketch.cli._families import families
 pytest.importorskip("cuda.bindings")
 pytestmark = pytest.mark.skipif(bool(emulator.obstacle()), reason="it needs the emulator's tools")
 
-# docs/gpu-model.md lists these as missed. They may not get worse than this.
+# docs/cuda.md says why these miss their targets. They may not get worse than this.
 MISSED = {"lstsq of 1,000,000x100, condition 1e6, forward and backward": 16}
 
 
