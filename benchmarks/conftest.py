@@ -10,6 +10,8 @@ import torch
 from torchsketch.bench._timing import race, timed
 
 THREADS = 2
+# Between turns. For over 0.12 s after a call, OpenBLAS's threads still slow the next contender.
+PAUSE = 0.25
 _rows = []
 
 
@@ -43,7 +45,7 @@ def compare(benchmark, record):
         times = {name: timed(peers[name], synchronize)[0] for name in slow_peers}
         quick = {name: f for name, f in everyone.items() if name not in slow_peers}
         rounds = 5 if first["ours"][0] < 1 else 2
-        timings = race(quick, synchronize, seconds=seconds, rounds=rounds, pause=0.12)
+        timings = race(quick, synchronize, seconds=seconds, rounds=rounds, pause=PAUSE)
         times |= {name: timing.median for name, timing in timings.items()}
         if benchmark.stats is None:
             benchmark.pedantic(timed, (ours, synchronize), rounds=rounds - 1)

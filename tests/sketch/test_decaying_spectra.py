@@ -218,3 +218,18 @@ def test_scipy_takes_results_as_operators(rng):
         assert_allclose(operator @ right, dense @ right, atol=1e-12)
         assert_allclose(operator.H @ left, H(dense) @ left, atol=1e-12)
         assert_allclose(operator.rmatvec(left[:, 0]), H(dense) @ left[:, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex64", "float64"])
+@pytest.mark.parametrize("digits", [0.5, 1.5, 2.5, 5, 6.5, 13])
+@pytest.mark.parametrize("scale", [1e-20, 1, 1e20])
+def test_power_iterations_on_a_long_matrix_keep_its_weak_directions(rng, dtype, digits, scale):
+    """Over the sketch, the spectrum falls by digits on both sides of what a Gram matrix holds."""
+    U, V = (np.linalg.qr(rng.standard_normal((rows, 60)))[0] for rows in (2500, 60))
+    sigma, eps = 10 ** (-digits * np.arange(60) / 20), np.finfo(dtype).eps
+    A = U * sigma @ V * (np.exp(1j * np.arange(60)) if dtype == "complex64" else 1)
+    for M in (A, A.T):
+        given = (scale * M).astype(dtype)
+        U, S, Vh = ts.randomized_svd(given, 15, oversample=5, power_iterations=3, seed=0)
+        error = np.linalg.norm(M - U * (S / scale) @ Vh, 2)
+        assert error <= 1.05 * sigma[15] + 20 * eps

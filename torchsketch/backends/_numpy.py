@@ -130,7 +130,8 @@ class NumpyBackend(Backend):
         return A.swapaxes(-1, -2)
 
     def plain_norm(self, A: Any) -> float:
-        return float(np.linalg.norm(A))
+        # Not by BLAS, whose threads would go on spinning beside those of SciPy's own BLAS.
+        return float(np.sqrt(np.einsum("ij,ij->", A, A.conj()).real))
 
     def qr(self, A: Any) -> tuple[Any, Any]:
         Q, R = _for_each(_qr, A) if _is_huge(A) else np.linalg.qr(A)

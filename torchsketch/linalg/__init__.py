@@ -2,6 +2,7 @@
 
 from torchsketch.linalg._arguments import System, read_system
 from torchsketch.linalg._bases import (
+    conditioned_basis,
     constant_qr,
     constant_svd,
     leading_vectors,
@@ -25,6 +26,7 @@ __all__ = [
     "can_shrink",
     "compare_dense_kernel",
     "compare_factor_kernel",
+    "conditioned_basis",
     "constant_qr",
     "constant_svd",
     "eigh",

@@ -13,16 +13,21 @@ from torchsketch._core import (
     adjoint,
     adjoint_times,
     backend_of,
+    is_moderate,
     matmul,
     noise_level,
     outside_of,
     unit_scale,
     variation,
 )
-from torchsketch.linalg._factoring import QR, SVD, FactorSettings
+from torchsketch.linalg._factoring import EIGH, QR, SVD, FactorSettings
 from torchsketch.linalg._pinv import pinv
 
 _OF_SKETCH = FactorSettings(by_batch=True)
+# From this many rows, and this many for each column, two products are several times faster than QR.
+_LEAST_GRAM_ROWS, _LEAST_GRAM_ASPECT = 2048, 8
+# An eigenvalue of a Gram matrix has a digit or two from this many eps of the largest on.
+_LEAST_GRAM_EPS = 1000
 
 
 def _constant_factors(primitive: Primitive, A: Array) -> Arrays:
@@ -52,6 +57,21 @@ def orthonormal_basis(Y: Array) -> Array:
         return Q
     outside = outside_of(Q, variation(Y))
     return perturbed(Q, matmul(outside, pinv(adjoint_times(Q, Y), rtol=noise_level(Y))))
+
+
+def conditioned_basis(Y: Array) -> Array:
+    """As `orthonormal_basis`, but its columns may be only roughly orthonormal.
+
+    That is enough between two steps of a power iteration. A long Y is whitened by the eigenvectors
+    of Y'Y (Stathopoulos and Wu, 2002), unless that has lost the weakest directions.
+    """
+    backend, (m, n) = backend_of(Y), Y.shape[-2:]
+    is_long = m >= max(_LEAST_GRAM_ROWS, _LEAST_GRAM_ASPECT * n)
+    if is_long and not backend.is_differentiated(Y) and is_moderate(Y):
+        values, V = _constant_factors(EIGH, adjoint_times(Y, Y))
+        if values[0] > _LEAST_GRAM_EPS * backend.eps(Y.dtype) * values[-1]:
+            return matmul(Y, V / backend.xp.sqrt(values))
+    return orthonormal_basis(Y)
 
 
 def leading_vectors(B: Array, U: Array, sigma: Array, count: int, *, each: bool = False) -> Array:

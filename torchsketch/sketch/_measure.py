@@ -23,7 +23,13 @@ from torchsketch._core import (
     whole_number,
 )
 from torchsketch.backends import operand_of
-from torchsketch.linalg import constant_qr, constant_svd, leading_vectors, orthonormal_basis
+from torchsketch.linalg import (
+    conditioned_basis,
+    constant_qr,
+    constant_svd,
+    leading_vectors,
+    orthonormal_basis,
+)
 from torchsketch.sketch._operators import KINDS, Sketch
 
 _ROLES = {"Q": 1, "P": 2, "probes": 3}
@@ -147,11 +153,12 @@ class Measurer:
         if count == "auto":
             count = min(_LEAST_ITERATIONS + S.shape[-1] // _COLUMNS_FOR_ANOTHER, _MOST_ITERATIONS)
             count *= S.shape[-1] < self._dim(name)
-        for _ in range(count):
+        for left in reversed(range(count)):
             if name == "Q":
-                S = orthonormal_basis(self.A.adjoint_times(orthonormal_basis(self.columns(S))))
+                S = self.A.adjoint_times(conditioned_basis(self.columns(S)))
             else:
-                S = orthonormal_basis(self.columns(orthonormal_basis(adjoint(self.rows(S)))))
+                S = self.columns(conditioned_basis(adjoint(self.rows(S))))
+            S = conditioned_basis(S) if left else orthonormal_basis(S)
         return S
 
     def range_basis(self, Q: Any, size: int) -> Array:
