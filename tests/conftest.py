@@ -1,5 +1,7 @@
 import importlib.util
+import itertools
 import os
+import re
 import sys
 import zlib
 from pathlib import Path
@@ -54,6 +56,17 @@ def _repeats_another_way(item):
     )
 
 
+# These take the emulator 15 to 70 seconds each. Smaller cases run the same kernels.
+_SLOW_WHEN_EMULATED = re.compile(
+    r"every_rank_matches_lapack.*-40-1100-complex|mixes_every_route.*-(50-70|70-50)"
+    r"|small_ridge.*-600-.*complex|harwell_boeing"
+)
+
+
+def _is_slow(item):
+    return _way(item).endswith("emulated") and _SLOW_WHEN_EMULATED.search(item.name)
+
+
 def _sample(items, one_in):
     """A fixed sample, which has each test in each way at least once."""
     seen = set()
@@ -68,6 +81,8 @@ def pytest_collection_modifyitems(config, items):
     share, repeats = config.getoption("--one-in"), 1 if config.getoption("--every-way") else 4
     if config.getoption("--extension"):
         items[:] = filter(_exercises_cpu_kernels, items)
+    if not config.getoption("--every-way"):
+        items[:] = itertools.filterfalse(_is_slow, items)
     items[:] = _sample(items, lambda item: max(share, repeats * _repeats_another_way(item)))
 
 

@@ -27,3 +27,11 @@ def test_an_absent_device_is_named(capsys):
     with pytest.raises(SystemExit):
         importlib.import_module("conductances").main(["--device", "cuda:99"])
     assert "--device cuda:99 is not available" in capsys.readouterr().err
+
+
+def test_the_current_map(tmp_path):
+    """Scaling all conductances divides the resistance, so the gains add up to it."""
+    arguments = ["--rows", "40", "--output", str(tmp_path / "map.png")]
+    resistance, gains = importlib.import_module("current_map").main(arguments)
+    assert gains == pytest.approx(resistance)
+    assert imread(tmp_path / "map.png").std() > 0

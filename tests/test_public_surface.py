@@ -21,7 +21,7 @@ PUBLIC = {
     "torchsketch.graph": """Graph GraphWarning LaplacianPinv algebraic_connectivity
         compare_resistances effective_resistance kirchhoff_index kron_reduce laplacian_pinv
         read_graph resistance_bounds resistance_embedding resistance_gamma resistance_matrix
-        sparsify""",
+        sparsify commute_time contract current_flow_closeness resistances_from solve_circuit""",
     "torchsketch.nn": """EffectiveResistance LeastSquares PseudoInverse RidgeHead
         SketchedPseudoInverse""",
     "torchsketch.distributed": "effective_resistance lstsq",

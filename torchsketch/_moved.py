@@ -11,6 +11,7 @@ from types import ModuleType
 
 from torchsketch._core import ConvergenceError, Stream
 from torchsketch.backends.native import KernelWarning, Signs
+from torchsketch.graph import Factored
 from torchsketch.graph.iterative import Probes
 from torchsketch.graph.structure import Graph, GraphWarning, Topology
 from torchsketch.sketch import CUR
@@ -21,6 +22,7 @@ _CLASSES: dict[str, list[type]] = {
     "backends._signs": [Signs],
     "graph._directions": [GraphWarning],
     "graph._graph": [Graph],
+    "graph._primitives": [Factored],
     "graph._sketch": [Probes],
     "graph._topology": [Topology],
     "linalg._preconditioner": [ConvergenceError],

@@ -20,8 +20,12 @@ void require_size(const nb::bytes& given, size_t size) {
 
 // Returns whether any item was declined.
 bool run(Kernel* kernel, int variant, const void* job, int threads) {
-  nb::gil_scoped_release released;
-  const Outcome outcome = kernel(variant, job, threads);
+  Outcome outcome;
+  {
+    nb::gil_scoped_release released;
+    outcome = kernel(variant, job, threads);
+  }
+  if (PyErr_Occurred()) throw nb::python_error();  // see watch.h
   if (outcome == kOutOfMemory) throw std::bad_alloc();
   return outcome == kSomeDeclined;
 }

@@ -2,7 +2,7 @@
 //
 // Nodes are numbered in their order of elimination. Column v of a factor lists the later
 // neighbours a that v has when its turn comes, with multipliers p_a = w_a / d of its degree d.
-// torchsketch/graph/_portable_elimination.py has the same functions in Python.
+// torchsketch/graph/exact/_portable_elimination.py has the same functions in Python.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/complex.h>
@@ -12,14 +12,16 @@
 #include <vector>
 
 #include "arrays.h"
+#include "watch.h"
 
 namespace ts {
 namespace {
 
 // Calls visit(v, row) for each entry of the factor, by rows, until it returns false. The earlier
-// neighbours of `row` are earlier[starts[row]] onwards.
+// neighbours of `row` are earlier[starts[row]] onwards. Nodes from `stop` on add no fill.
 template <class Visit>
-bool walk_factor(In<Index> starts, In<int> earlier, Visit visit) {
+bool walk_factor(In<Index> starts, In<int> earlier, int stop, Visit visit) {
+  Watch watch;
   const int size = int(starts.size()) - 1;
   std::vector<int> parent(size, -1), seen(size, -1);
   for (int row = 0; row < size; ++row) {
@@ -29,6 +31,8 @@ bool walk_factor(In<Index> starts, In<int> earlier, Visit visit) {
         if (parent[v] < 0) parent[v] = row;
         seen[v] = row;
         if (!visit(v, row)) return false;
+        watch.count(1);
+        if (v >= stop) break;
       }
     }
   }
@@ -36,13 +40,13 @@ bool walk_factor(In<Index> starts, In<int> earlier, Visit visit) {
 }
 
 // Adds the length of each column to `counts`. Gives up at `limit` entries in all.
-bool count_columns(In<Index> starts, In<int> earlier, Index limit, Out<Index> counts) {
-  return walk_factor(starts, earlier, [&](int v, int) { return ++counts(v), --limit >= 0; });
+bool count_columns(In<Index> starts, In<int> earlier, int stop, Index limit, Out<Index> counts) {
+  return walk_factor(starts, earlier, stop, [&](int v, int) { return ++counts(v), --limit >= 0; });
 }
 
 // `next` holds the start of each column, and is used up.
-void list_columns(In<Index> starts, In<int> earlier, Out<Index> next, Out<int> rows) {
-  walk_factor(starts, earlier, [&](int v, int row) { return rows(next(v)++) = row, true; });
+void list_columns(In<Index> starts, In<int> earlier, int stop, Out<Index> next, Out<int> rows) {
+  walk_factor(starts, earlier, stop, [&](int v, int row) { return rows(next(v)++) = row, true; });
 }
 
 // Where the entries (columns[k], wanted[k]) lie.
@@ -73,9 +77,12 @@ Dual reciprocal(Dual x) {
 }
 
 // Turns the weights on the filled graph into multipliers, and sets 1 / d. Nothing is subtracted, so
-// every number keeps its relative accuracy. Nodes from `stop` on are not eliminated.
+// every number keeps its relative accuracy. Nodes from `stop` on are not eliminated. `listener` is
+// told how many multiply-adds are done.
 template <class T, class Stored>
-void eliminate(In<Index> starts, In<int> rows, int stop, Out<Stored> entries, Out<Stored> pivots) {
+void eliminate(In<Index> starts, In<int> rows, int stop, Out<Stored> entries, Out<Stored> pivots,
+               nb::handle listener) {
+  Watch watch(listener.ptr());
   const int size = int(starts.size()) - 1;
   T *multipliers = reinterpret_cast<T*>(entries.data()),
     *inverses = reinterpret_cast<T*>(pivots.data());
@@ -98,6 +105,7 @@ void eliminate(In<Index> starts, In<int> rows, int stop, Out<Stored> entries, Ou
       for (Index e = cursor[u] + 1, end = starts(u + 1); e < end; ++e) {
         weights[row[e]] += weight * multipliers[e];
       }
+      watch.count(starts(u + 1) - cursor[u]);
       enlist(u, cursor[u] + 1);
     }
     for (Index e = starts(v); e < starts(v + 1); ++e) degrees[v] += weights[row[e]];
@@ -109,10 +117,11 @@ void eliminate(In<Index> starts, In<int> rows, int stop, Out<Stored> entries, Ou
 }
 
 // R(v, u) = 1/d + sum_a p_a R(a, u) - 1/2 sum_ab p_a p_b R(a, b), on every edge of the filled
-// graph.
+// graph. Those between nodes from `stop` on are given.
 template <class T, class Stored>
-void substitute(In<Index> starts, In<int> rows, In<Stored> entries, In<Stored> pivots,
-                Out<Stored> out) {
+void substitute(In<Index> starts, In<int> rows, int stop, In<Stored> entries, In<Stored> pivots,
+                Out<Stored> out, nb::handle listener) {
+  Watch watch(listener.ptr());
   const int size = int(starts.size()) - 1;
   const T* multipliers = reinterpret_cast<const T*>(entries.data());
   const T* inverses = reinterpret_cast<const T*>(pivots.data());
@@ -122,18 +131,19 @@ void substitute(In<Index> starts, In<int> rows, In<Stored> entries, In<Stored> p
     T multiplier, mean;
   };
   std::vector<Node> nodes(size);
-  for (int v = size - 1; v >= 0; --v) {
+  for (int v = stop - 1; v >= 0; --v) {
     const Index begin = starts(v), end = starts(v + 1);
     for (Index e = begin; e < end; ++e) nodes[row[e]] = {multipliers[e], T{}};
     for (Index e = begin; e + 1 < end; ++e) {
       const int a = row[e], last = row[end - 1];
       const T multiplier = multipliers[e];
       T sum{};
-      for (Index f = starts(a), stop = starts(a + 1); f < stop && row[f] <= last; ++f) {
+      for (Index f = starts(a), past = starts(a + 1); f < past && row[f] <= last; ++f) {
         nodes[row[f]].mean += multiplier * R[f];
         sum += nodes[row[f]].multiplier * R[f];
       }
       nodes[a].mean += sum;
+      watch.count(end - e);
     }
     T spread{};
     for (Index e = begin; e < end; ++e) spread += multipliers[e] * nodes[row[e]].mean;
@@ -150,6 +160,7 @@ void pair_energies(In<Index> starts, In<int> rows, In<double> multipliers, In<do
                    In<int> pairs, Out<double> out) {
   const int size = int(inverses.size());
   std::vector<double> current(size);
+  Watch watch;
   for (size_t k = 0; k < out.size(); ++k) {
     int a = pairs(2 * k), b = pairs(2 * k + 1);
     current[a] += 1;
@@ -160,6 +171,7 @@ void pair_energies(In<Index> starts, In<int> rows, In<double> multipliers, In<do
       current[v] = 0;
       out(k) += flow * flow * inverses(v);
       for (Index e = starts(v); e < starts(v + 1); ++e) current[rows(e)] += flow * multipliers(e);
+      watch.count(1 + starts(v + 1) - starts(v));
       const int parent = starts(v) < starts(v + 1) ? rows(starts(v)) : size;
       if (a == v) a = parent;
       if (b == v) b = parent;
@@ -173,17 +185,16 @@ void bind_elimination(nb::module_& module) {
   // Without conversion, an output of the wrong type is an error, not a copy that is thrown away.
   const nb::call_guard<nb::gil_scoped_release> released;
   const auto same = nb::arg().noconvert();
-  module.def("count_columns", count_columns, same, same, same, same, released);
-  module.def("list_columns", list_columns, same, same, same, same, released);
+  module.def("count_columns", count_columns, same, same, same, same, same, released);
+  module.def("list_columns", list_columns, same, same, same, same, same, released);
+  module.def("locate", locate, same, same, same, same, same, released);
   module.def("pair_energies", pair_energies, same, same, same, same, same, same, released);
-  const auto define = [&](const char* name, auto function) {
-    module.def(name, function, same, same, same, same, same, released);
+  const auto define = [&](auto eliminating, auto substituting) {
+    module.def("eliminate", eliminating, same, same, same, same, same, same, released);
+    module.def("substitute", substituting, same, same, same, same, same, same, same, released);
   };
-  define("locate", locate);
-  define("eliminate", eliminate<double, double>);
-  define("eliminate", eliminate<Dual, std::complex<double>>);
-  define("substitute", substitute<double, double>);
-  define("substitute", substitute<Dual, std::complex<double>>);
+  define(eliminate<double, double>, substitute<double, double>);
+  define(eliminate<Dual, std::complex<double>>, substitute<Dual, std::complex<double>>);
 }
 
 }  // namespace ts

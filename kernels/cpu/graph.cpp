@@ -3,6 +3,7 @@
 #include "entry.h"
 #include "simd.h"
 #include "threads.h"
+#include "watch.h"
 
 namespace ts {
 namespace {
@@ -49,8 +50,9 @@ struct ThreadCrew {
   using Vectors = Pack*;
   static constexpr int lanes = 64 / sizeof(Real);
   Lane<Part>::Bits numbers;
+  Watch& watch;
 
-  explicit ThreadCrew(Real*) {
+  ThreadCrew(Real*, Watch* own) : watch(*own) {
     for (int lane = 0; lane < Line::width; ++lane) numbers[lane] = lane;
   }
 
@@ -77,6 +79,8 @@ struct ThreadCrew {
   }
 
   TS_INLINE Pack lane_sums(Pack part) const { return part; }
+
+  TS_INLINE bool is_stopped() const { return watch.is_stopped(); }
 
   TS_INLINE bool reached(Pack energy, Pack goal) const {
     for (int lane = 0; lane < lanes; ++lane) {
@@ -127,10 +131,11 @@ struct ThreadCrew {
 
 Outcome TS_ISA::TS_KERNEL(int operation, const void* data, int threads) {
   const GraphJob& job = *static_cast<const GraphJob*>(data);
+  Watch watch;
   WorkQueue queue{job.workers, 1};
   in_parallel(job.workers > 1 ? threads : 1, [&] {
     for (Index worker, end; queue.take(worker, end);)
-      run_worker<ThreadCrew>(job, operation, worker);
+      run_worker<ThreadCrew>(job, operation, worker, &watch);
   });
   return kDone;
 }

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "arrays.h"
+#include "watch.h"
 
 namespace ts {
 namespace {
@@ -23,6 +24,7 @@ class ShrinkingGraph {
     for (int v = 0; v < size; ++v) lists_[v].reserve(degrees_[v] + 2), degrees_[v] = 0;
     for (size_t e = 0; 2 * e < ends.size(); ++e) {
       link(ends(2 * e), ends(2 * e + 1), weights ? weights[e] : 1);
+      watch_.count(1);
     }
     for (int v = size - 1; v >= 0; --v) enqueue(v);
   }
@@ -55,6 +57,7 @@ class ShrinkingGraph {
   // The distinct neighbours of v, with parallel edges added up.
   const std::vector<Edge>& neighbours(int v) {
     merged_.clear();
+    watch_.count(1 + lists_[v].size());
     for (const Edge& edge : lists_[v]) {
       if (gone_[edge.node]) continue;
       if (place_[edge.node] < 0) {
@@ -91,6 +94,7 @@ class ShrinkingGraph {
   std::vector<std::vector<int>> buckets_;
   std::vector<Edge> merged_;
   int least_ = 0;
+  Watch watch_;
 };
 
 // Eliminates nodes while one has at most `limit` neighbours. Returns their order, and the edges

@@ -67,6 +67,7 @@ struct BlockCrew {
   }
 
   TS_INLINE void prefetch(Vectors, const SparseRows&, Index, Index) const {}
+  TS_INLINE bool is_stopped() const { return false; }
   TS_INLINE bool reached(Real energy, Real goal) const { return warp_sum(!(energy <= goal)) == 0; }
 
   TS_INLINE Real ratio_until(Real energy, Real goal, Real a, Real b) const {

@@ -11,6 +11,7 @@ enum GraphOperation {
   kSolve,       // values = L^+ values, up to a constant on each component, by conjugate gradients
   kEmbed,       // values = L^+ times the probes
   kDistances,   // values[worker][pair] += the squared distances between those rows
+  kLocalDistances,  // the same, after each row has become the weighted mean of its neighbours
 };
 
 // Compressed rows.

@@ -86,7 +86,7 @@ struct Panel {
     for (Index iteration = 0; iteration < job.most_iterations; ++iteration) {
       const T step = crew.ratio_until(energy, goal, energy, multiply());
       const T next = sweep_up([&](Index v) { return r[v] -= step * z[v]; });
-      if (crew.reached(next, goal)) {
+      if (crew.reached(next, goal) || crew.is_stopped()) {
         crew.each(job.nodes, [&](Index v) { x[v] += step * p[v]; });
         return true;
       }
@@ -115,6 +115,20 @@ struct Panel {
     });
   }
 
+  // z = D^-1 W x, as x plus a mean difference.
+  TS_FUNCTION void average_neighbours() const {
+    crew.each(job.nodes, [&](Index v) {
+      const T own = x[v];
+      Real degree = 0;
+      const T pull = row_sum(job.adjacency, v, [&](Real weight, int a, Index e) {
+        crew.prefetch(x, job.adjacency, e, 2 * job.edges);
+        degree += weight;
+        return weight * (x[a] - own);
+      });
+      z[v] = own + pull * (degree > 0 ? 1 / degree : 0);
+    });
+  }
+
   TS_FUNCTION void run(int operation, Index worker) const {
     Real* values = static_cast<Real*>(job.values);
     const Index used = job.count - first;
@@ -125,9 +139,11 @@ struct Panel {
                 [&](Index v) { r[v] = crew.load(values + v * job.count + first, used); });
     }
     if (!solve(operation == kSubstitute)) crew.spread(1, [&](Index) { ++job.failures[worker]; });
-    if (operation == kDistances) {
+    if (operation >= kDistances) {
+      const Vector points = operation == kDistances ? x : z;
+      if (operation == kLocalDistances) average_neighbours();
       crew.each(job.pair_count, [&](Index k) {
-        const T difference = x[job.pairs[2 * k]] - x[job.pairs[2 * k + 1]];
+        const T difference = points[job.pairs[2 * k]] - points[job.pairs[2 * k + 1]];
         crew.add_lanes(values[worker * job.pair_count + k], difference * difference);
       });
       return;
@@ -139,14 +155,15 @@ struct Panel {
 };
 
 // Runs the panels that fall to one worker.
-template <class Crew>
-TS_INLINE void run_worker(const GraphJob& job, int operation, Index worker) {
+template <class Crew, class... More>
+TS_INLINE void run_worker(const GraphJob& job, int operation, Index worker, More... more) {
   using Real = typename Crew::Number;
   constexpr Index lanes = Crew::lanes;
   Real* memory = static_cast<Real*>(job.workspace) + worker * (4 * job.nodes + 32) * lanes;
-  const Crew crew(memory + 4 * job.nodes * lanes);
+  const Crew crew(memory + 4 * job.nodes * lanes, more...);
   const auto vector = [&](int k) { return crew.vectors(memory + k * job.nodes * lanes); };
   for (Index first = worker * lanes; first < job.count; first += job.workers * lanes) {
+    if (crew.is_stopped()) return;
     Panel<Crew>{job, crew, first, vector(0), vector(1), vector(2), vector(3)}.run(operation,
                                                                                   worker);
   }

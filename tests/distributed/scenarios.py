@@ -114,6 +114,12 @@ def resistances():
         ours, theirs = (torch.autograd.grad(R[:, ::3].sum(), weights)[0] for R in (found, expected))
         dist.all_reduce(ours)
         assert_close(ours / dist.get_world_size(), theirs, rtol=1e-4, atol=1e-7)
+    dense = Graph.from_edges(
+        np.c_[np.triu_indices(12, 1)],
+        torch.rand(66, generator=torch.Generator().manual_seed(0)) + 1,
+    )
+    stopped = distributed.effective_resistance(dense, eps=0.03, seed=1)
+    assert_close(stopped, effective_resistance(dense, eps=0.03, seed=1, method="sketch"))
     fresh = distributed.effective_resistance(g, eps=0.3)
     assert (fresh / effective_resistance(g) - 1).abs().nanmean() < 0.1  # self-loops give 0 / 0
 

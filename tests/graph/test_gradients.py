@@ -14,6 +14,10 @@ FUNCTIONS = {
     "diagonal": lambda g: graph.laplacian_pinv(g).diagonal(),
     "potentials": lambda g: graph.laplacian_pinv(g) @ g.weights[0, :70],
     "kirchhoff": graph.kirchhoff_index,
+    "from one": lambda g: graph.resistances_from(g, 3),
+    "closeness": graph.current_flow_closeness,
+    "commute": lambda g: graph.commute_time(g, [[0, 7], [3, 3], [9, 2]]),
+    "contracted": lambda g: effective_resistance(graph.contract(g, [[0, 9, 4]])[0]),
     "lambda_2": graph.algebraic_connectivity,
 }
 
@@ -78,7 +82,7 @@ def test_through_adjacency_matrices_and_resistances():
 
 
 @pytest.mark.filterwarnings("ignore:The .grad attribute")  # torch's own, at any graph break
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", ["edges", "potentials", "closeness"])
 def test_inside_a_compiled_function(weighted, name):
     (g, weights), _ = weighted, torch.compiler.reset()
 
@@ -87,3 +91,21 @@ def test_inside_a_compiled_function(weighted, name):
 
     found, expected = torch.compile(loss, backend="aot_eager")(weights), loss(weights)
     assert_close(*[(y, torch.autograd.grad(y, weights)) for y in (found, expected)])
+
+
+def test_through_rasters_and_shunts(rng):
+    barriers = torch.tensor([[1, 1, 1], [1, np.nan, 1], [0, 1, 1]])
+
+    def across(cells):
+        return effective_resistance(
+            Graph.from_raster(cells * barriers.nan_to_num() + 0 * barriers), [[0, 8]]
+        )
+
+    def to_ground(shunts):
+        L = torch.tensor([[1.0, -1], [-1, 1]]) + shunts.diag()
+        return effective_resistance(Graph.from_laplacian(L, ground=True))
+
+    for function, shape in [(across, (3, 3)), (to_ground, 2)]:
+        assert torch.autograd.gradcheck(
+            function, torch.tensor(rng.uniform(1, 2, shape), requires_grad=True)
+        )

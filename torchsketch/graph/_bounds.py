@@ -17,6 +17,7 @@ from torchsketch._core import (
 )
 from torchsketch.backends import untraced
 from torchsketch.graph._circuit import Circuit
+from torchsketch.graph._fiedler import fiedler
 from torchsketch.graph._primitives import circuits
 from torchsketch.graph._resistance import effective_resistance
 from torchsketch.graph.structure import Graph, adjacency, pairs_of, positions_in
@@ -25,6 +26,10 @@ from torchsketch.graph.structure import Graph, adjacency, pairs_of, positions_in
 _EDGES_AT_ONCE = 2**21
 # Shortest paths are searched from each pair's own node if that visits no more edges than this.
 _SEARCH_WORK = 2**24
+# A node with more neighbours is a hub. All its pairs would take them in, at a quadratic cost.
+_HUB_DEGREE = 256
+# Walks are counted this far to estimate the work, of which a second does this much.
+_MOST_COUNTED_HOPS, _ARCS_PER_SECOND = 32, 5e6
 
 
 def _two_nodes(circuit: Circuit, W: Any, pairs: HostArray) -> tuple[HostArray, HostArray]:
@@ -35,34 +40,79 @@ def _two_nodes(circuit: Circuit, W: Any, pairs: HostArray) -> tuple[HostArray, H
     return 1 / (direct + 1 / (1 / others[:, 0] + 1 / others[:, 1])), 1 / direct
 
 
-def _neighbourhoods(W: Any, pairs: HostArray, hops: int) -> tuple[HostArray, HostArray]:
-    """Resistances with all beyond `hops` shorted into one node, which is L_SS, and cut away."""
-    import scipy.sparse
+class _Surroundings:
+    """The nodes within some hops of a pair, by paths that go through no hub."""
 
-    size, count = W.shape[0], len(pairs)
-    reach = scipy.sparse.csr_array(
-        (np.ones(2 * count), pairs.ravel(), 2 * np.arange(count + 1)), (count, size)
-    )
-    for _ in range(hops):
-        reach = reach + reach @ W.sign()
-        reach.data[:] = 1
-    reach.sort_indices()
-    if count > 1 and np.diff(W.indptr)[reach.indices].sum() > _EDGES_AT_ONCE:
-        halves = [_neighbourhoods(W, part, hops) for part in np.array_split(pairs, 2)]
-        return np.concatenate([x[0] for x in halves]), np.concatenate([x[1] for x in halves])
-    # Each pair gets its own copy of the nodes that it reaches, and one more for all the others.
-    owner = np.repeat(np.arange(count), np.diff(reach.indptr))
-    keys, arcs = owner * size + reach.indices, W[reach.indices].tocoo()
-    target = positions_in(keys, owner[arcs.row] * size + arcs.col)
-    outside = target < 0
-    edges = np.stack([arcs.row, np.where(outside, len(keys) + owner[arcs.row], target)], axis=1)
-    ends = np.searchsorted(keys, np.arange(count)[:, None] * size + pairs)
+    def __init__(self, W: Any, hops: int) -> None:
+        import scipy.sparse
 
-    def solved(kept: HostArray) -> HostArray:
-        local = Graph.from_edges(edges[kept], arcs.data[kept], num_nodes=len(keys) + count)
-        return np.asarray(effective_resistance(local, ends))
+        self._hops, self._counts, self._degrees = hops, np.diff(W.indptr), W.sum(axis=1)
+        self._is_hub = self._counts > _HUB_DEGREE
+        arcs = W.tocoo()
 
-    return solved(outside | (arcs.row < target)), solved(arcs.row < target)
+        def of(kept: HostArray) -> Any:
+            return scipy.sparse.csr_array(
+                (arcs.data[kept], (arcs.row[kept], arcs.col[kept])), W.shape
+            )
+
+        self._steps = of(~self._is_hub[arcs.row]).sign()
+        # A hub lists only other hubs. Its remaining links are seen from their other ends.
+        self._listed = of(~self._is_hub[arcs.row] | self._is_hub[arcs.col])
+        #: For each node, a bound on the arcs that are listed around it.
+        self.arcs_around = np.diff(self._listed.indptr) + 1.0
+        for _ in range(min(hops, _MOST_COUNTED_HOPS)):
+            self.arcs_around = np.minimum(self.arcs_around + self._steps @ self.arcs_around, W.nnz)
+        if hops > _MOST_COUNTED_HOPS:
+            self.arcs_around[:] = W.nnz
+
+    def _reach(self, pairs: HostArray) -> Any:
+        import scipy.sparse
+
+        count = len(pairs)
+        entries = np.ones(2 * count), pairs.ravel(), 2 * np.arange(count + 1)
+        reach = scipy.sparse.csr_array(entries, (count, len(self._counts)))
+        for _ in range(self._hops):
+            before, reach = reach.nnz, reach + reach @ self._steps
+            reach.data[:] = 1
+            if reach.nnz == before:
+                break
+        reach.sort_indices()
+        return reach
+
+    def bounds(self, pairs: HostArray) -> HostArray:
+        """Resistances with all other nodes shorted into one, which is L_SS, and cut away."""
+        size, count, reach = len(self._counts), len(pairs), self._reach(pairs)
+        # Each pair gets its own copy of the nodes that it reaches, and one more for all the others.
+        nodes, owner = reach.indices, np.repeat(np.arange(count), np.diff(reach.indptr))
+        keys, arcs, is_hub = owner * size + nodes, self._listed[nodes].tocoo(), self._is_hub[nodes]
+        target = positions_in(keys, owner[arcs.row] * size + arcs.col)
+        inside = (target >= 0) & ((arcs.row < target) | (is_hub[target] & ~is_hub[arcs.row]))
+        edges, weights = np.stack([arcs.row, target], axis=1)[inside], arcs.data[inside]
+        leaks = np.bincount(arcs.row, arcs.data * (target < 0), len(keys))
+        if is_hub.any():
+            # What leaves a hub is a difference. More of it only lowers the lower bound.
+            within = np.bincount(edges.ravel(), weights.repeat(2), len(keys))
+            is_whole = np.bincount(edges.ravel(), minlength=len(keys)) == self._counts[nodes]
+            degrees = self._degrees[nodes] * (1 + 2 * np.finfo(float).eps * self._counts[nodes])
+            leaks = np.where(is_hub, np.where(is_whole, 0, degrees - within), leaks)
+        leaking = np.flatnonzero(leaks)
+        outwards = np.stack([leaking, len(keys) + owner[leaking]], axis=1)
+        ends = np.searchsorted(keys, np.arange(count)[:, None] * size + pairs)
+
+        def solved(edges: HostArray, weights: HostArray) -> ArrayOut:
+            local = Graph.from_edges(edges, weights, num_nodes=len(keys) + count)
+            return effective_resistance(local, ends)
+
+        shorted = np.concatenate([edges, outwards]), np.concatenate([weights, leaks[leaking]])
+        return np.array([solved(*shorted), solved(edges, weights)])
+
+
+def _neighbourhoods(circuit: Circuit, W: Any, pairs: HostArray, hops: int) -> HostArray:
+    surroundings = _Surroundings(W, hops)
+    arcs = np.cumsum(np.minimum(surroundings.arcs_around[pairs].sum(axis=1), W.nnz))
+    circuit.expect(arcs[-1] / _ARCS_PER_SECOND, "fewer hops or pairs take less")
+    parts = np.split(pairs, np.flatnonzero(np.diff(arcs // _EDGES_AT_ONCE)) + 1)
+    return np.concatenate([surroundings.bounds(part) for part in parts], axis=1)
 
 
 def _global_bound(circuit: Circuit, W: Any, pairs: HostArray) -> HostArray:
@@ -79,11 +129,12 @@ def _global_bound(circuit: Circuit, W: Any, pairs: HostArray) -> HostArray:
         paths = dijkstra(lengths, indices=roots, min_only=True)[pairs].sum(axis=1)
     # lambda_2 is at most n / (n - 1) times the least degree, so short paths cannot gain from it.
     if paths.max() > 2 * (1 - 1 / W.shape[0]) / W.sum(axis=1).min():
-        paths = np.minimum(paths, 2 / np.float64(circuit.fiedler()[0]))
+        paths = np.minimum(paths, 2 / np.float64(fiedler(circuit)[0]))
     return paths
 
 
 def _bounds(circuit: Circuit, pairs: HostArray, hops: int) -> HostArray:
+    circuit, pairs = circuit.without_shorts(pairs)
     topology, (apart, live) = circuit.topology, circuit.topology.separates(pairs)
     bounds = np.tile(np.where(apart, math.inf, 0), (2, 1))
     if live.any():
@@ -91,7 +142,7 @@ def _bounds(circuit: Circuit, pairs: HostArray, hops: int) -> HostArray:
         W = adjacency(topology.size, topology.links[positive], circuit.weights[positive])
         with np.errstate(divide="ignore"):
             lower, upper = (
-                _neighbourhoods(W, pairs, hops) if hops else _two_nodes(circuit, W, pairs)
+                _neighbourhoods(circuit, W, pairs, hops) if hops else _two_nodes(circuit, W, pairs)
             )
             if np.isinf(upper).any() or len(pairs) * W.nnz <= _SEARCH_WORK:
                 upper = np.minimum(upper, _global_bound(circuit, W, pairs))
@@ -109,6 +160,7 @@ def resistance_bounds(
     With S the nodes within `hops` of a pair, the lower bound inverts the principal submatrix L_SS;
     at hops=0 that is Theorem 8, in closed form. The upper bound is the resistance within S, the
     length of a path, or 2 / lambda_2. Both hold up to rounding, and are constants to autograd.
+    S does not grow through a node of more than 256 neighbours.
 
     >>> resistance_bounds(Graph.from_edges([[0, 1], [1, 2], [2, 3]]), [[0, 2]])
     (array([1.5]), array([2.]))

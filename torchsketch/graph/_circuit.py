@@ -4,79 +4,87 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from torchsketch._core import HostArray
+from torchsketch._core import ConvergenceError, HostArray
+from torchsketch.graph._pairs import Pairs
 from torchsketch.graph._route import (
     AFTER_ELIMINATION,
+    Problem,
     ResistanceMethod,
     Route,
     choose_route,
     elimination_pays,
     problem_of,
+    seconds_of,
+    warn_if_long,
 )
-from torchsketch.graph.exact import Pattern, host_code, plain_pattern, require_factor
-from torchsketch.graph.iterative import Factor, PanelSolver, approximate_factor
-from torchsketch.graph.structure import Progress, Topology, Weighting, potential_differences
+from torchsketch.graph.exact import host_code, plain_pattern, require_factor
+from torchsketch.graph.iterative import Factor, PanelSolver, Probes, approximate_factor
+from torchsketch.graph.structure import (
+    Progress,
+    Topology,
+    Weighting,
+    potential_differences,
+    sums_by,
+    unit_currents,
+)
 
-_TOLERANCE = 1e-10
+TOLERANCE = 1e-10
+#: Tight solves take this many right-hand sides at a time.
+AT_ONCE = 32
+_BY_SKETCH = "eps= allows a sketch, which costs far less"
 
 
-# Unit currents are solved for this many pairs at a time, and lambda_2 takes about this many solves.
-_PAIRS_AT_ONCE, _LANCZOS_SOLVES = 32, 200
-# Up to this many nodes, the dense L^+ is cheaper than Lanczos's method.
-_MOST_DENSE_NODES = 100
+class Accuracy(NamedTuple):
+    """What a caller allows."""
 
+    method: ResistanceMethod = "exact"
+    sketch: Probes | None = None
 
-class Pairs:
-    """Pairs of distinct nodes of one component, with what follows from the topology alone."""
-
-    def __init__(self, topology: Topology, ends: HostArray, *, add_fill: bool = True) -> None:
-        self.topology, self.ends, self._add_fill = topology, ends, add_fill
-
-    @cached_property
-    def _links(self) -> HostArray:
-        return self.topology.links_of(self.ends)
-
-    def route(self, method: ResistanceMethod = "exact", probes: int = 0) -> Route:
-        problem = problem_of(self.topology, len(self.ends))._replace(method=method, probes=probes)
-        if self._add_fill:
-            problem = problem._replace(distant_pairs=lambda: int(np.sum(self._links < 0)))
-        return choose_route(problem)
-
-    @cached_property
-    def in_pattern(self) -> tuple[Pattern, HostArray] | None:
-        """A pattern that holds the pairs, and their places among its resistances, if it fits."""
-        pattern, places = plain_pattern(self.topology), self._links.copy()
-        distant = self.ends.compress(places < 0, axis=0)
-        if len(distant):
-            pattern = Pattern(self.topology, pattern.order, distant)
-            places[places < 0] = len(self.topology.links) + np.arange(len(distant))
-        return (pattern, places) if pattern.work < np.inf else None
+    def problem(self, pairs: Pairs) -> Problem:
+        return pairs.problem(self.method, self.sketch.count if self.sketch else 0)
 
 
 class Circuit(Weighting):
     """Solves with one weighting. It keeps its factors."""
 
     def __init__(
-        self, topology: Topology, weights: HostArray, progress: Progress | None = None
+        self,
+        topology: Topology,
+        weights: HostArray,
+        progress: Progress | None = None,
+        repeats: int = 0,
     ) -> None:
         super().__init__(topology, weights, progress)
+        #: The weightings in the call, if this one is to warn of their time.
+        self.repeats = repeats
         self._solvers: dict[bool, PanelSolver] = {}
         self._lock = threading.Lock()
 
-    def solve(self, currents: HostArray, solves: float = 0) -> HostArray:
-        """L^+ currents (n, k), where `solves` right-hand sides are expected in all."""
+    def expect(self, seconds: float, remedy: str) -> None:
+        """Warns, once, if what is about to start is long."""
+        if warn_if_long(seconds * self.repeats, remedy):
+            self.repeats = 0
+
+    def expect_sketch(self, sketch: Probes, pairs: int = 0) -> None:
+        problem = problem_of(self.topology, pairs)._replace(probes=sketch.count // sketch.parts)
+        remedy = "twice the eps, or a quarter of the probes, takes a quarter of that"
+        self.expect(
+            seconds_of(Route.SKETCH, problem), remedy + ", and it may stop early" * bool(sketch.eps)
+        )
+
+    def without_shorts(self, pairs: HostArray) -> tuple[Circuit, HostArray]:
+        """An equivalent circuit of finite weights, and these pairs in it."""
+        return self, pairs
+
+    def solver(self, direct: bool) -> PanelSolver:
+        """With an exact factor, or with an approximate one."""
         import scipy.sparse
 
         topology = self.topology
-        if not currents.size:
-            return currents
-        direct = True in self._solvers or elimination_pays(
-            problem_of(topology), max(solves, currents.shape[1])
-        )
         if direct not in self._solvers:
             if direct:
                 pattern = plain_pattern(topology)
@@ -88,97 +96,136 @@ class Circuit(Weighting):
             else:
                 factor = approximate_factor(topology, self.weights, self.weights)
             self._solvers[direct] = PanelSolver(topology, self.weights, factor, np.zeros(1))
-        finite = np.isfinite(currents).all(axis=0)
-        balanced = topology.centred(np.where(finite, currents, 0))
+        return self._solvers[direct]
+
+    def solves_directly(self, solves: float) -> bool:
+        return True in self._solvers or elimination_pays(problem_of(self.topology), solves)
+
+    def _solve_by(self, direct: bool, currents: HostArray) -> HostArray:
+        if not (direct and True in self._solvers):
+            problem = problem_of(self.topology, 0 if direct else currents.shape[1])
+            route = Route.TREE_PATHS if direct else Route.CONJUGATE_GRADIENTS
+            self.expect(seconds_of(route, problem), "resistance_embedding approximates L+ sooner")
         with self._lock:  # a solver has one workspace
-            x = self._solvers[direct].solve(balanced, 0 if direct else _TOLERANCE)
-        return np.where(finite, topology.centred(x), np.nan)
+            return self.solver(direct).solve(currents, 0 if direct else TOLERANCE)
+
+    def solve(self, currents: HostArray, solves: float = 0) -> HostArray:
+        """L^+ currents (n, k), where `solves` right-hand sides are expected in all."""
+        if not currents.size:
+            return currents
+        finite = np.isfinite(currents).all(axis=0)
+        balanced = self.topology.centred(np.where(finite, currents, 0))
+        try:
+            x = self._solve_by(self.solves_directly(max(solves, currents.shape[1])), balanced)
+        except ConvergenceError:
+            if plain_pattern(self.topology).work == np.inf:
+                raise
+            x = self._solve_by(True, balanced)
+        return np.where(finite, self.topology.centred(x), np.nan)
 
     def _unit_potentials(self, pairs: HostArray) -> Iterator[tuple[slice, HostArray]]:
         """The potentials of a unit current between each pair, a few pairs at a time."""
-        for first in range(0, len(pairs), _PAIRS_AT_ONCE):
-            some = pairs[first : first + _PAIRS_AT_ONCE]
-            currents = np.zeros((self.topology.size, len(some)))
-            currents[some.T, np.arange(len(some))] = [[1], [-1]]
-            yield slice(first, first + _PAIRS_AT_ONCE), self.solve(currents, len(pairs))
+        for first in range(0, len(pairs), AT_ONCE):
+            some = pairs[first : first + AT_ONCE]
+            currents = unit_currents(self.topology.size, some)
+            yield slice(first, first + AT_ONCE), self.solve(currents, len(pairs))
             self.progress((first + len(some)) / len(pairs))
 
-    def resistances(self, pairs: Pairs, route: Route) -> HostArray:
-        """By any route but the sketch."""
-        if route is Route.ELIMINATION:
-            if pairs.in_pattern is None:
-                return self.resistances(pairs, AFTER_ELIMINATION)
+    def _route(self, pairs: Pairs, accuracy: Accuracy) -> Route:
+        """Once any warning of its time has been given."""
+        problem = accuracy.problem(pairs)
+        route = choose_route(problem)
+        if route is Route.SKETCH and accuracy.sketch:
+            self.expect_sketch(accuracy.sketch, problem.pairs)
+            return route
+        if accuracy.method == "elimination":
+            require_factor(plain_pattern(self.topology), "this elimination", _BY_SKETCH)
+        if route is Route.ELIMINATION and pairs.in_pattern is None:
+            route = AFTER_ELIMINATION
+        self.expect(seconds_of(route, problem), _BY_SKETCH)
+        return route
+
+    def resistances(self, pairs: Pairs, accuracy: Accuracy) -> HostArray:
+        route = self._route(pairs, accuracy)
+        if route is Route.SKETCH and accuracy.sketch:
+            return accuracy.sketch.resistances(self, pairs.ends)
+        if route is Route.ELIMINATION and pairs.in_pattern:
             pattern, places = pairs.in_pattern
-            return pattern.resistances(self.weights)[places]
+            return pattern.resistances(self.weights, progress=self.progress)[places]
         R = np.empty(len(pairs.ends))
         if route is Route.TREE_PATHS:
             pattern = plain_pattern(self.topology)
-            factor = pattern.starts, pattern.rows, *pattern.factor(self.weights)
-            host_code().pair_energies(*factor, pattern.place[pairs.ends].ravel(), R)
+            factor = pattern.factor(self.weights, progress=self.progress)
+            ends = pattern.place[pairs.ends].ravel()
+            host_code().pair_energies(pattern.starts, pattern.rows, *factor, ends, R)
             return R
         for part, x in self._unit_potentials(pairs.ends):
             R[part] = np.diagonal(potential_differences(x, pairs.ends[part]))
         return R
 
-    def resistances_pullback(self, pairs: Pairs, route: Route, cotangent: HostArray) -> HostArray:
-        links = self.topology.links
-        if route is Route.ELIMINATION and pairs.in_pattern is not None:
+    def resistances_pullback(
+        self, pairs: Pairs, accuracy: Accuracy, cotangent: HostArray
+    ) -> HostArray:
+        links, route = self.topology.links, self._route(pairs, accuracy)
+        if route is Route.SKETCH and accuracy.sketch:
+            return accuracy.sketch.pullback(self, pairs.ends, cotangent)
+        if route is Route.ELIMINATION and pairs.in_pattern:
             pattern, places = pairs.in_pattern
             length = max(len(links), places.max(initial=0) + 1)
             return pattern.pullback(self.weights, np.bincount(places, cotangent, length))
+        if route is Route.TREE_PATHS:
+            self.solver(True)
         gradient = np.zeros(len(links))
         for part, x in self._unit_potentials(pairs.ends):
             gradient -= potential_differences(x, links) ** 2 @ cotangent[part]
         return gradient
 
-    def _grounded(self) -> tuple[HostArray, HostArray]:
-        """Each node's root (the last of its component), and the nodes that are not roots."""
+    def embedding(self, sketch: Probes) -> HostArray:
+        self.expect_sketch(sketch)
+        return sketch.embedding(self)
+
+    def _sketch_of_diagonal(self, accuracy: Accuracy) -> Probes | None:
+        """If one is allowed and cheaper. The exact diagonal costs as much as n pairs."""
+        if accuracy.sketch is None:
+            return None
+        problem = problem_of(self.topology, self.topology.size)
+        problem = problem._replace(method="auto", probes=accuracy.sketch.count)
+        return accuracy.sketch if choose_route(problem) is Route.SKETCH else None
+
+    def _to_roots(self) -> tuple[HostArray, HostArray, Pairs]:
+        """Each node's root (the last of its component), the other nodes, and their pairs."""
         topology = self.topology
-        pattern = require_factor(plain_pattern(topology), "diag(L+)", "use resistance_embedding")
+        remedy = "pass eps=, or use resistance_embedding"
+        pattern = require_factor(plain_pattern(topology), "diag(L+)", remedy)
         roots = pattern.order[np.diff(pattern.starts) == 0]
         root = roots[np.argsort(topology.components[roots])][topology.components]
         others = np.flatnonzero(root != np.arange(topology.size))
-        return root, others
-
-    def _to_roots(self, root: HostArray, others: HostArray) -> Pairs:
-        """A root is eliminated last, so these pairs add only one entry to each column."""
-        return Pairs(self.topology, np.stack([others, root[others]], axis=1), add_fill=False)
+        return root, others, Pairs(topology, np.stack([others, root[others]], axis=1))
 
     def _column_of_root(self, root: HostArray) -> HostArray:
         return self.solve((root == np.arange(len(root)))[:, None] * 1.0, len(root))
 
-    def diagonal(self) -> HostArray:
-        """From R(v, root) = L+(v, v) + L+(root, root) - 2 L+(v, root)."""
-        root, others = self._grounded()
-        column = self._column_of_root(root)[:, 0]
-        diagonal = 2 * column - column[root]
-        pairs = self._to_roots(root, others)
-        diagonal[others] += self.resistances(pairs, pairs.route())
-        return diagonal
+    def diagonal(self, accuracy: Accuracy, groups: HostArray | None = None) -> HostArray:
+        """That of L^+, or its sum over each group of nodes.
 
-    def diagonal_pullback(self, cotangent: HostArray) -> HostArray:
-        (root, others), links = self._grounded(), self.topology.links
+        Exactly, it follows from R(v, root) = L+(v, v) + L+(root, root) - 2 L+(v, root).
+        """
+        if sketch := self._sketch_of_diagonal(accuracy):
+            self.expect_sketch(sketch)
+            return sketch.diagonal(self, groups)
+        (root, others, pairs), diagonal = self._to_roots(), np.zeros(self.topology.size)
+        diagonal[others] = self.resistances(pairs, Accuracy())
+        column = self._column_of_root(root)[:, 0]
+        diagonal += 2 * column - column[root]
+        return diagonal if groups is None else sums_by(groups, diagonal)
+
+    def diagonal_pullback(self, accuracy: Accuracy, cotangent: HostArray) -> HostArray:
+        if sketch := self._sketch_of_diagonal(accuracy):
+            return sketch.diagonal_pullback(self, cotangent)
+        (root, others, pairs), links = self._to_roots(), self.topology.links
         source = 2 * cotangent - np.bincount(root, cotangent, len(root))
         column, adjoint = self._column_of_root(root), self.solve(source[:, None])
-        pairs = self._to_roots(root, others)
         through_column = (
             potential_differences(column, links) * potential_differences(adjoint, links)
         )[:, 0]
-        return self.resistances_pullback(pairs, pairs.route(), cotangent[others]) - through_column
-
-    def fiedler(self) -> tuple[float, HostArray]:
-        """lambda_2 and its eigenvector, from the largest eigenvalue of L^+."""
-        from scipy.sparse.linalg import LinearOperator, eigsh
-
-        size = self.topology.size
-        if len(self.topology.component_sizes) > 1 or size < 2:
-            return 0.0, np.zeros(size)
-        if size <= _MOST_DENSE_NODES:
-            values, vectors = np.linalg.eigh(self.solve(np.eye(size)))
-        else:
-            inverse = LinearOperator(
-                (size, size), lambda x: self.solve(x.reshape(-1, 1), _LANCZOS_SOLVES), dtype=float
-            )
-            start = np.random.default_rng(0).standard_normal(size)
-            values, vectors = eigsh(inverse, 1, v0=start, tol=_TOLERANCE)
-        return float(1 / values[-1]), vectors[:, -1]
+        return self.resistances_pullback(pairs, Accuracy(), cotangent[others]) - through_column

@@ -10,9 +10,6 @@ import numpy as np
 from torchsketch._core import (
     ArrayOut,
     backend_of,
-    by_parts,
-    common_batch,
-    expand,
     floating_arrays,
     identity,
     on_own_device,
@@ -20,9 +17,17 @@ from torchsketch._core import (
 )
 from torchsketch.backends import untraced
 from torchsketch.formulas import Operator
-from torchsketch.graph._primitives import Factored, answer_for
-from torchsketch.graph._quantities import CONNECTIVITY, DIAGONAL, KIRCHHOFF_INDEX, KIRCHHOFF_INDICES
-from torchsketch.graph._resistance import effective_resistance
+from torchsketch.graph._potentials import Factored
+from torchsketch.graph._primitives import answer_for
+from torchsketch.graph._quantities import (
+    CONNECTIVITY,
+    DIAGONAL,
+    FARNESS,
+    KIRCHHOFF_INDEX,
+    KIRCHHOFF_INDICES,
+)
+from torchsketch.graph._resistance import effective_resistance, sketch_of
+from torchsketch.graph.iterative import Probes
 from torchsketch.graph.structure import Graph, require_graph
 from torchsketch.sketch import gaussian, sketched_pinv
 
@@ -30,6 +35,11 @@ from torchsketch.sketch import gaussian, sketched_pinv
 def _require_square(g: Graph, what: str, alternative: str) -> None:
     entries = math.prod(g.weights.shape[:-1]) * g.num_nodes**2
     require_memory(48 * entries, f"{what} of {g.num_nodes:,} nodes", alternative)
+
+
+def _allowed(g: Graph, eps: float | None, seed: int | None) -> Probes | None:
+    require_graph(g)
+    return None if eps is None else sketch_of(g, eps, None, seed)
 
 
 @on_own_device
@@ -62,14 +72,17 @@ class LaplacianPinv(Operator):
     def _times(self, B: Any) -> Any:
         backend, (_, B), dtype = floating_arrays(weights=self._graph.weights, currents=B)
         weights = backend.cast(self._graph._conductances(), backend.real_dtype(B.dtype))
-        batch = common_batch(weights=weights.shape[:-1], currents=B.shape[:-2])
-        weights, B = expand(weights, batch, 1), expand(B, batch, 2)
-        return backend.cast(by_parts(lambda f: self._factored.solve(weights, f), B), dtype)
+        return backend.cast(self._factored.solve(weights, B), dtype)
 
     @untraced
-    def diagonal(self) -> ArrayOut:
-        """diag(L^+), of shape (..., n), for about the cost of the factorization."""
-        return answer_for(self._graph, DIAGONAL, self._graph.num_nodes)
+    def diagonal(self, *, eps: float | None = None, seed: int | None = None) -> ArrayOut:
+        """diag(L^+), of shape (..., n), for about the cost of the factorization.
+
+        `eps` allows each value to be off by a factor 1 +- eps, with probability 99%, and needs no
+        factorization. `seed` seeds that sketch.
+        """
+        g = self._graph
+        return g._result(answer_for(g, DIAGONAL, g.num_nodes, _allowed(g, eps, seed)))
 
     @untraced
     def to_dense(self) -> ArrayOut:
@@ -120,19 +133,42 @@ def resistance_matrix(g: Graph, *, rank: int | None = None, seed: int | None = N
 
 @on_own_device
 @untraced
-def kirchhoff_index(g: Graph, *, per_component: bool = False) -> ArrayOut:
+def kirchhoff_index(
+    g: Graph, *, per_component: bool = False, eps: float | None = None, seed: int | None = None
+) -> ArrayOut:
     """The sum of R(i, j) over all pairs i < j, which is n trace(L^+); inf if g is not connected.
 
     With `per_component`, one value for each component of the edge list, in the order of their
-    first nodes. That serves many graphs given as one disjoint union.
+    first nodes. That serves many graphs given as one disjoint union. `eps` and `seed` are those
+    of `LaplacianPinv.diagonal`.
 
     >>> float(kirchhoff_index(Graph.from_edges([[0, 1], [1, 2]])).round(6))
     4.0
     """
-    require_graph(g)
+    sketch = _allowed(g, eps, seed)
     if per_component:
-        return answer_for(g, KIRCHHOFF_INDICES, len(g._topology.component_sizes))
-    return answer_for(g, KIRCHHOFF_INDEX, 1)[..., 0]
+        count = len(g._topology.component_sizes)
+        return g._result(answer_for(g, KIRCHHOFF_INDICES, count, sketch))
+    return g._result(answer_for(g, KIRCHHOFF_INDEX, 1, sketch))[..., 0]
+
+
+@on_own_device
+@untraced
+def current_flow_closeness(
+    g: Graph, *, eps: float | None = None, seed: int | None = None
+) -> ArrayOut:
+    """1 / (the sum of R(v, u) over all u) for each node v; 0 if g is not connected.
+
+    `eps` and `seed` are those of `LaplacianPinv.diagonal`.
+
+    >>> current_flow_closeness(Graph.from_edges([[0, 1], [1, 2]])).round(3)
+    array([0.333, 0.5  , 0.333])
+    """
+    sketch = _allowed(g, eps, seed)
+    if eps is not None:  # A value that is 1 - e times the true one has a reciprocal 1 / (1 - e).
+        sketch = _allowed(g, eps / (1 + eps), seed)
+    with backend_of(g.weights).quietly():
+        return g._result(1 / answer_for(g, FARNESS, g.num_nodes, sketch))
 
 
 @on_own_device
@@ -144,7 +180,7 @@ def algebraic_connectivity(g: Graph) -> ArrayOut:
     1.0
     """
     require_graph(g)
-    return answer_for(g, CONNECTIVITY, 1)[..., 0]
+    return g._result(answer_for(g, CONNECTIVITY, 1))[..., 0]
 
 
 @on_own_device

@@ -7,7 +7,8 @@ import math
 import threading
 import weakref
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -24,23 +25,31 @@ from torchsketch._core import (
     refusing,
 )
 from torchsketch.graph._circuit import Circuit
+from torchsketch.graph._contracted import Shorted
 from torchsketch.graph._quantities import QUANTITIES, Quantity, Query, Subject
+from torchsketch.graph.iterative import Probes
 from torchsketch.graph.structure import Graph, Progress, Topology, require_conductances
 
 
 def circuits(
-    topology: Topology, weights: Array, progress: Progress | None = None
+    topology: Topology, weights: Array, progress: Progress | None = None, *, warns: bool = True
 ) -> Iterator[tuple[Circuit, HostArray]]:
     """A circuit for each item of weights (..., m), with the mask of the edges that it has."""
     host = backend_of(weights).to_host(weights).astype(float)
-    require_conductances(host, topology.edges)
-    for part, links, present in topology.weightings(
-        host.reshape(math.prod(host.shape[:-1]), host.shape[-1])
-    ):
-        yield Circuit(part, links, progress), present
+    require_conductances(host, topology.edges, shorts=True)
+    count = math.prod(host.shape[:-1])
+    weightings = topology.weightings(host.reshape(count, host.shape[-1]))
+    for item, (part, links, present) in enumerate(weightings):
+        own = progress and partial(_within_batch, progress, item, count)
+        circuit = Circuit(part, links, own, count if warns and item == 0 else 0)
+        yield Shorted(circuit) if np.isinf(links).any() else circuit, present
 
 
-def _like(values: Any, shape: Sequence[int], like: Array) -> list[Array]:
+def _within_batch(progress: Progress, item: int, count: int, share: float) -> None:
+    progress((item + share) / count)
+
+
+def from_host(values: Any, shape: Sequence[int], like: Array) -> list[Array]:
     return [backend_of(like).from_host(np.array(values, float).reshape(shape), like, like.dtype)]
 
 
@@ -58,7 +67,7 @@ def context_of(subject: Subject, *, lasting: bool = False) -> Context:
     return Context((subject.topology.edges, subject.pairs), subject)
 
 
-def _subject(call: Call) -> Subject:
+def subject_of(call: Call) -> Subject:
     if call.context.live is not None:
         return call.context.live
     nodes, (edges, pairs) = (
@@ -78,13 +87,13 @@ def _subject(call: Call) -> Subject:
 
 
 def _quantity(call: Call) -> Quantity:
-    return QUANTITIES[call.settings.kind](call.settings, _subject(call), call.operands[0])
+    return QUANTITIES[call.settings.kind](call.settings, subject_of(call), call.operands[0])
 
 
 def _value(call: Call) -> Arrays:
     quantity, (weights,) = _quantity(call), call.operands
     found = circuits(quantity.subject.topology, weights, quantity.subject.progress)
-    return _like([quantity.value(x) for x, _ in found], _describe_value(call)[0][0], weights)
+    return from_host([quantity.value(x) for x, _ in found], _describe_value(call)[0][0], weights)
 
 
 def _describe_value(call: Call) -> Layouts:
@@ -98,10 +107,10 @@ def _pullback(call: Call) -> Arrays:
     rows = call.backend.to_host(cotangent).astype(float).reshape(count, call.settings.size)
     gradient = np.zeros((count, weights.shape[-1]))
     for out, row, (circuit, present) in zip(
-        gradient, rows, circuits(quantity.subject.topology, weights), strict=True
+        gradient, rows, circuits(quantity.subject.topology, weights, warns=False), strict=True
     ):
         out[present] = circuit.topology.on_edges(quantity.pullback(circuit, row))
-    return _like(gradient, weights.shape, weights)
+    return from_host(gradient, weights.shape, weights)
 
 
 _refuse = refusing(
@@ -133,62 +142,7 @@ def answer(query: Query, context: Context, conductances: Array) -> Array:
     return _VALUE([conductances], query, context)[0]
 
 
-def answer_for(g: Graph, kind: int, size: int) -> Array:
-    """The same for a query without pairs, in the graph's own dtype."""
-    context = context_of(Subject(g._topology))
-    return g._result(answer(Query(kind, g.num_nodes, size), context, g._conductances()))
-
-
-class _Nodes(NamedTuple):
-    nodes: int
-
-
-class Factored:
-    """Keeps the circuits, and so the factors, of the weights that it last solved with."""
-
-    def __init__(self, topology: Topology) -> None:
-        self.topology, self._last = topology, (np.zeros((0, 0, 0)), list[Circuit]())
-
-    def circuits(self, weights: Array) -> list[Circuit]:
-        host, last = backend_of(weights).to_host(weights), self._last
-        if not np.array_equal(host, last[0]):
-            self._last = last = host.copy(), [x for x, _ in circuits(self.topology, weights)]
-        return last[1]
-
-    def solve(self, weights: Array, currents: Array) -> Array:
-        """L^+ currents (..., n, k), for weights of the same batch shape."""
-        edges = self.topology.edges
-        return _SOLVE(
-            [weights, currents], _Nodes(self.topology.size), Context((edges, edges[:0]), self)
-        )[0]
-
-
-# An operator is usually applied many times, which favours a factorization.
-_EXPECTED_SOLVES = 1000
-
-
-def _solve(call: Call) -> Arrays:
-    weights, currents = call.operands
-    found = (call.context.live or Factored(_subject(call).topology)).circuits(weights)
-    items = call.backend.to_host(currents).astype(float).reshape(len(found), *currents.shape[-2:])
-    potentials = [x.solve(f, _EXPECTED_SOLVES) for x, f in zip(found, items, strict=True)]
-    return _like(potentials, currents.shape, currents)
-
-
-def _solve_vjp(call: Call, cotangents: Arrays, needs: Sequence[bool]) -> Arrays:
-    xp, (x,), (edges, _) = call.backend.xp, call.outputs, call.context.arrays or ()
-    (y,) = _SOLVE([call.operands[0], cotangents[0]], call.settings, call.context)
-    edges = xp.asarray(edges, device=call.backend.device(x))
-    dx, dy = (xp.take(v, edges[:, 0], axis=-2) - xp.take(v, edges[:, 1], axis=-2) for v in (x, y))
-    return -xp.sum(dx * dy, axis=-1) if needs[0] else None, y if needs[1] else None
-
-
-_SOLVE: Primitive = Primitive(
-    "graph_potentials",
-    _solve,
-    like_operand(1),
-    refusing("potentials have derivatives in reverse mode only; use jacrev or vjp"),
-    _solve_vjp,
-    settings=_Nodes,
-    item_axes=1,
-)
+def answer_for(g: Graph, kind: int, size: int, sketch: Probes | None = None) -> Array:
+    """The same for a query without pairs, in the dtype to compute in."""
+    query = Query(kind, g.num_nodes, size).allowing("auto" if sketch else "exact", sketch)
+    return answer(query, context_of(Subject(g._topology)), g._conductances())

@@ -6,19 +6,24 @@ Each is a `Query` of whole numbers on a `Subject` of arrays, so that a traced pr
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from torchsketch._core import Array, HostArray, Stream
-from torchsketch.graph._circuit import Circuit, Pairs
-from torchsketch.graph._route import ResistanceMethod, Route
+from torchsketch._core import Array, HostArray, Stream, replaced
+from torchsketch.graph._circuit import Accuracy, Circuit
+from torchsketch.graph._fiedler import fiedler
+from torchsketch.graph._pairs import Pairs
+from torchsketch.graph._route import ResistanceMethod
 from torchsketch.graph.iterative import Probes
-from torchsketch.graph.structure import Progress, Topology, potential_differences
+from torchsketch.graph.structure import Progress, Topology, potential_differences, require_no_shorts
 
 RESISTANCES, DIAGONAL, KIRCHHOFF_INDEX, KIRCHHOFF_INDICES, CONNECTIVITY = range(5)
+FARNESS, COMMUTE_TIMES = range(5, 7)
 #: Exported programs store a method as its place here.
-METHODS: tuple[ResistanceMethod, ...] = ("exact", "sketch", "auto")
+METHODS: tuple[ResistanceMethod, ...] = ("exact", "sketch", "auto", "elimination")
+_BILLION = 10**9
 
 
 class Query(NamedTuple):
@@ -26,16 +31,36 @@ class Query(NamedTuple):
     nodes: int
     #: How many numbers it gives for each weighting.
     size: int
-    #: For resistances: the place of the method in METHODS, and the fields of Probes.
+    #: The place of the method in METHODS, and the fields of Probes.
     method: int = 0
     probes: int = 0
     key_low: int = 0
     key_high: int = 0
     part: int = 0
     parts: int = 1
+    is_local: int = 0
+    billionths_of_eps: int = 0
 
-    def sketch(self, like: Array) -> Probes:
-        return Probes(self.probes, Stream(self.key_low, self.key_high), like, self.part, self.parts)
+    def allowing(self, method: ResistanceMethod, sketch: Probes | None) -> Query:
+        query = replaced(self, method=METHODS.index(method))
+        if sketch is None:
+            return query
+        return replaced(
+            query,
+            probes=sketch.count,
+            key_low=sketch.seed.key_low,
+            key_high=sketch.seed.key_high,
+            part=sketch.part,
+            parts=sketch.parts,
+            is_local=int(sketch.is_local),
+            billionths_of_eps=int(sketch.eps * _BILLION),
+        )
+
+    def accuracy(self, like: Array, pooled: Callable[[HostArray], HostArray] | None) -> Accuracy:
+        seed, eps = Stream(self.key_low, self.key_high), self.billionths_of_eps / _BILLION
+        fields = self.part, self.parts, bool(self.is_local), eps, pooled
+        sketch = Probes(self.probes, seed, like, *fields) if self.probes else None
+        return Accuracy(METHODS[self.method], sketch)
 
 
 class _SortedPairs(NamedTuple):
@@ -54,6 +79,8 @@ class Subject:
     ) -> None:
         self.topology, self.progress = topology, progress
         self.pairs = topology.edges[:0] if pairs is None else pairs
+        #: As in Probes.
+        self.pooled: Callable[[HostArray], HostArray] | None = None
         self._sorted: _SortedPairs | None = None
 
     def sorted_pairs(self, topology: Topology) -> _SortedPairs:
@@ -70,7 +97,8 @@ class Quantity:
     """A query's values for one weighting, and the gradient of their inner products."""
 
     def __init__(self, query: Query, subject: Subject, like: Array) -> None:
-        self.query, self.subject, self.like = query, subject, like
+        self.query, self.subject = query, subject
+        self.accuracy = query.accuracy(like, subject.pooled)
 
     def value(self, circuit: Circuit) -> HostArray:
         raise NotImplementedError
@@ -81,37 +109,64 @@ class Quantity:
 
 
 class _Resistances(Quantity):
-    def _route(self, pairs: Pairs) -> Route:
-        return pairs.route(METHODS[self.query.method], self.query.probes)
-
     def value(self, circuit: Circuit) -> HostArray:
         apart, live, solved = self.subject.sorted_pairs(circuit.topology)
         R = np.where(apart, math.inf, 0)
-        if not len(solved.ends):
-            return R
-        route = self._route(solved)
-        if route is Route.SKETCH:
-            R[live] = self.query.sketch(self.like).resistances(circuit, solved.ends)
-        else:
-            R[live] = circuit.resistances(solved, route)
+        if len(solved.ends):
+            R[live] = circuit.resistances(solved, self.accuracy)
         return R
 
     def pullback(self, circuit: Circuit, cotangent: HostArray) -> HostArray:
         _, live, solved = self.subject.sorted_pairs(circuit.topology)
         if not len(solved.ends):
             return np.zeros(len(circuit.weights))
-        route = self._route(solved)
-        if route is Route.SKETCH:
-            return self.query.sketch(self.like).pullback(circuit, solved.ends, cotangent[live])
-        return circuit.resistances_pullback(solved, route, cotangent[live])
+        return circuit.resistances_pullback(solved, self.accuracy, cotangent[live])
+
+
+class _CommuteTimes(_Resistances):
+    """Each resistance times the sum of the degrees in its component."""
+
+    def _volumes(self, circuit: Circuit) -> HostArray:
+        """For each pair; 1 if it lies across components."""
+        require_no_shorts(circuit.weights, "a random walk")
+        topology, pairs = circuit.topology, self.subject.pairs
+        owners = topology.components[topology.links[:, 0]]
+        volumes = 2 * np.bincount(owners, circuit.weights, len(topology.component_sizes))
+        return np.where(topology.separates(pairs)[0], 1, volumes[topology.components[pairs[:, 0]]])
+
+    def value(self, circuit: Circuit) -> HostArray:
+        return self._volumes(circuit) * super().value(circuit)
+
+    def pullback(self, circuit: Circuit, cotangent: HostArray) -> HostArray:
+        topology, R = circuit.topology, super().value(circuit)
+        live, count = np.isfinite(R), len(topology.component_sizes)
+        owners = topology.components[self.subject.pairs[live, 0]]
+        by_volume = 2 * np.bincount(owners, cotangent[live] * R[live], count)
+        by_resistance = super().pullback(circuit, cotangent * self._volumes(circuit))
+        return by_resistance + by_volume[topology.components[topology.links[:, 0]]]
 
 
 class _Diagonal(Quantity):
     def value(self, circuit: Circuit) -> HostArray:
-        return circuit.diagonal()
+        return circuit.diagonal(self.accuracy)
 
     def pullback(self, circuit: Circuit, cotangent: HostArray) -> HostArray:
-        return circuit.diagonal_pullback(cotangent)
+        return circuit.diagonal_pullback(self.accuracy, cotangent)
+
+
+class _Farness(_Diagonal):
+    """The sum of R(v, u) over all u, which is n L^+(v, v) + trace(L^+)."""
+
+    def value(self, circuit: Circuit) -> HostArray:
+        if len(circuit.topology.component_sizes) > 1:
+            return np.full(self.query.nodes, math.inf)
+        diagonal = super().value(circuit)
+        return len(diagonal) * diagonal + diagonal.sum()
+
+    def pullback(self, circuit: Circuit, cotangent: HostArray) -> HostArray:
+        if len(circuit.topology.component_sizes) > 1:
+            return np.zeros(len(circuit.weights))
+        return super().pullback(circuit, len(cotangent) * cotangent + cotangent.sum())
 
 
 class _KirchhoffIndex(Quantity):
@@ -129,22 +184,22 @@ class _KirchhoffIndex(Quantity):
     def value(self, circuit: Circuit) -> HostArray:
         groups, factors, count = self._groups(), self._factors(circuit.topology), self.query.size
         is_split = np.bincount(groups, factors == 0, count) > 0
-        return np.where(
-            is_split, math.inf, np.bincount(groups, factors * circuit.diagonal(), count)
-        )
+        if is_split.all():
+            return np.full(count, math.inf)
+        traces = np.pad(circuit.diagonal(self.accuracy, groups), (0, count))[:count]
+        return np.where(is_split, math.inf, np.bincount(groups, minlength=count) * traces)
 
     def pullback(self, circuit: Circuit, cotangent: HostArray) -> HostArray:
-        return circuit.diagonal_pullback(
-            self._factors(circuit.topology) * cotangent[self._groups()]
-        )
+        of_nodes = self._factors(circuit.topology) * cotangent[self._groups()]
+        return circuit.diagonal_pullback(self.accuracy, of_nodes)
 
 
 class _Connectivity(Quantity):
     def value(self, circuit: Circuit) -> HostArray:
-        return np.array([circuit.fiedler()[0]])
+        return np.array([fiedler(circuit)[0]])
 
     def pullback(self, circuit: Circuit, cotangent: HostArray) -> HostArray:
-        return cotangent * potential_differences(circuit.fiedler()[1], circuit.topology.links) ** 2
+        return cotangent * potential_differences(fiedler(circuit)[1], circuit.topology.links) ** 2
 
 
 QUANTITIES: dict[int, type[Quantity]] = {
@@ -153,4 +208,6 @@ QUANTITIES: dict[int, type[Quantity]] = {
     KIRCHHOFF_INDEX: _KirchhoffIndex,
     KIRCHHOFF_INDICES: _KirchhoffIndex,
     CONNECTIVITY: _Connectivity,
+    FARNESS: _Farness,
+    COMMUTE_TIMES: _CommuteTimes,
 }

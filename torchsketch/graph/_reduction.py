@@ -1,16 +1,113 @@
-"""Smaller graphs that behave like a given one. Their weights are constants to autograd."""
+"""Smaller graphs that behave like a given one."""
 
 from __future__ import annotations
 
+import copy
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
-from torchsketch._core import ArrayLike, backend_of, on_own_device, replaced, stream_for, words
+from torchsketch._core import (
+    ArrayLike,
+    ArrayOut,
+    HostArray,
+    backend_of,
+    on_own_device,
+    replaced,
+    require_memory,
+    stream_for,
+    words,
+)
 from torchsketch.backends import untraced
+from torchsketch.graph._circuit import AT_ONCE, Circuit
+from torchsketch.graph._contracted import Grounded
 from torchsketch.graph._resistance import effective_resistance
-from torchsketch.graph.exact import Pattern, elimination_order, require_factor
-from torchsketch.graph.structure import Graph, node_pairs, require_graph
+from torchsketch.graph._route import Route, problem_of, seconds_of, warn_if_long
+from torchsketch.graph.exact import Pattern, elimination_order, require_factor, with_last
+from torchsketch.graph.structure import (
+    Graph,
+    Topology,
+    adjacency,
+    node_list,
+    require_conductances,
+    require_graph,
+    require_no_shorts,
+)
+
+# Elimination keeps the digits of the smallest weights, so solves replace it only from here on.
+_SLOW_SECONDS = 2
+_FEWER_NODES = "keep fewer nodes, or sparsify first"
+
+
+@on_own_device
+@untraced
+def contract(g: Graph, groups: Iterable[ArrayLike]) -> tuple[Graph, ArrayOut]:
+    """The graph in which each group of nodes is one node, and the new number of each old node.
+
+    Groups that overlap become one. New nodes have the order and the labels of their first members.
+    Edges keep their order and weights, and those within a group become self-loops.
+
+    >>> joined, index = contract(Graph.from_edges([[0, 1], [1, 2], [2, 3]]), [[0, 3]])
+    >>> index, effective_resistance(joined, [[0, 1]]).round(3)
+    (array([0, 1, 2, 0]), array([0.667]))
+    """
+    require_graph(g)
+    ties = [np.zeros((0, 2), np.int64)]
+    for group in groups:
+        if getattr(group, "ndim", 1) != 1 or not hasattr(group, "__len__"):
+            raise ValueError(f"groups must be a list of lists of nodes, but holds {group!r}")
+        nodes = node_list("groups", group, g.num_nodes, distinct=False)
+        ties.append(np.stack([nodes[1:], nodes[:-1]], axis=1))
+    size, index = g._topology.joined(np.concatenate(ties))
+    index, joined = index.astype(np.int64), copy.copy(g)
+    joined._topology = Topology(size, index[g._topology.edges])
+    joined.labels = [g.labels[node] for node in np.unique(index, return_index=True)[1].tolist()]
+    return joined, backend_of(g.weights).from_host(index, g.weights)
+
+
+def _reduced_by_solves(circuit: Circuit, kept: HostArray) -> HostArray:
+    """The weights (k, k), as the currents into the others when each kept node alone is at 1."""
+    import scipy.sparse
+
+    topology, live = circuit.topology, circuit.weights > 0
+    links, size = topology.links[live], topology.size
+    of_kept = adjacency(size, links, circuit.weights[live])[kept]
+    conducting = Topology(size, links)
+    whole = Circuit(conducting, circuit.weights[live])
+    grounded, through = Grounded(whole, kept), np.empty((len(kept), len(kept)))
+    for first in range(0, len(kept), AT_ONCE):
+        some = slice(first, first + AT_ONCE)
+        through[:, some] = of_kept @ grounded.solve(of_kept[some].toarray().T, len(kept))
+    # Two nodes are joined through the others only if they touch one piece of those.
+    pieces = Topology(size, links[~np.isin(links, kept).any(axis=1)]).components
+    members = scipy.sparse.csr_array((np.ones(size), pieces, np.arange(size + 1)), (size, size))
+    touches = of_kept.sign() @ members
+    through = np.where((touches @ touches.T).toarray() > 0, (through + through.T) / 2, 0)
+    return of_kept[:, kept].toarray() + np.maximum(through, 0)
+
+
+def _reduced(
+    topology: Topology, weightings: list[HostArray], kept: HostArray
+) -> tuple[HostArray, list[HostArray]]:
+    """The links among the kept nodes, and their weights in each weighting."""
+    stop = topology.size - len(kept)
+    pattern = Pattern(topology, with_last(elimination_order(topology), kept), topology.links[:0])
+    problem = problem_of(topology)._replace(elimination_work=lambda: pattern.work)
+    eliminating = seconds_of(Route.TREE_PATHS, problem) if pattern.work < math.inf else math.inf
+    solving = seconds_of(Route.CONJUGATE_GRADIENTS, problem._replace(pairs=len(kept)))
+    by_solves = len(kept) > 0 and eliminating > max(solving, _SLOW_SECONDS)
+    if by_solves:
+        require_memory(80 * len(kept) ** 2, "this Kron reduction", _FEWER_NODES)
+    else:
+        require_factor(pattern, "this Kron reduction", _FEWER_NODES)
+    warn_if_long(len(weightings) * (solving if by_solves else eliminating), _FEWER_NODES)
+    if by_solves:
+        pairs = np.triu_indices(len(kept), 1)
+        found = [_reduced_by_solves(Circuit(topology, x), kept)[pairs] for x in weightings]
+        return np.stack(pairs, axis=1), found
+    factors = (pattern.factor(x, stop=stop) for x in weightings)
+    return pattern.remaining_links(stop), [pattern.remaining_weights(stop, *x) for x in factors]
 
 
 @on_own_device
@@ -18,34 +115,26 @@ from torchsketch.graph.structure import Graph, node_pairs, require_graph
 def kron_reduce(g: Graph, nodes: ArrayLike) -> Graph:
     """The graph on `nodes` whose Laplacian is the Schur complement of L, with the same resistances.
 
-    Its node i is `nodes[i]`, and keeps its label. Its edges may be as many as all pairs.
+    Its node i is `nodes[i]`, and keeps its label. Its edges may be as many as all pairs, and its
+    weights are constants to autograd. Where elimination would be slow, they come from one solve for
+    each node, and are accurate to 1e-10 of that node's degree.
 
     >>> kron_reduce(Graph.from_edges([[0, 1], [1, 2]]), [0, 2]).weights
     array([0.5])
     """
     require_graph(g)
-    topology, given = g._topology, backend_of(nodes).to_host(nodes).reshape(-1, 1)
-    kept = node_pairs("nodes", np.tile(given, 2), g.num_nodes)[:, 0]
-    if len(set(kept.tolist())) < len(kept):
-        raise ValueError("nodes lists a node twice; each may be kept once")
-    order, stop = elimination_order(topology), g.num_nodes - len(kept)
-    pattern = Pattern(
-        topology, np.concatenate([order[~np.isin(order, kept)], kept]), topology.links[:0]
-    )
-    require_factor(pattern, "this Kron reduction", "keep fewer nodes, or sparsify first")
-    first, found = pattern.starts[stop], []
-    columns = pattern.columns[first:]
+    topology, kept = g._topology, node_list("nodes", nodes, g.num_nodes)
     conductances = backend_of(g.weights).to_host(g._conductances()).astype(float)
-    for index in np.ndindex(*conductances.shape[:-1]):
-        multipliers, inverses = pattern.factor(
-            topology.link_weights(conductances[index]), stop=stop
-        )
-        found.append(multipliers[first:] / np.where(inverses > 0, inverses, 1)[columns])
-    weights = np.array(found).reshape(len(found), len(columns))
+    require_conductances(conductances, topology.edges, shorts=True)
+    require_no_shorts(conductances[..., topology.proper], "kron_reduce")
+    batch = conductances.shape[:-1]
+    weightings = [topology.link_weights(conductances[index]) for index in np.ndindex(*batch)]
+    links, found = _reduced(topology, weightings, kept)
+    weights = np.array(found).reshape(len(found), len(links))
     live = weights.any(axis=0)
     return Graph.from_edges(
-        np.stack([columns, pattern.rows[first:]], axis=1)[live] - stop,
-        g._result(weights[:, live].reshape(*conductances.shape[:-1], live.sum())),
+        links[live],
+        g._result(weights[:, live].reshape(*batch, live.sum())),
         num_nodes=len(kept),
         labels=[g.labels[node] for node in kept],
     )
@@ -57,7 +146,8 @@ def sparsify(g: Graph, eps: float, *, seed: int | None = None) -> Graph:
     """A reweighted subgraph whose x'Lx is within 1 +- eps of g's for every x, most likely.
 
     An edge is kept with probability min(1, 4 ln(n) w R / eps^2), so at most about 4 n ln(n) / eps^2
-    edges remain (Spielman and Srivastava, 2011). Only dense graphs shrink.
+    edges remain (Spielman and Srivastava, 2011). Only dense graphs shrink. The weights are
+    constants to autograd.
 
     >>> sparsify(Graph.from_edges([[0, 1], [1, 2]]), 0.5, seed=0).num_edges
     2

@@ -6,10 +6,11 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import Literal, NamedTuple, TypeAlias
 
+from torchsketch._core import warn_caller
 from torchsketch.graph.exact import plain_pattern
-from torchsketch.graph.structure import Topology
+from torchsketch.graph.structure import GraphWarning, Topology
 
-ResistanceMethod: TypeAlias = Literal["auto", "exact", "sketch"]
+ResistanceMethod: TypeAlias = Literal["auto", "exact", "elimination", "sketch"]
 
 
 class Route(Enum):
@@ -48,7 +49,36 @@ _NEGLIGIBLE_WORK = 1e8
 # With no more nodes and links than this, Python's share of a sketch exceeds a whole elimination.
 _SMALL_GRAPH = 2000
 # Distant pairs add little fill if they are this few, or if no component is larger.
-_FEW = 64
+FEW = 64
+# A second does this many of those units, on one core of 2 GHz.
+_WORK_PER_SECOND = 3e8
+# A call that is expected to take longer says so first.
+_PATIENT_SECONDS = 60
+# With eps, the sketch of most graphs stops after this share of the probes that could be needed.
+_USUAL_SHARE_OF_PROBES = 0.25
+
+
+def seconds_of(route: Route, problem: Problem) -> float:
+    """An estimate, to within a factor of about three."""
+    size = problem.nodes + problem.links
+    if route is Route.SKETCH:
+        return problem.probes * (_PROBE_WORK * size + problem.pairs) / _WORK_PER_SECOND
+    if route is Route.CONJUGATE_GRADIENTS:
+        return _SOLVE_WORK * size * problem.pairs / _WORK_PER_SECOND
+    work = problem.elimination_work()
+    if route is Route.TREE_PATHS:
+        # The last dense block takes c^3 / 3, most of the work, and each path crosses its c^2 / 2.
+        work = work / 2 + problem.pairs * (3 * work) ** (2 / 3) / 2
+    return float(work / _WORK_PER_SECOND)
+
+
+def warn_if_long(seconds: float, remedy: str) -> bool:
+    """Returns whether it did."""
+    if seconds > _PATIENT_SECONDS:
+        units = [("days", 86400), ("hours", 3600), ("minutes", 60)]
+        name, length = next((x for x in units if seconds >= 2 * x[1]), ("seconds", 1))
+        warn_caller(f"this will take about {seconds / length:,.0f} {name}; {remedy}", GraphWarning)
+    return seconds > _PATIENT_SECONDS
 
 
 def elimination_pays(problem: Problem, solves: float) -> bool:
@@ -59,7 +89,7 @@ def elimination_pays(problem: Problem, solves: float) -> bool:
 
 def _sketch_pays(problem: Problem) -> bool:
     size = problem.nodes + problem.links
-    sketching = problem.probes * (_PROBE_WORK * size + problem.pairs)
+    sketching = _USUAL_SHARE_OF_PROBES * problem.probes * (_PROBE_WORK * size + problem.pairs)
     if sketching < _ORDERING_WORK * size:
         return size > _SMALL_GRAPH
     return sketching < min(problem.elimination_work(), _SOLVE_WORK * size * problem.pairs)
@@ -68,9 +98,9 @@ def _sketch_pays(problem: Problem) -> bool:
 def choose_route(problem: Problem) -> Route:
     if problem.method == "sketch" or (problem.method == "auto" and _sketch_pays(problem)):
         return Route.SKETCH
-    if not elimination_pays(problem, problem.pairs):
+    if problem.method != "elimination" and not elimination_pays(problem, problem.pairs):
         return Route.CONJUGATE_GRADIENTS
-    adds_little_fill = problem.largest_component <= _FEW or problem.distant_pairs() <= _FEW
+    adds_little_fill = problem.largest_component <= FEW or problem.distant_pairs() <= FEW
     return Route.ELIMINATION if adds_little_fill else Route.TREE_PATHS
 
 

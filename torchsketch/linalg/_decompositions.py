@@ -95,7 +95,7 @@ def svd(A: ArrayLike, /, *, full_matrices: bool = False) -> SVDResult:
     Returns:
         U (..., m, k), the descending S (..., k) and Vh (..., k, n), for k = min(m, n).
 
-    >>> svd([[0.0, -2.0], [3.0, 0.0]]).U
+    >>> svd([[0.0, -2.0], [3.0, 0.0]]).U.round(6) + 0
     array([[ 0., -1.],
            [ 1.,  0.]])
     """

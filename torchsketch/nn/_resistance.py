@@ -9,7 +9,7 @@ import torch
 
 from torchsketch._core import Array, ArrayLike, backend_of, floating_arrays
 from torchsketch.graph import Subject, answer, chosen_sketch, context_of, resistance_query
-from torchsketch.graph.structure import Graph, pairs_of, require_one_per_edge
+from torchsketch.graph.structure import Graph, pairs_of, require_no_shorts, require_one_per_edge
 from torchsketch.nn._settings import listed, positive
 
 
@@ -47,6 +47,8 @@ class EffectiveResistance(torch.nn.Module):
         super().__init__()
         g = graph if isinstance(graph, Graph) else Graph.from_edges(graph)
         host = backend_of(g.weights).to_host(g.weights).astype(float)
+        require_no_shorts(host[..., g._topology.proper], "this layer")
+        host = np.where(np.isinf(host), 1, host)  # self-loops, which carry nothing
         if learn_weights and not host.all():
             raise ValueError(
                 f"edge {np.argwhere(host == 0)[0, -1]} has the conductance 0, but learnt "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 from torchsketch._core import HostArray, memory_budget, require_memory
 from torchsketch.backends.native import host_extension
 from torchsketch.graph.exact import _portable_elimination
-from torchsketch.graph.structure import Topology, sorting_order
+from torchsketch.graph.exact._dissection import nested_dissection
+from torchsketch.graph.structure import Progress, Topology, sorting_order
 
 # Nodes of at most this degree are eliminated greedily, which is far quicker than dissecting them.
 _PEELED_DEGREE = 10
@@ -24,6 +26,15 @@ def host_code() -> Any:
     return host_extension() or _portable_elimination
 
 
+def peeled(topology: Topology, most_degree: int) -> tuple[HostArray, HostArray, HostArray]:
+    """Nodes in an order in which each has few neighbours at its turn, the rest, and their arcs."""
+    found = host_code().peel(topology.size, topology.links.ravel(), most_degree)
+    order, arcs = (np.frombuffer(x, np.int32) for x in found)
+    remains = np.ones(topology.size, bool)
+    remains[order] = False
+    return order, np.flatnonzero(remains), arcs.reshape(-1, 2)
+
+
 def elimination_order(topology: Topology) -> HostArray:
     """Low degrees first, then METIS's nested dissection of what remains."""
     if "order" in topology.cache:
@@ -32,29 +43,25 @@ def elimination_order(topology: Topology) -> HostArray:
         # Even complete fill is cheap here, so a careful order would cost more than it saves.
         degrees = np.bincount(topology.links.ravel(), minlength=topology.size)
         return sorting_order(topology.components * np.int64(64) + degrees)
-    found = host_code().peel(topology.size, topology.links.ravel(), _PEELED_DEGREE)
-    order, core = (np.frombuffer(x, np.int32) for x in found)
-    remains = np.ones(topology.size, bool)
-    remains[order] = False
-    rest = np.flatnonzero(remains)
-    if len(core):
-        import pymetis
-
-        arcs = (np.cumsum(remains) - 1)[core].reshape(-1, 2)
-        arcs = arcs[np.argsort(arcs[:, 0], kind="stable")]
-        starts = np.searchsorted(arcs[:, 0], np.arange(len(rest) + 1))
-        dissected = pymetis.nested_dissection(pymetis.CSRAdjacency(starts, arcs[:, 1].copy()))
-        rest = rest[np.asarray(dissected[0])]
+    order, rest, arcs = peeled(topology, _PEELED_DEGREE)
+    if len(arcs):
+        rest = rest[nested_dissection(len(rest), np.searchsorted(rest, arcs))]
     return topology.cache.setdefault("order", np.concatenate([order, rest]))
 
 
 class Pattern:
-    """Where the factor has entries, for the links and for `extra` pairs of no weight."""
+    """Where the factor has entries, for the links and for `extra` pairs of no weight.
 
-    def __init__(self, topology: Topology, order: HostArray, extra: HostArray) -> None:
+    With `stop`, only that many nodes are eliminated, and `extra` holds the fill among the others.
+    """
+
+    def __init__(
+        self, topology: Topology, order: HostArray, extra: HostArray, stop: int | None = None
+    ) -> None:
         import scipy.sparse
 
         size = self.size = topology.size
+        self.stop = size if stop is None else stop
         self.order, self.place = order, np.empty(size, np.int32)
         self.place[order] = np.arange(size)
         self._link_count = len(topology.links)
@@ -67,15 +74,15 @@ class Pattern:
         self._by_rows = marks.indptr.astype(np.int64), marks.indices.astype(np.int32)
         self._counts = np.zeros(size, np.int64)
         limit = memory_budget() // BYTES_PER_ENTRY
-        fits = host_code().count_columns(*self._by_rows, limit, self._counts)
+        fits = host_code().count_columns(*self._by_rows, self.stop, limit, self._counts)
         #: Multiply-adds of one pass; infinite if the factor does not fit in memory.
-        self.work = float(np.sum(self._counts.astype(float) ** 2)) if fits else np.inf
+        self.work = float(np.sum(self._counts[: self.stop].astype(float) ** 2)) if fits else np.inf
         self.starts = np.concatenate([[0], np.cumsum(self._counts)])
 
     @cached_property
     def rows(self) -> HostArray:
         rows = np.empty(self.starts[-1], np.int32)
-        host_code().list_columns(*self._by_rows, self.starts[:-1].copy(), rows)
+        host_code().list_columns(*self._by_rows, self.stop, self.starts[:-1].copy(), rows)
         return rows
 
     @property
@@ -89,26 +96,60 @@ class Pattern:
         host_code().locate(self.starts, self.rows, *self._ends, entries)
         return entries
 
+    def _listener(self, progress: Progress | None, before: float) -> Callable[[int], None]:
+        """Each of the two passes takes half of the work."""
+        return lambda done: progress(min(before + done / (self.work + 1), 1)) if progress else None
+
     def factor(
-        self, weights: HostArray, slopes: HostArray | None = None, stop: int | None = None
+        self,
+        weights: HostArray,
+        slopes: HostArray | None = None,
+        stop: int | None = None,
+        progress: Progress | None = None,
     ) -> tuple[HostArray, HostArray]:
         """The multipliers and 1 / d. With `slopes` for links and extra pairs, as dual numbers."""
         multipliers = np.zeros(len(self.rows), float if slopes is None else complex)
         multipliers[self._entries[: self._link_count]] = weights
         if slopes is not None:
             multipliers.imag = np.bincount(self._entries, slopes, len(multipliers))
-        inverses = np.empty(self.size, multipliers.dtype)
-        host_code().eliminate(
-            self.starts, self.rows, self.size if stop is None else stop, multipliers, inverses
-        )
+        inverses, stop = np.empty(self.size, multipliers.dtype), self.stop if stop is None else stop
+        listener = self._listener(progress, 0)
+        host_code().eliminate(self.starts, self.rows, stop, multipliers, inverses, listener)
         return multipliers, inverses
 
-    def resistances(self, weights: HostArray, slopes: HostArray | None = None) -> HostArray:
-        """Of the links, then of the extra pairs."""
-        multipliers, inverses = self.factor(weights, slopes)
-        R = np.empty_like(multipliers)
-        host_code().substitute(self.starts, self.rows, multipliers, inverses, R)
+    def remaining_links(self, stop: int) -> HostArray:
+        """The entries among the nodes from `stop` on, as pairs numbered from there."""
+        first = self.starts[stop]
+        return np.stack([self.columns[first:], self.rows[first:]], axis=1) - stop
+
+    def remaining_weights(
+        self, stop: int, multipliers: HostArray, inverses: HostArray
+    ) -> HostArray:
+        """Their weights in the Schur complement, from a factor that went as far."""
+        divisors = np.repeat(np.where(inverses > 0, inverses, 1)[stop:], self._counts[stop:])
+        return multipliers[self.starts[stop] :] / divisors
+
+    def substituted(
+        self,
+        multipliers: HostArray,
+        inverses: HostArray,
+        remaining: HostArray | float = 0,
+        progress: Progress | None = None,
+    ) -> HostArray:
+        """The resistances of the links and the extra pairs, given those of any remaining links."""
+        R, listener = np.empty_like(multipliers), self._listener(progress, 0.5)
+        R[self.starts[self.stop] :] = remaining
+        host_code().substitute(
+            self.starts, self.rows, self.stop, multipliers, inverses, R, listener
+        )
         return R[self._entries]
+
+    def resistances(
+        self, weights: HostArray, slopes: HostArray | None = None, progress: Progress | None = None
+    ) -> HostArray:
+        """Of the links, then of the extra pairs."""
+        factor = self.factor(weights, slopes, progress=progress)
+        return self.substituted(*factor, progress=progress)
 
     def pullback(self, weights: HostArray, cotangent: HostArray) -> HostArray:
         """The gradient in the links' weights of sum(cotangent * resistances).
@@ -128,6 +169,11 @@ def plain_pattern(topology: Topology) -> Pattern:
         )
     pattern: Pattern = topology.cache["pattern"]
     return pattern
+
+
+def with_last(order: HostArray, nodes: HostArray) -> HostArray:
+    """The same order, but for `nodes`, which end it."""
+    return np.concatenate([order[~np.isin(order, nodes)], nodes])
 
 
 def require_factor(pattern: Pattern, what: str, alternative: str) -> Pattern:

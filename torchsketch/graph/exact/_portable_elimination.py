@@ -5,35 +5,42 @@ Complex numbers stand in for dual ones, by way of a tiny imaginary step.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from torchsketch._core import HostArray
 
+# As in ShrinkingGraph::are_linked.
+_LONGEST_SEARCH = 256
 
-def _columns(starts: HostArray, earlier: HostArray) -> Iterator[set[int]]:
+
+def _columns(starts: HostArray, earlier: HostArray, stop: int) -> Iterator[set[int]]:
     later: list[set[int]] = [set() for _ in starts[1:]]
     for v, row in zip(
         earlier.tolist(), np.repeat(np.arange(len(later)), np.diff(starts)).tolist(), strict=True
     ):
         later[v].add(row)
-    for column in later:
+    for v, column in enumerate(later):
         yield column
-        if column:
+        if column and v < stop:
             later[min(column)] |= column - {min(column)}
 
 
-def count_columns(starts: HostArray, earlier: HostArray, limit: int, counts: HostArray) -> bool:
-    for v, column in enumerate(_columns(starts, earlier)):
+def count_columns(
+    starts: HostArray, earlier: HostArray, stop: int, limit: int, counts: HostArray
+) -> bool:
+    for v, column in enumerate(_columns(starts, earlier, stop)):
         counts[v], limit = len(column), limit - len(column)
         if limit < 0:
             return False
     return True
 
 
-def list_columns(starts: HostArray, earlier: HostArray, places: HostArray, rows: HostArray) -> None:
-    for place, column in zip(places, _columns(starts, earlier), strict=True):
+def list_columns(
+    starts: HostArray, earlier: HostArray, stop: int, places: HostArray, rows: HostArray
+) -> None:
+    for place, column in zip(places, _columns(starts, earlier, stop), strict=True):
         rows[place : place + len(column)] = sorted(column)
 
 
@@ -49,32 +56,50 @@ def locate(
 
 
 def _cliques(
-    starts: HostArray, rows: HostArray, nodes: range
+    starts: HostArray, rows: HostArray, nodes: range, listener: Callable[[int], None]
 ) -> Iterator[tuple[int, slice, HostArray, HostArray, HostArray]]:
     """Each node's column, the pairs (a, b) within it, and where those pairs lie in the factor."""
-    size, keys = len(starts) - 1, _keys(starts, rows)
+    size, keys, done = len(starts) - 1, _keys(starts, rows), 0
     for v in nodes:
         column = slice(starts[v], starts[v + 1])
         around = rows[column].astype(np.int64)
         a, b = np.triu_indices(len(around), 1)
         yield v, column, a, b, np.searchsorted(keys, around[a] * size + around[b])
+        listener(done := done + len(a))
 
 
 def eliminate(
-    starts: HostArray, rows: HostArray, stop: int, multipliers: HostArray, inverses: HostArray
+    starts: HostArray,
+    rows: HostArray,
+    stop: int,
+    multipliers: HostArray,
+    inverses: HostArray,
+    listener: Callable[[int], None],
 ) -> None:
-    for v, column, a, b, places in _cliques(starts, rows, range(len(inverses))):
+    def normalize(v: int) -> HostArray:
+        column = slice(starts[v], starts[v + 1])
         weights = multipliers[column].copy()
         inverses[v] = 1 / weights.sum() if weights.sum().real > 0 else 0
         multipliers[column] *= inverses[v]
-        if v < stop:
-            multipliers[places] += weights[a] * multipliers[column][b]
+        return weights
+
+    for v, column, a, b, places in _cliques(starts, rows, range(stop), listener):
+        weights = normalize(v)
+        multipliers[places] += weights[a] * multipliers[column][b]
+    for v in range(stop, len(inverses)):
+        normalize(v)
 
 
 def substitute(
-    starts: HostArray, rows: HostArray, multipliers: HostArray, inverses: HostArray, R: HostArray
+    starts: HostArray,
+    rows: HostArray,
+    stop: int,
+    multipliers: HostArray,
+    inverses: HostArray,
+    R: HostArray,
+    listener: Callable[[int], None],
 ) -> None:
-    for v, column, a, b, places in _cliques(starts, rows, range(len(inverses) - 1, -1, -1)):
+    for v, column, a, b, places in _cliques(starts, rows, range(stop - 1, -1, -1), listener):
         p = multipliers[column]
         among = np.zeros((len(p), len(p)), p.dtype)
         among[a, b] = among[b, a] = R[places]
@@ -99,9 +124,39 @@ def pair_energies(
 
 
 def peel(size: int, ends: HostArray, limit: int) -> tuple[bytes, bytes]:
-    """Leaves every node to the nested dissection."""
-    links = ends.reshape(-1, 2)
-    return b"", np.concatenate([links, links[:, ::-1]]).tobytes()
+    """It takes the same nodes as the kernel, so that a seed gives the same sketch."""
+    lists: list[list[int]] = [[] for _ in range(size)]
+    buckets: list[list[int]] = [[] for _ in range(limit + 2)]
+    degrees, gone, order = [0] * size, [False] * size, []
+
+    def link(a: int, b: int) -> None:
+        for node, other in ((a, b), (b, a)):
+            lists[node].append(other)
+            degrees[node] += 1
+
+    def neighbours(v: int) -> list[int]:
+        return [a for a in dict.fromkeys(lists[v]) if not gone[a]]
+
+    for a, b in ends.reshape(-1, 2).tolist():
+        link(a, b)
+    for v in reversed(range(size)):
+        buckets[min(degrees[v], limit + 1)].append(v)
+    while (least := next((k for k in range(limit + 1) if buckets[k]), None)) is not None:
+        v = buckets[least].pop()
+        if gone[v] or degrees[v] != least:
+            continue
+        around, gone[v] = neighbours(v), True
+        order.append(v)
+        for a in lists[v]:
+            degrees[a] -= 1
+        for i, a in enumerate(around):
+            for b in around[i + 1 :]:
+                near, far = (b, a) if len(lists[a]) > len(lists[b]) else (a, b)
+                if len(lists[near]) > _LONGEST_SEARCH or far not in lists[near]:
+                    link(a, b)
+            buckets[min(degrees[a], limit + 1)].append(a)
+    core = [(v, a) for v in range(size) if not gone[v] for a in neighbours(v)]
+    return np.array(order, np.int32).tobytes(), np.array(core, np.int32).tobytes()
 
 
 def approximate_cholesky(size: int, ends: HostArray, weights: HostArray) -> tuple[bytes, ...]:

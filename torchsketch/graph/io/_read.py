@@ -60,10 +60,10 @@ def read_graph(
         )
         if not labels:
             raise ValueError("it lists no nodes or edges")
-        for line, a, b, weight in (x for x in arcs if x[3] < 0 or (resistances and not x[3])):
-            cause = "negative" if weight else "a resistance of zero"
+        if negative := next((x for x in arcs if x[3] < 0), None):
+            line, a, b, weight = negative
             raise LineError(
-                line, f"the weight {weight:g} of edge ({labels[a]}, {labels[b]}) is {cause}"
+                line, f"the weight {weight:g} of edge ({labels[a]}, {labels[b]}) is negative"
             )
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from error

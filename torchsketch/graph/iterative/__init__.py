@@ -6,7 +6,8 @@ from torchsketch.graph.iterative._panels import (
     approximate_factor,
     compare_graph_kernel,
 )
-from torchsketch.graph.iterative._probes import Probes, probes_for
+from torchsketch.graph.iterative._probes import Probes
+from torchsketch.graph.iterative._stopping import probes_for
 
 __all__ = [
     "Factor",

@@ -11,9 +11,10 @@ from torchsketch._core import Array, ConvergenceError, HostArray, Stream, backen
 from torchsketch.backends.native import Launch, choosing, require_agreement, runner, thread_count
 from torchsketch.graph.exact import host_code
 from torchsketch.graph.iterative import _portable_panels as portable
+from torchsketch.graph.iterative._local import LocalStep
 from torchsketch.graph.structure import Topology, potential_differences
 
-SUBSTITUTE, SOLVE, EMBED, DISTANCES = range(4)
+SUBSTITUTE, SOLVE, EMBED, DISTANCES, LOCAL_DISTANCES = range(5)
 _JOB = struct.Struct("2I8qd17Q")
 _CUDA_WORKERS, _CUDA_THREADS = 64, 512
 _MOST_ITERATIONS = 2000
@@ -105,7 +106,7 @@ class PanelSolver:
         backend, like, xp = self._backend, self._like, self._backend.xp
         lanes, workers = self._width()
         workers, pairs = min(workers, -(-len(probes) // lanes)), None
-        if operation == DISTANCES:
+        if operation >= DISTANCES:
             pairs = self._moved(values, np.int32)
             out = backend.full((workers, len(values)), 0, like)
         elif operation == EMBED:
@@ -142,7 +143,7 @@ class PanelSolver:
         if backend.to_host(failures).any():
             raise _not_converged(tolerance)
         result = backend.to_host(out)
-        return result.sum(axis=0, dtype=float) if operation == DISTANCES else result
+        return result.sum(axis=0, dtype=float) if operation >= DISTANCES else result
 
     def _portably(
         self, operation: int, values: Any, probes: range, seed: Stream, tolerance: float
@@ -155,8 +156,10 @@ class PanelSolver:
         x = portable.conjugate_gradients(B, *factor, r, tolerance, 10 * _MOST_ITERATIONS)
         if x is None:
             raise _not_converged(tolerance)
+        if operation == LOCAL_DISTANCES:
+            x = LocalStep(self._size, self._ends, self._weights).averaged(x)
         return (
-            np.sum(potential_differences(x, values) ** 2, axis=1) if operation == DISTANCES else x
+            np.sum(potential_differences(x, values) ** 2, axis=1) if operation >= DISTANCES else x
         )
 
     def _apply(
@@ -183,15 +186,17 @@ class PanelSolver:
         return self._apply(EMBED, None, probes, seed, tolerance)[self._factor.place]
 
     def distances(
-        self, pairs: HostArray, probes: range, seed: Stream, tolerance: float
+        self, pairs: HostArray, probes: range, seed: Stream, tolerance: float, is_local: bool
     ) -> HostArray:
-        return self._apply(DISTANCES, self._factor.place[pairs], probes, seed, tolerance)
+        """Their squares, summed over the probes. `is_local` takes a LocalStep first."""
+        operation = LOCAL_DISTANCES if is_local else DISTANCES
+        return self._apply(operation, self._factor.place[pairs], probes, seed, tolerance)
 
 
 def _not_converged(tolerance: float) -> ConvergenceError:
     return ConvergenceError(
         f"conjugate gradients did not reach a relative error of {tolerance:.0e}; the weights may "
-        'span too many decades for an iterative solve, which method="exact" avoids where it fits'
+        'span too many decades for an iterative solve, which method="elimination" avoids'
     )
 
 
@@ -210,7 +215,10 @@ def compare_graph_kernel(like: Array) -> None:
         solved = [solver.solve(currents, 20 * eps), solver.embed(range(32, 37), seed, 20 * eps)]
         return [
             *map(topology.centred, solved),
-            solver.distances(topology.links, range(35), seed, 20 * eps),
+            *(
+                solver.distances(topology.links, range(35), seed, 20 * eps, x)
+                for x in (False, True)
+            ),
         ]
 
     with choosing("off"):

@@ -1,16 +1,24 @@
-"""Resistances as squared distances between random potentials (Spielman and Srivastava, 2011)."""
+"""Forms of L^+ as means of squared random potentials (Spielman and Srivastava, 2011)."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from torchsketch._core import Array, HostArray, Stream, backend_of
+from torchsketch.graph.iterative._forms import (
+    DiagonalForms,
+    Forms,
+    PairForms,
+    Round,
+    forms_of_pairs,
+)
 from torchsketch.graph.iterative._panels import PanelSolver, approximate_factor
-from torchsketch.graph.structure import Weighting, adjacency, potential_differences
+from torchsketch.graph.iterative._stopping import WORD, in_doubt, looks_before
+from torchsketch.graph.structure import Weighting, potential_differences, unit_currents
 
 # Beyond this ratio of weights, float32 potentials would blur the drops across heavy edges.
 _SINGLE_RANGE = 1e3
@@ -18,17 +26,10 @@ _SINGLE_RANGE = 1e3
 _WORK_PER_ROUND = 2e7
 
 
-def probes_for(eps: float) -> int:
-    """The fewest probes that keep a value within 1 +- eps with probability 99%.
-
-    An estimate is at worst chi-squared. A tenth of eps and half the risk are kept for the solver.
-    """
-    from scipy.special import chdtr, chdtrc
-
-    count = math.ceil(12 / eps**2)
-    while chdtr(count, count * (1 - 0.9 * eps)) + chdtrc(count, count * (1 + 0.9 * eps)) > 0.005:
-        count += 1 + count // 100
-    return count
+def _normalized(circuit: Weighting) -> tuple[Weighting, float]:
+    """With the largest weight 1, and what it was."""
+    scale = float(np.max(circuit.weights, initial=0)) or 1.0
+    return Weighting(circuit.topology, circuit.weights / scale, circuit.progress), scale
 
 
 @dataclass(frozen=True)
@@ -40,69 +41,119 @@ class Probes:
     #: Only part `part` of `parts` is solved, and the results of all parts add up to the whole.
     part: int = 0
     parts: int = 1
+    #: Whether only what is not local is sketched. Layers and programs stored by 0.1 sketch it all.
+    is_local: bool = False
+    #: If not zero, fewer than `count` probes are taken where they are shown to reach this error.
+    eps: float = 0
+    #: Adds an array up over the parts, which must agree on when to stop.
+    pooled: Callable[[HostArray], HostArray] | None = None
 
     @property
     def tolerance(self) -> float:
         """The solver's error does not average out, so it must be far under sqrt(2 / count)."""
         return min(0.02, 0.12 / math.sqrt(self.count))
 
-    def _rounds(
-        self, circuit: Weighting, longest: float = math.inf
-    ) -> Iterator[tuple[PanelSolver, float, range]]:
-        """The solver for weights divided by a scale, that scale, and each range of probes."""
-        topology, backend, weights = circuit.topology, backend_of(self.like), circuit.weights
-        scale = float(np.max(weights, initial=0)) or 1.0
-        single = np.min(weights[weights > 0], initial=scale) * _SINGLE_RANGE >= scale
-        like = self.like if backend.place(self.like) == "cuda" else np.zeros(1)
+    def _solver(self, circuit: Weighting) -> PanelSolver:
+        topology, weights = circuit.topology, circuit.weights
+        live = weights[weights > 0]
+        single = np.min(live, initial=1) * _SINGLE_RANGE >= np.max(live, initial=0)
+        like = self.like if backend_of(self.like).place(self.like) == "cuda" else np.zeros(1)
         xp = backend_of(like).xp
         like = backend_of(like).empty((1,), like, xp.float32 if single else xp.float64)
-        solver = PanelSolver(
-            topology, weights / scale, approximate_factor(topology, weights / scale, like), like
-        )
-        many = min(_WORK_PER_ROUND / (topology.size + len(weights) + 1), longest, 4096)
-        step = solver.stride * max(int(many // solver.stride), 1)
-        # A kernel draws the signs of 32 probes together.
-        words = -(-self.count // 32)
-        begin, end = (
-            min(words * k // self.parts * 32, self.count) for k in (self.part, self.part + 1)
-        )
-        for first in range(begin, end, step):
-            yield solver, scale, range(first, min(first + step, end))
-            circuit.progress(min((first + step - begin) / (end - begin), 1))
+        return PanelSolver(topology, weights, approximate_factor(topology, weights, like), like)
+
+    def _rounds(
+        self, circuit: Weighting, solver: PanelSolver, probes: range, longest: int = 4096
+    ) -> Iterator[Round]:
+        """This part's share of those probes."""
+        many = _WORK_PER_ROUND / (circuit.topology.size + len(circuit.weights) + 1)
+        step = solver.stride * max(int(min(many, longest) // solver.stride), 1)
+        words = -(-len(probes) // WORD)
+        own = probes[
+            words * self.part // self.parts * WORD : words * (self.part + 1) // self.parts * WORD
+        ]
+        for first in range(0, len(own), step):
+            yield Round(solver, own[first : first + step], self.seed, self.tolerance)
+            done = probes.start + len(probes) * min((first + step) / len(own), 1)
+            circuit.progress(done / self.count)
 
     def embedding(self, circuit: Weighting) -> HostArray:
-        Z = np.empty((circuit.topology.size, self.count))
-        for solver, scale, some in self._rounds(circuit):
-            found = solver.embed(some, self.seed, self.tolerance).astype(float)
-            Z[:, some.start : some.stop] = circuit.topology.centred(found) / math.sqrt(
-                scale * self.count
-            )
+        Z, (circuit, scale) = np.empty((circuit.topology.size, self.count)), _normalized(circuit)
+        for some in self._rounds(circuit, self._solver(circuit), range(self.count)):
+            Z[:, some.probes.start : some.probes.stop] = circuit.topology.centred(some.embedded())
+        Z /= math.sqrt(scale * self.count)
         return Z
 
-    def resistances(self, circuit: Weighting, pairs: HostArray) -> HostArray:
-        R = np.zeros(len(pairs))
-        for solver, scale, some in self._rounds(circuit):
-            R += solver.distances(pairs, some, self.seed, self.tolerance) / scale
-        return R / self.count
+    def _estimate(
+        self, forms: Forms, longest: int = 4096, *, may_leave_some: bool = False
+    ) -> tuple[HostArray, HostArray]:
+        """This part's share of the values, and which of them are left in doubt.
 
-    def pullback(self, circuit: Weighting, pairs: HostArray, cotangent: HostArray) -> HostArray:
-        """An unbiased estimate of the exact gradient, -b' L^+ G L^+ b, as E[z z'] = L^+.
-
-        G is the Laplacian of the pairs, weighted by the cotangent.
+        A solve for each of those then costs less than the probes so far, and than those to come.
         """
-        links, peak = circuit.topology.links, np.max(np.abs(cotangent), initial=0) or 1.0
+        circuit, exact = forms.circuit, forms.exact_parts()
+        sketched, doubtful = np.zeros_like(exact), np.zeros(len(exact), bool)
+        if len(circuit.weights):
+            solver, looks = self._solver(circuit), looks_before(self.count) if self.eps else []
+            squares = np.zeros(forms.count)
+            for begin, end in zip([0, *looks], [*looks, self.count], strict=True):
+                for some in self._rounds(circuit, solver, range(begin, end), longest):
+                    squares += forms.squares(some)
+                sketched = forms.finished(squares / end)
+                if end < self.count:
+                    whole = self.pooled(sketched) if self.pooled else sketched
+                    open_values = in_doubt(exact, whole, end, len(looks), self.eps)
+                    if open_values.sum() <= may_leave_some * min(end, self.count - end) // 2:
+                        doubtful = open_values
+                        break
+        return sketched + exact if self.part == 0 else sketched, doubtful
+
+    def resistances(self, circuit: Weighting, pairs: HostArray) -> HostArray:
+        circuit, scale = _normalized(circuit)
+        forms = (
+            forms_of_pairs(circuit, pairs) if self.is_local else PairForms(circuit, pairs, False)
+        )
+        R, doubtful = self._estimate(forms, may_leave_some=True)
+        R[doubtful], own = 0, np.flatnonzero(doubtful)[self.part :: self.parts]
+        if len(own):
+            solver = self._solver(circuit)
+            for some in np.split(own, range(WORD, len(own), WORD)):
+                x = solver.solve(unit_currents(circuit.topology.size, pairs[some]), self.tolerance)
+                R[some] = np.diagonal(potential_differences(x, pairs[some]))
+        circuit.progress(1)
+        return R / scale
+
+    def diagonal(self, circuit: Weighting, groups: HostArray | None) -> HostArray:
+        """That of L^+, or its sum over each group of nodes."""
+        circuit, scale = _normalized(circuit)
+        return self._estimate(DiagonalForms(circuit, groups), WORD)[0] / scale
+
+    def _gradient(self, forms: Forms, cotangent: HostArray) -> HostArray:
+        """An unbiased estimate of the gradient of trace(G K) + trace(G P L^+ P').
+
+        P contributes 2 (GPz)' dP z, and L^+ contributes -(L^+ P'GPz)' dL z.
+        """
+        circuit, links, step = forms.circuit, forms.topology.links, forms.step
+        peak = np.max(np.abs(cotangent), initial=0) or 1.0
         if not np.isfinite(peak):
             return np.full(len(links), np.nan)
-        G, gradient = (
-            adjacency(circuit.topology.size, pairs, cotangent / peak),
-            np.zeros(len(links)),
-        )
-        for solver, scale, some in self._rounds(circuit, 32):
-            z = solver.embed(some, self.seed, self.tolerance).astype(float)
-            y = solver.solve(G.sum(axis=1)[:, None] * z - G @ z, self.tolerance)
-            gradient -= (
-                np.sum(potential_differences(z, links) * potential_differences(y, links), axis=1)
-                / scale
-                / scale
-            )
-        return gradient * peak / self.count
+        times_g, gradient = forms.product(cotangent / peak), np.zeros(len(links))
+        for some in self._rounds(circuit, self._solver(circuit), range(self.count), WORD):
+            Z = some.embedded()
+            averaged = step.averaged(Z)
+            H = times_g(averaged)
+            Y = some.solver.solve(step.spread(H), self.tolerance)
+            gradient += 2 * step.gradient_of_p(H, Z, averaged)
+            gradient -= np.einsum("ek,ek->e", *(potential_differences(x, links) for x in (Z, Y)))
+        gradient /= self.count
+        if self.part == 0:
+            gradient += step.gradient_of_k(*forms.entries(cotangent / peak))
+        return gradient * peak
+
+    def pullback(self, circuit: Weighting, pairs: HostArray, cotangent: HostArray) -> HostArray:
+        circuit, scale = _normalized(circuit)
+        return self._gradient(PairForms(circuit, pairs), cotangent) / scale / scale
+
+    def diagonal_pullback(self, circuit: Weighting, cotangent: HostArray) -> HostArray:
+        circuit, scale = _normalized(circuit)
+        return self._gradient(DiagonalForms(circuit), cotangent) / scale / scale

@@ -1,14 +1,14 @@
 """The graph itself: its edges, their weights and their directions."""
 
-from torchsketch.graph.structure._directions import GraphWarning
-from torchsketch.graph.structure._graph import (
-    Graph,
+from torchsketch.graph.structure._checks import (
+    node_list,
     node_pairs,
-    pairs_of,
     require_conductances,
-    require_graph,
+    require_no_shorts,
     require_one_per_edge,
 )
+from torchsketch.graph.structure._directions import GraphWarning
+from torchsketch.graph.structure._graph import Graph, pairs_of, require_graph
 from torchsketch.graph.structure._topology import (
     Progress,
     Topology,
@@ -17,6 +17,8 @@ from torchsketch.graph.structure._topology import (
     positions_in,
     potential_differences,
     sorting_order,
+    sums_by,
+    unit_currents,
 )
 
 __all__ = [
@@ -26,12 +28,16 @@ __all__ = [
     "Topology",
     "Weighting",
     "adjacency",
+    "node_list",
     "node_pairs",
     "pairs_of",
     "positions_in",
     "potential_differences",
     "require_conductances",
     "require_graph",
+    "require_no_shorts",
     "require_one_per_edge",
     "sorting_order",
+    "sums_by",
+    "unit_currents",
 ]

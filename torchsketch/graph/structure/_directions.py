@@ -9,7 +9,7 @@ from torchsketch.graph.structure._topology import pair_keys
 
 
 class GraphWarning(UserWarning):
-    """Input was not an undirected graph as it stood. The message says what was done."""
+    """Input may have been misread, or a call will take long. The message says what to do."""
 
 
 def direction_shares(size: int, arcs: HostArray) -> tuple[HostArray, HostArray]:
@@ -24,7 +24,7 @@ def direction_shares(size: int, arcs: HostArray) -> tuple[HostArray, HostArray]:
 def warn_if_asymmetric(
     arcs: HostArray, weights: HostArray, pair: HostArray, shares: HostArray, what: str
 ) -> None:
-    sign = np.sign(arcs[:, 1] - arcs[:, 0])
+    sign, weights = np.sign(arcs[:, 1] - arcs[:, 0]), np.minimum(weights, 1e300, dtype=float)
     both, net = np.bincount(pair, shares < 1) > 0, np.bincount(pair, sign * weights)
     unequal = int(np.sum(both & (np.abs(net) > 1e-6 * np.bincount(pair, np.abs(weights)))))
     single = int(np.sum(~both & (np.bincount(pair, sign != 0) > 0)))

@@ -24,48 +24,20 @@ from torchsketch._core import (
     whole_number,
 )
 from torchsketch.backends import operand_of, untraced
+from torchsketch.graph.structure._checks import (
+    node_pairs,
+    require_conductances,
+    require_no_shorts,
+    require_one_per_edge,
+)
 from torchsketch.graph.structure._directions import (
     GraphWarning,
     direction_shares,
     warn_if_asymmetric,
 )
+from torchsketch.graph.structure._labels import Cells, LabelIndex, warn_if_shuffled
+from torchsketch.graph.structure._raster import raster_edges
 from torchsketch.graph.structure._topology import Topology, adjacency, pair_keys
-
-
-def node_pairs(name: str, given: Any, size: int | None) -> HostArray:
-    """Pairs of node numbers (k, 2) on the host, once checked."""
-    pairs = backend_of(given).to_host(given)
-    pairs = pairs.reshape(0, 2) if pairs.shape == (0,) else pairs
-    if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise ValueError(f"{name} must have shape (k, 2), one pair a row, but has {pairs.shape}")
-    if pairs.size and pairs.dtype.kind not in "iu":
-        raise TypeError(f"{name} must hold whole node numbers, but has dtype {pairs.dtype}")
-    last = (2**31 - 1 if size is None else size) - 1
-    outside = np.flatnonzero((pairs < 0) | (pairs > last))
-    if len(outside):
-        row = outside[0] // 2
-        ends = tuple(pairs[row].tolist())
-        raise ValueError(f"{name}: edge or pair {row} is {ends}, but the nodes are 0 to {last}")
-    return pairs.astype(np.int64)
-
-
-def require_conductances(weights: HostArray, edges: HostArray) -> None:
-    wrong = np.argwhere(~((weights >= 0) & (weights < np.inf)))
-    if len(wrong):
-        index = wrong[0]
-        item = f" in item {tuple(index[:-1].tolist())}" if len(index) > 1 else ""
-        raise ValueError(
-            f"edge {index[-1]} {tuple(edges[index[-1]].tolist())}{item} has the conductance "
-            f"{weights[tuple(index)]}; conductances must be finite and at least 0"
-        )
-
-
-def require_one_per_edge(weights: Array, count: int) -> None:
-    if backend_of(weights).is_complex(weights) or tuple(weights.shape[-1:]) != (count,):
-        raise ValueError(
-            f"weights must be real and of shape (..., {count}), one for each edge, "
-            f"but is {weights.dtype} of shape {tuple(weights.shape)}"
-        )
 
 
 @on_own_device
@@ -108,6 +80,20 @@ class Graph:
     def __repr__(self) -> str:
         return f"Graph({self.num_nodes} nodes, {self.num_edges} edges)"
 
+    @untraced
+    def index_of(self, labels: Any) -> ArrayOut:
+        """The numbers of the nodes with these labels, in an array of the same shape.
+
+        Raises ValueError for a label that no node has.
+
+        >>> Graph.from_edges([[0, 1], [1, 2]], labels="abc").index_of([["c", "a"]])
+        array([[2, 0]])
+        """
+        index = self._topology.cache.get("labels")
+        if index is None or index.labels is not self.labels:
+            index = self._topology.cache["labels"] = LabelIndex(self.labels)
+        return backend_of(self.weights).from_host(index(labels), self.weights)
+
     def _conductances(self) -> Array:
         """The weights as they enter the Laplacian, in the dtype to compute in."""
         backend, (weights,), _ = floating_arrays(weights=self.weights)
@@ -118,11 +104,22 @@ class Graph:
             else weights * backend.from_host(shares, weights, weights.dtype)
         )
 
-    def _single(self, what: str) -> HostArray:
+    def _single(self, what: str, *, allows_shorts: bool = False) -> HostArray:
         """The conductances of an unbatched graph on the host."""
         if self.weights.ndim > 1:
             raise ValueError(f"{what} takes one weighting, but weights is a batch; loop over it")
-        return backend_of(self.weights).to_host(self._conductances()).astype(float)
+        weights = backend_of(self.weights).to_host(self._conductances()).astype(float)
+        if not allows_shorts:
+            require_no_shorts(weights[self._topology.proper], what)
+        return weights
+
+    def _shorts(self) -> HostArray | bool:
+        """The edges that have a resistance of zero in any item."""
+        backend = backend_of(self.weights)
+        if not backend.is_concrete(self.weights):
+            return False
+        is_short = backend.to_host(backend.xp.isinf(self.weights))
+        return np.asarray(is_short.any(axis=tuple(range(is_short.ndim - 1))))
 
     def _result(self, values: Array) -> ArrayOut:
         backend = backend_of(self.weights)
@@ -137,12 +134,16 @@ class Graph:
             weights = on_device_of(self.weights, "the graph", "weights", weights)
         backend, (values,), dtype = floating_arrays(weights=weights)
         require_one_per_edge(values, self.num_edges)
+        xp, graph, given = backend.xp, copy.copy(self), values
         with backend.quietly():
-            values = 1 / values if resistances else values
+            if resistances:  # in two steps, so that the gradient at a zero is zero
+                values = 1 / xp.where(given == 0, xp.ones_like(given), given)
+                values = xp.where(given == 0, xp.full_like(given, np.inf), values)
+            graph.weights = backend.cast(values, dtype)
         if backend.is_concrete(values):
-            require_conductances(backend.to_host(values), self._topology.edges)
-        graph = copy.copy(self)
-        graph.weights = backend.cast(values, dtype)
+            host = backend.to_host(backend.cast(graph.weights, values.dtype))
+            shorts = backend.to_host(given) == 0 if resistances else self._shorts()
+            require_conductances(host, self._topology.edges, shorts)
         return graph
 
     @classmethod
@@ -156,7 +157,10 @@ class Graph:
         resistances: bool = False,
         labels: Sequence[Any] | None = None,
     ) -> Graph:
-        """From edges (m, 2), in their order. With `resistances`, weights are 1 / conductance."""
+        """From edges (m, 2), in their order. With `resistances`, weights are 1 / conductance.
+
+        A resistance of zero is a short circuit, and becomes the weight inf.
+        """
         size = None if num_nodes is None else whole_number("num_nodes", num_nodes)
         ends = node_pairs("edges", edges, size)
         size = int(ends.max(initial=-1)) + 1 if size is None else size
@@ -206,7 +210,9 @@ class Graph:
             pair_keys(self.num_nodes, arcs), return_index=True, return_inverse=True
         )
         kept = np.sort(first[arcs[first, 0] != arcs[first, 1]])
-        sums = np.bincount(pair, self._single("merging"), len(first))[pair[kept]]
+        sums = np.bincount(pair, self._single("merging", allows_shorts=True), len(first))[
+            pair[kept]
+        ]
         weights = backend.from_host(sums, self.weights, self.weights.dtype)
         return Graph(Topology(self.num_nodes, arcs[kept]), weights, self.labels)
 
@@ -234,6 +240,8 @@ class Graph:
             arcs[proper],
             sign * xp.take(values, backend.from_host(places[proper], values), axis=-1),
         )
+        if resistances:  # An item of a batch may lack an edge that another has.
+            values = xp.where(values == 0, xp.full_like(values, np.inf), values)
         directed = cls.from_edges(
             arcs, values + 0, num_nodes=size, resistances=resistances
         )._as_arcs(name)
@@ -257,16 +265,62 @@ class Graph:
         """From a sparse matrix, or dense ones (..., n, n). Edges are sorted, lower node first."""
         return cls._from_matrix("adjacency", adjacency, 1, resistances)
 
+    def _rounding_of_degrees(self) -> HostArray:
+        """How far from zero rounding may leave the row sums (..., n) of the Laplacian."""
+        backend, touches = backend_of(self.weights), abs(self.incidence())
+        weights = backend.to_host(self._conductances()).astype(float)
+        degrees = weights.reshape(int(np.prod(weights.shape[:-1])), self.num_edges) @ touches
+        terms, eps = touches.sum(axis=0) + 8, float(backend.xp.finfo(self.weights.dtype).eps)
+        rounding = degrees * eps * np.minimum(terms, 4 * np.sqrt(terms))
+        return rounding.reshape(*weights.shape[:-1], self.num_nodes)
+
     @classmethod
-    def from_laplacian(cls, laplacian: ArrayLike | LinearMap) -> Graph:
-        """Likewise, from minus the off-diagonal entries. A diagonal that does not match warns."""
+    @untraced
+    def from_laplacian(cls, laplacian: ArrayLike | LinearMap, *, ground: bool = False) -> Graph:
+        """Likewise, from minus the off-diagonal entries.
+
+        With `ground`, what a row sums to is the weight of an edge to a new last node. Without it,
+        rows that do not sum to zero warn.
+        """
         graph, L = cls._from_matrix("laplacian", laplacian, -1, False), operand_of(laplacian)
-        if graph.num_edges:
-            sums = L.backend.to_host(L.times(L.backend.full((graph.num_nodes, 1), 1, L.like)))
-            if np.abs(sums).max() > 1e-3 * L.backend.to_host(graph._conductances()).max():
-                message = "the rows of laplacian do not sum to zero; its diagonal was ignored"
-                warn_caller(message, GraphWarning)
-        return graph
+        backend, size, rounding = L.backend, graph.num_nodes, graph._rounding_of_degrees()
+        sums = L.times(backend.full((size, 1), 1, L.like))[..., 0]
+        host = backend.to_host(sums)
+        if not ground:
+            if not np.all(np.abs(host) <= rounding):
+                warn_caller(
+                    "the rows of laplacian do not sum to zero, and its diagonal was ignored; "
+                    "ground=True reads each row's excess as an edge to ground",
+                    GraphWarning,
+                )
+            return graph
+        if len(wrong := np.argwhere(~(host >= -rounding))):
+            raise ValueError(
+                f"row {wrong[0, -1]} of laplacian sums to {host[tuple(wrong[0])]:.3g}, but a "
+                "conductance to ground must be at least 0"
+            )
+        xp, has_excess = backend.xp, host > rounding
+        nodes = np.flatnonzero(has_excess.any(axis=tuple(range(host.ndim - 1))))
+        sums = xp.where(backend.from_host(has_excess, sums), sums, xp.zeros_like(sums))
+        excess = backend.cast(xp.take(sums, backend.from_host(nodes, sums), axis=-1), L.dtype)
+        edges = np.concatenate([graph._topology.edges, np.c_[nodes, np.full_like(nodes, size)]])
+        weights = xp.concat([graph.weights, excess], axis=-1)
+        return cls.from_edges(edges, weights, num_nodes=size + 1)
+
+    @classmethod
+    @untraced
+    def from_raster(cls, conductance: ArrayLike, *, neighbors: int = 4) -> Graph:
+        """From cells (..., rows, columns), each joined to 4 or 8 neighbours by their mean.
+
+        A cell that is 0, NaN or masked is a barrier, and a node with no edges. Nodes are numbered
+        by rows, and labelled (row, column).
+
+        >>> Graph.from_raster([[1.0, 3], [0, 5]]).weights
+        array([2., 4.])
+        """
+        shape, edges, weights = raster_edges(conductance, neighbors)
+        labels = Cells(*shape)
+        return cls.from_edges(edges, weights, num_nodes=len(labels), labels=labels)
 
     @classmethod
     def from_networkx(
@@ -280,6 +334,10 @@ class Graph:
             [(number[a], number[b]) for a, b, _ in listed],
             [x.get(weight, 1.0) for *_, x in listed],
         )
+        if listed and weight not in (None, "weight") and not any(weight in x for *_, x in listed):
+            message = f"no edge has the attribute {weight!r}, so all weights are 1"
+            warn_caller(f"{message}; the first edge has {list(listed[0][2])}", GraphWarning)
+        warn_if_shuffled(labels)
         made = cls.from_edges(
             edges, weights, num_nodes=len(labels), resistances=resistances, labels=labels
         )

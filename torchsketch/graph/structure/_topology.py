@@ -24,6 +24,22 @@ def potential_differences(x: HostArray, pairs: HostArray) -> HostArray:
     return x[pairs[:, 0]] - x[pairs[:, 1]]
 
 
+def unit_currents(size: int, pairs: HostArray) -> HostArray:
+    """A column for each pair, into its first node and out of its second."""
+    currents = np.zeros((size, len(pairs)))
+    currents[pairs.T, np.arange(len(pairs))] = [[1], [-1]]
+    return currents
+
+
+def sums_by(groups: HostArray, x: HostArray, count: int | None = None) -> HostArray:
+    """The sum of the rows of x in each group."""
+    import scipy.sparse
+
+    shape = int(groups.max(initial=-1)) + 1 if count is None else count, len(groups)
+    members = np.ones(len(groups)), groups, np.arange(len(groups) + 1)
+    return scipy.sparse.csc_array(members, shape) @ x
+
+
 def pair_keys(size: int, pairs: HostArray) -> HostArray:
     """One number for each unordered pair."""
     a, b = pairs[:, 0].astype(np.int64), pairs[:, 1]
@@ -87,6 +103,16 @@ class Topology:
     def component_sizes(self) -> HostArray:
         return np.bincount(self.components)
 
+    @property
+    def proper(self) -> HostArray:
+        """Which edges are no self-loops."""
+        return self._proper
+
+    def joined(self, pairs: HostArray) -> tuple[int, HostArray]:
+        """How many nodes are left once each of these pairs is one, and what each node becomes."""
+        groups = Topology(self.size, pairs)
+        return len(groups.component_sizes), groups.components
+
     def separates(self, pairs: HostArray) -> tuple[HostArray, HostArray]:
         """Which pairs lie across components, and which are two distinct nodes of one."""
         apart = self.components.take(pairs[:, 0]) != self.components.take(pairs[:, 1])
@@ -109,14 +135,9 @@ class Topology:
 
     def centred(self, x: HostArray) -> HostArray:
         """x (n, k) less its mean on each component: the projection on the range of L."""
-        import scipy.sparse
-
         if len(self.component_sizes) <= 1:
             return x - x.sum(axis=0) / max(self.size, 1)
-        members = scipy.sparse.csc_array(
-            (np.ones(self.size), self.components, np.arange(self.size + 1))
-        )
-        return x - (members @ x / self.component_sizes[:, None])[self.components]
+        return x - (sums_by(self.components, x) / self.component_sizes[:, None])[self.components]
 
     def weightings(self, weights: HostArray) -> Iterator[tuple[Topology, HostArray, HostArray]]:
         """For each row of edge weights: a topology with the same components, the weights of its

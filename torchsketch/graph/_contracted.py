@@ -1,0 +1,87 @@
+"""Circuits in which some nodes have one potential, and so are solved as one node."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchsketch._core import HostArray
+from torchsketch.graph._circuit import Accuracy, Circuit
+from torchsketch.graph._pairs import Pairs
+from torchsketch.graph.iterative import Probes
+from torchsketch.graph.structure import Topology, sums_by
+
+
+def _contracted(circuit: Circuit, terminal: HostArray) -> tuple[Circuit, HostArray]:
+    """With the nodes of `terminal` as one, and the ends of each short. And where each node is."""
+    topology, tied = circuit.topology, np.stack([terminal[1:], terminal[:-1]], axis=1)
+    size, index = topology.joined(np.concatenate([topology.links[np.isinf(circuit.weights)], tied]))
+    inner = Topology(size, index[topology.links])
+    weights = inner.link_weights(circuit.weights)
+    return Circuit(inner, weights, circuit.progress, circuit.repeats), index
+
+
+class Shorted(Circuit):
+    """Some links have infinite weights. Nothing changes with those, so their gradients are zero."""
+
+    def __init__(self, given: Circuit) -> None:
+        super().__init__(given.topology, given.weights, given.progress)
+        self._inner, self._index = _contracted(given, np.zeros(0, int))
+
+    def without_shorts(self, pairs: HostArray) -> tuple[Circuit, HostArray]:
+        return self._inner, self._index[pairs]
+
+    def solves_directly(self, solves: float) -> bool:
+        """That is for the inner circuit to decide; this one has no solver."""
+        return True
+
+    def solve(self, currents: HostArray, solves: float = 0) -> HostArray:
+        centred = self.topology.centred
+        with np.errstate(invalid="ignore"):
+            inner = sums_by(self._index, centred(currents))
+        return centred(self._inner.solve(inner, solves)[self._index])
+
+    def _apart(self, pairs: Pairs) -> tuple[HostArray, Pairs]:
+        ends = self._index[pairs.ends]
+        apart = ends[:, 0] != ends[:, 1]
+        return apart, Pairs(self._inner.topology, ends[apart])
+
+    def resistances(self, pairs: Pairs, accuracy: Accuracy) -> HostArray:
+        (apart, inner), R = self._apart(pairs), np.zeros(len(pairs.ends))
+        if apart.any():
+            R[apart] = self._inner.resistances(inner, accuracy)
+        return R
+
+    def resistances_pullback(
+        self, pairs: Pairs, accuracy: Accuracy, cotangent: HostArray
+    ) -> HostArray:
+        apart, inner = self._apart(pairs)
+        if not apart.any():
+            return np.zeros(len(self.weights))
+        gradient = self._inner.resistances_pullback(inner, accuracy, cotangent[apart])
+        return self._inner.topology.on_edges(gradient)
+
+    def embedding(self, sketch: Probes) -> HostArray:
+        return self.topology.centred(self._inner.embedding(sketch)[self._index])
+
+    def _sketch_of_diagonal(self, accuracy: Accuracy) -> Probes | None:
+        """Its mean is over the nodes as they were, which the sketch does not know."""
+        return None
+
+
+class Grounded:
+    """Some nodes are held at zero, and take up the current of their components."""
+
+    def __init__(self, given: Circuit, fixed: HostArray) -> None:
+        self.topology, (self._inner, self._index) = given.topology, _contracted(given, fixed)
+        self._ground, components = self._index[fixed[0]], given.topology.components
+        self._is_held = np.isin(components, components[fixed])[:, None]
+
+    def solve(self, currents: HostArray, solves: float = 0) -> HostArray:
+        """The potentials. On a component that has no such node, they are L^+ currents."""
+        centred, ground = self.topology.centred, self._ground
+        with np.errstate(invalid="ignore"):
+            currents = np.where((self._index == ground)[:, None], 0, currents)
+            inner = sums_by(self._index, np.where(self._is_held, currents, centred(currents)))
+            inner[ground] = -np.sum(currents, axis=0, where=self._is_held)
+        x = self._inner.solve(inner, solves)
+        return np.where(self._is_held, x[self._index] - x[ground], centred(x[self._index]))
