@@ -183,3 +183,8 @@ def test_one_node_to_all_keeps_the_digits_of_small_resistances(rng):
     g = Graph.from_edges(np.c_[:299, 1:300], r, resistances=True)
     expected = np.r_[np.cumsum(r[:100][::-1])[::-1], 0, np.cumsum(r[100:])]
     assert_allclose(graph.resistances_from(g, 100), expected, rtol=1e-12)
+
+
+def test_a_file_may_hold_a_short_circuit(tmp_path):
+    (path := tmp_path / "triangle.txt").write_text("a b 0\nb a 0\nb c 2\nc b 2\nc a 2\na c 2\n")
+    assert_array_equal(effective_resistance(graph.read_graph(path, resistances=True)), [0, 1, 1])

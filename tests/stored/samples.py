@@ -17,6 +17,11 @@ def _dense(x):
     return x.to_dense()
 
 
+def _used(x):
+    x.to_dense()
+    return x
+
+
 def _circuit():
     return graph.Graph.from_edges(EDGES, np.arange(1.0, 5))
 
@@ -61,6 +66,18 @@ LATER_PICKLED = {
     "StreamingSketch": (
         lambda: sketch.StreamingSketch((40, 6), 2, oversample=1, seed=4).add_rows(3, A),
         lambda x: pickle.loads(pickle.dumps(x)).add_rows(20, A**2).approximation().to_dense(),
+    ),
+}
+
+GRAPHS_PICKLED = {
+    "raster": (
+        lambda: graph.Graph.from_raster(A**2),
+        lambda x: graph.effective_resistance(x, x.index_of([[(0, 1), (7, 2)]])),
+    ),
+    "used LaplacianPinv": (lambda: _used(graph.laplacian_pinv(_circuit())), _dense),
+    "locally sketched layer": (
+        lambda: nn.EffectiveResistance(np.c_[np.triu_indices(11, 1)], probes=8),
+        lambda x: x(),
     ),
 }
 

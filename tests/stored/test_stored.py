@@ -7,11 +7,11 @@ from pathlib import Path
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from stored.samples import LATER_PICKLED, PICKLED, Factors, Solves, T, numbers
+from stored.samples import GRAPHS_PICKLED, LATER_PICKLED, PICKLED, Factors, Solves, T, numbers
 from torch.testing import assert_close
 
 FIRST, LATER = Path(__file__).parent / "0.1", Path(__file__).parent / "decompositions"
-SAMPLES = {FIRST: PICKLED, LATER: LATER_PICKLED}
+SAMPLES = {FIRST: PICKLED, LATER: LATER_PICKLED, FIRST.with_name("graphs"): GRAPHS_PICKLED}
 exported = pytest.mark.skipif(
     torch.__version__ < "2.13", reason="torch does not load the programs of a later torch"
 )

@@ -15,8 +15,8 @@ from torchsketch.graph.structure import adjacency, potential_differences
 _MOST_DENSE_NODES = 100
 # Lanczos's method takes about this many solves, or thousands if eigenvalues cluster at lambda_2.
 _LANCZOS_SOLVES = 200
-# LOBPCG's vectors, its most steps, and the residual over lambda_2 that it must reach.
-_BLOCK, _MOST_STEPS, _RESIDUAL = 1, 3000, 1e-7
+# LOBPCG's most steps, and the residual over lambda_2 that it must reach.
+_MOST_STEPS, _RESIDUAL = 3000, 1e-7
 
 
 def _by_lobpcg(circuit: Circuit) -> tuple[float, HostArray] | None:
@@ -34,11 +34,11 @@ def _by_lobpcg(circuit: Circuit) -> tuple[float, HostArray] | None:
         differences = potential_differences(X[:, 0], topology.links)
         return float(circuit.weights @ differences**2 / (X[:, 0] @ X[:, 0]))
 
-    X = circuit.solve(np.random.default_rng(0).standard_normal((topology.size, _BLOCK)))
+    X = circuit.solve(np.random.default_rng(0).standard_normal((topology.size, 1)))
     for share in (1e-2, _RESIDUAL / 2):  # The first finds the scale of the second.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # of too few steps, which is judged below
-            values, X = lobpcg(
+            _, X = lobpcg(
                 laplacian,
                 X,
                 M=lambda R: centred(solver.solve(centred(R), 0)),
@@ -46,8 +46,8 @@ def _by_lobpcg(circuit: Circuit) -> tuple[float, HostArray] | None:
                 maxiter=_MOST_STEPS,
                 largest=False,
             )
-        X = centred(X[:, np.argsort(values)])
-    x = X[:, :1] / np.linalg.norm(X[:, 0])
+        X = centred(X)
+    x = X / np.linalg.norm(X)
     value = quotient(x)
     is_converged = np.linalg.norm(laplacian(x) - value * x) <= _RESIDUAL * value
     return (value, x[:, 0]) if is_converged else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class _Settings(NamedTuple):
 class Factored:
     """Keeps the circuits, and so the factors, of the weights that it last solved with."""
 
-    #: The nodes that are held at zero, and how many solves are expected.
+    #: The nodes that are held at zero, and how many solves are expected. Pickles may lack both.
     fixed: HostArray = np.zeros(0, np.int64)
     solves: int = _EXPECTED_SOLVES
 
@@ -52,6 +52,9 @@ class Factored:
     ) -> None:
         self.topology, self.fixed, self.solves = topology, fixed, solves
         self._last = np.zeros((0, 0, 0)), list[Circuit | Grounded]()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_last": (np.zeros((0, 0, 0)), [])}
 
     def circuits(self, weights: Array) -> list[Circuit | Grounded]:
         host, last = backend_of(weights).to_host(weights), self._last

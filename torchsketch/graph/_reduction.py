@@ -73,9 +73,8 @@ def _reduced_by_solves(circuit: Circuit, kept: HostArray) -> HostArray:
     topology, live = circuit.topology, circuit.weights > 0
     links, size = topology.links[live], topology.size
     of_kept = adjacency(size, links, circuit.weights[live])[kept]
-    conducting = Topology(size, links)
-    whole = Circuit(conducting, circuit.weights[live])
-    grounded, through = Grounded(whole, kept), np.empty((len(kept), len(kept)))
+    grounded = Grounded(Circuit(Topology(size, links), circuit.weights[live]), kept)
+    through = np.empty((len(kept), len(kept)))
     for first in range(0, len(kept), AT_ONCE):
         some = slice(first, first + AT_ONCE)
         through[:, some] = of_kept @ grounded.solve(of_kept[some].toarray().T, len(kept))

@@ -1,4 +1,4 @@
-"""Which solver takes a request for resistances. Every threshold between them is here."""
+"""Which solver takes a request for resistances, and how long it will need."""
 
 from __future__ import annotations
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -136,7 +136,7 @@ class _CoreForms(PairForms):
 
 def forms_of_pairs(circuit: Weighting, pairs: HostArray) -> Forms:
     """Those with the least left to estimate. They serve for values only."""
-    topology: Any = circuit.topology
+    topology = circuit.topology
     links = topology.links_of(pairs)
     if (links >= 0).all():
         if "core" not in topology.cache:

@@ -46,4 +46,6 @@ def raster_edges(conductance: Any, neighbors: int) -> tuple[tuple[int, int], Hos
     first, second = (xp.take(cells, backend.from_host(x.copy(), cells), axis=-1) for x in edges.T)
     is_barrier = (first == 0) | (second == 0) | xp.isnan(first + second)
     means = xp.where(is_barrier, xp.zeros_like(first), first / 2 + second / 2)
+    # Under torch.func, a negative cell could not be refused above. Its edges will be.
+    means = xp.where((first < 0) | (second < 0), xp.minimum(first, second), means)
     return (rows, columns), edges, backend.cast(means, dtype)
