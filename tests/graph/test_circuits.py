@@ -188,3 +188,10 @@ def test_one_node_to_all_keeps_the_digits_of_small_resistances(rng):
 def test_a_file_may_hold_a_short_circuit(tmp_path):
     (path := tmp_path / "triangle.txt").write_text("a b 0\nb a 0\nb c 2\nc b 2\nc a 2\na c 2\n")
     assert_array_equal(effective_resistance(graph.read_graph(path, resistances=True)), [0, 1, 1])
+
+
+def test_the_current_of_a_heavy_edge_in_single_precision():
+    g = Graph.from_edges([[0, 1], [1, 2], [2, 3]], np.float32([1, 1e7, 1]))
+    _, flows = solve_circuit(g, fixed=[0, 3], potentials=[1, 0])
+    assert flows.dtype == np.float32
+    assert_allclose(flows, 1 / (2 + 1e-7), rtol=2e-7)

@@ -120,6 +120,8 @@ def solve_circuit(
     require_graph(g)
     nodes, injected, given, dtype = _arguments(g, currents, fixed, potentials)
     backend, topology = backend_of(injected), g._topology
+    # A current is a large weight times a small difference of potentials, which needs more digits.
+    injected, given = (backend.cast(x, backend.widened(x.dtype, x)) for x in (injected, given))
     xp, real = backend.xp, backend.real_dtype(injected.dtype)
     weights, held = backend.cast(g._conductances(), real), _at_nodes(given, nodes, g.num_nodes)
     is_short = xp.isinf(weights)

@@ -57,7 +57,8 @@ def contract(g: Graph, groups: Iterable[ArrayLike]) -> tuple[Graph, ArrayOut]:
     for group in groups:
         if getattr(group, "ndim", 1) != 1 or not hasattr(group, "__len__"):
             raise ValueError(f"groups must be a list of lists of nodes, but holds {group!r}")
-        nodes = node_list("groups", group, g.num_nodes, distinct=False)
+        listed = list(group) if isinstance(group, (set, frozenset)) else group
+        nodes = node_list("groups", listed, g.num_nodes, distinct=False)
         ties.append(np.stack([nodes[1:], nodes[:-1]], axis=1))
     size, index = g._topology.joined(np.concatenate(ties))
     index, joined = index.astype(np.int64), copy.copy(g)

@@ -28,7 +28,6 @@ def node_pairs(name: str, given: Any, size: int | None) -> HostArray:
 
 def node_list(name: str, given: Any, size: int, *, distinct: bool = True) -> HostArray:
     """Node numbers (k,) on the host, once checked."""
-    given = sorted(given) if isinstance(given, (set, frozenset)) else given
     nodes = node_pairs(name, np.tile(backend_of(given).to_host(given).reshape(-1, 1), 2), size)
     if distinct and len(np.unique(nodes)) < len(nodes):
         raise ValueError(f"{name} lists a node twice; each may stand once")
