@@ -88,7 +88,7 @@ def pytest_collection_modifyitems(config, items):
 
 def _choose_kernels(monkeypatch, kernels):
     if kernels not in ("auto", "off", *_cpu.instruction_sets()):
-        pytest.skip(f"this processor lacks {kernels}")
+        pytest.skip(f"this processor or build lacks {kernels}")
     monkeypatch.setenv("TORCHSKETCH_KERNELS", kernels)
 
 

@@ -39,6 +39,9 @@ class FixedFactors {
     if (factor_item<is_gradient, false>(team, item, operation, {3, 3}, nullptr, false) > kEntries)
       __builtin_trap();
     factor_item<is_gradient, false>(team, item, operation, {3, 3}, workspace, true);
+#ifdef TS_GUARD_WORKSPACE
+    __asan_unpoison_memory_region(workspace, sizeof workspace);  // The stack is used again.
+#endif
   }
 
   const int operation_;
