@@ -74,7 +74,10 @@ class Factored:
             return xp.moveaxis(xp.reshape(x, (n, *batch, k)), 0, -2)
         shared = common_batch(weights=weights.shape[:-1], currents=tuple(batch))
         weights, settings = expand(weights, shared, 1), _Settings(n, int(must_balance))
-        context = Context((self.topology.edges, np.stack([self.fixed] * 2, axis=1)), self)
+        # torch.export warns of an empty array, unless it is a view of another that it stores.
+        edges = self.topology.edges
+        fixed = np.stack([self.fixed] * 2, axis=1) if len(self.fixed) else edges[:0]
+        context = Context((edges, fixed), self)
         return by_parts(
             lambda f: _SOLVE([weights, f], settings, context)[0], expand(currents, shared, 2)
         )
