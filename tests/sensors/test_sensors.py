@@ -164,7 +164,7 @@ def test_the_estimator_at_any_scale(rng, scale):
 
 
 def test_feature_names_and_the_inverse_transform(rng):
-    pandas = pytest.importorskip("pandas")
+    pandas = pytest.importorskip("pandas", exc_type=ImportError)
     table = pandas.DataFrame(of_rank(rng, (), 20, 5, 2), columns=list("abcde"))
     model = SensorPlacement(3, 2).fit(table)
     names = model.get_feature_names_out()
