@@ -14,9 +14,9 @@ from torchsketch.backends.native import (
     require_agreement,
     run_dense,
 )
+from torchsketch.linalg._self_test import gaussian_items
 from torchsketch.linalg.decompositions import by_library, null_vjp, polar_vjp, svd_vjp
 
-_ITEMS = 8
 _FORWARD = {
     Factoring.WIDE_QR: Factoring.QR,
     Factoring.WIDE_SVD: Factoring.SVD,
@@ -26,15 +26,10 @@ _FORWARD = {
 }
 
 
-def _gaussian(rng: np.random.Generator, is_complex: bool, *shape: int) -> Any:
-    real, imaginary = rng.standard_normal((2, _ITEMS, *shape))
-    return real + 1j * imaginary if is_complex else real
-
-
 def _known_batch(operation: Factoring, m: int, n: int, is_complex: bool) -> Any:
     """Its values are evenly spaced, so its vectors are well determined. One item is not finite."""
     rng, k = np.random.default_rng(0), min(m, n)
-    U, V = (np.linalg.qr(_gaussian(rng, is_complex, rows, k))[0] for rows in (m, n))
+    U, V = (np.linalg.qr(gaussian_items(rng, is_complex, rows, k))[0] for rows in (m, n))
     A = (V if operation is Factoring.EIGH else U) * np.linspace(2, 0.5, k) @ adjoint(V)
     A[1, 0, 0] = np.nan
     return A
@@ -45,7 +40,7 @@ def _gradient_case(
 ) -> tuple[Arrays, Arrays]:
     """The kernel's inputs, and the gradients that it should give."""
     rng = np.random.default_rng(1)
-    bars = [_gaussian(rng, False, *x.shape[1:]) for x in outputs]
+    bars = [gaussian_items(rng, False, *x.shape[1:]) for x in outputs]
     if operation is Factoring.SVD_GRADIENT:
         U, S, Vh = outputs
         return (U, bars[0], None, adjoint(Vh), adjoint(bars[2]), S, bars[1]), [

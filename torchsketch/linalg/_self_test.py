@@ -34,7 +34,7 @@ _ITEMS, _LIGHTNESS, _SMALL_RIDGE = 8, 2 * HEAVY, 0.02
 _CUT = 3
 
 
-def _gaussian(rng: np.random.Generator, is_complex: bool, *shape: int) -> Any:
+def gaussian_items(rng: np.random.Generator, is_complex: bool, *shape: int) -> Any:
     real, imaginary = rng.standard_normal((2, _ITEMS, *shape))
     return real + 1j * imaginary if is_complex else real
 
@@ -44,7 +44,7 @@ def _known_batch(sizes: Sizes, is_complex: bool) -> tuple[Array, Filter]:
     under a small ridge, and with a heavy row."""
     m, n, _ = sizes
     rng = np.random.default_rng(0)
-    U, V = (np.linalg.qr(_gaussian(rng, is_complex, rows, n))[0] for rows in (m, n))
+    U, V = (np.linalg.qr(gaussian_items(rng, is_complex, rows, n))[0] for rows in (m, n))
     sigma = np.tile(np.linspace(2, 1, n), (_ITEMS, 1))
     sigma[[2, 3, 6], (n + 1) // 2 :] *= np.array([[0], [0.05], [0]])
     sigma[4] = 0
@@ -84,7 +84,7 @@ def compare_dense_kernel(sample: Sample, like: Array) -> None:
     operation, sizes, algorithms, copies = sample
     is_complex = backend.is_complex(like)
     (m, n, k), (A, options) = sizes, _known_batch(sizes, is_complex)
-    B, s = _gaussian(rng, is_complex, m, k), _gaussian(rng, is_complex, n, k)
+    B, s = gaussian_items(rng, is_complex, m, k), gaussian_items(rng, is_complex, n, k)
     weights = rng.uniform(0.8, 1.2, (_ITEMS, m))
     # This keeps the results of the last two items near 1.
     s[-2] *= _SMALL_RIDGE

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsketch._core import Array, HostArray, backend_of
+from torchsketch._core import Array, HostArray, backend_of, checked_indices
 
 
 def node_pairs(name: str, given: Any, size: int | None) -> HostArray:
@@ -28,10 +28,10 @@ def node_pairs(name: str, given: Any, size: int | None) -> HostArray:
 
 def node_list(name: str, given: Any, size: int, *, distinct: bool = True) -> HostArray:
     """Node numbers (k,) on the host, once checked."""
-    nodes = node_pairs(name, np.tile(backend_of(given).to_host(given).reshape(-1, 1), 2), size)
+    nodes: HostArray = checked_indices(name, given, size, "nodes").ravel()
     if distinct and len(np.unique(nodes)) < len(nodes):
         raise ValueError(f"{name} lists a node twice; each may stand once")
-    return nodes[:, 0]
+    return nodes
 
 
 def require_conductances(
