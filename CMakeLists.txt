@@ -39,7 +39,7 @@ endif()
 nanobind_add_module(_native NOMINSIZE NOSTRIP NB_SUPPRESS_WARNINGS
   kernels/cpu/module.cpp kernels/cpu/calls.cpp kernels/cpu/threads.cpp kernels/cpu/real_form.cpp
   kernels/cpu/sparse.cpp kernels/cpu/elimination.cpp kernels/cpu/sparse_orders.cpp
-  kernels/cpu/watch.cpp)
+  kernels/cpu/approximate_cholesky.cpp kernels/cpu/watch.cpp)
 target_link_libraries(_native PRIVATE options Threads::Threads)
 
 set(instruction_sets baseline)
@@ -51,9 +51,12 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITE
   target_compile_definitions(_native PRIVATE TS_X86_BUILDS)
 endif()
 
-foreach(family dense factors factors_3x3 gram inverse residual sketch graph)
+foreach(family dense factors factors_3x3 gram inverse residual sketch graph small_graphs)
   foreach(isa ${instruction_sets})
     foreach(real float double)
+      if(family STREQUAL small_graphs AND real STREQUAL float)
+        continue()
+      endif()
       set(target ${family}_${isa}_${real})
       add_library(${target} OBJECT kernels/cpu/${family}.cpp)
       target_compile_definitions(${target} PRIVATE TS_ISA=${isa} TS_REAL=${real} TS_KERNEL=${family}_${real})

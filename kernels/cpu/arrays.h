@@ -4,19 +4,19 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 
-#include <cstdint>
 #include <vector>
+
+#include "../lane.h"
 
 namespace nb = nanobind;
 
 namespace ts {
 
+void bind_approximate_cholesky(nb::module_& module);
 void bind_elimination(nb::module_& module);
 void bind_sparse_orders(nb::module_& module);
 
 namespace {
-
-using Index = std::int64_t;
 
 template <class T>
 using Out = nb::ndarray<T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;

@@ -11,6 +11,7 @@
 #include <complex>
 #include <vector>
 
+#include "../graph/dual.h"
 #include "arrays.h"
 #include "watch.h"
 
@@ -58,24 +59,6 @@ void locate(In<Index> starts, In<int> rows, In<int> columns, In<int> wanted, Out
   }
 }
 
-// A number with its derivative in one direction. It lies in memory as a complex number does.
-struct Dual {
-  double value = 0, slope = 0;
-
-  friend Dual operator+(Dual a, Dual b) { return {a.value + b.value, a.slope + b.slope}; }
-  friend Dual operator*(Dual a, Dual b) {
-    return {a.value * b.value, a.value * b.slope + a.slope * b.value};
-  }
-  friend Dual operator*(Dual a, double b) { return {a.value * b, a.slope * b}; }
-  Dual& operator+=(Dual b) { return *this = *this + b; }
-};
-
-double reciprocal(double x) { return x > 0 ? 1 / x : 0; }
-Dual reciprocal(Dual x) {
-  const double inverse = reciprocal(x.value);
-  return {inverse, -x.slope * inverse * inverse};
-}
-
 // Turns the weights on the filled graph into multipliers, and sets 1 / d. Nothing is subtracted, so
 // every number keeps its relative accuracy. Nodes from `stop` on are not eliminated. `listener` is
 // told how many multiply-adds are done.
@@ -109,7 +92,7 @@ void eliminate(In<Index> starts, In<int> rows, int stop, Out<Stored> entries, Ou
       enlist(u, cursor[u] + 1);
     }
     for (Index e = starts(v); e < starts(v + 1); ++e) degrees[v] += weights[row[e]];
-    inverses[v] = reciprocal(degrees[v]);
+    inverses[v] = inverse_degree(degrees[v]);
     for (Index e = starts(v); e < starts(v + 1); ++e)
       multipliers[e] = weights[row[e]] * inverses[v];
     if (v < stop) enlist(v, starts(v));
@@ -194,7 +177,8 @@ void bind_elimination(nb::module_& module) {
     module.def("substitute", substituting, same, same, same, same, same, same, same, released);
   };
   define(eliminate<double, double>, substitute<double, double>);
-  define(eliminate<Dual, std::complex<double>>, substitute<Dual, std::complex<double>>);
+  define(eliminate<Dual<double>, std::complex<double>>,
+         substitute<Dual<double>, std::complex<double>>);
 }
 
 }  // namespace ts

@@ -25,7 +25,7 @@ Outcome pass_over_sparse(int operation, const void* job, int threads);
   Kernel dense_float, dense_double, residual_float, residual_double; \
   Kernel gram_float, gram_double, inverse_float, inverse_double;     \
   Kernel factors_float, factors_double;                              \
-  Kernel factors_3x3_float, factors_3x3_double;                      \
+  Kernel factors_3x3_float, factors_3x3_double, small_graphs_double; \
   Kernel sketch_float, sketch_double, graph_float, graph_double;     \
   }
 

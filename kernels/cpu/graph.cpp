@@ -1,7 +1,9 @@
-// Laplacian solves, a panel to a thread. Compiled for each instruction set and precision.
-#include "../graph/panel.h"
+// Preconditioned conjugate gradients on a Laplacian: a panel of right-hand sides to a thread, one
+// in each lane. Compiled for each instruction set and precision.
+#include "../graph/probes.h"
 #include "entry.h"
-#include "simd.h"
+#include "graph_job.h"
+#include "graph_line.h"
 #include "threads.h"
 #include "watch.h"
 
@@ -9,121 +11,166 @@ namespace ts {
 namespace {
 
 using Real = TS_REAL;
+using T = Line<Real>;
 
-// A panel is a whole cache line wide with any instruction set, as the solves wait for memory.
-struct Line {
-  using Part = Vector<Real>;
-  static constexpr int parts = 64 / kVectorBytes, width = kLanes<Real>;
-  Part part[parts];
+// The rows of one copy.
+struct Rows {
+  const Index* starts;
+  const int* columns;
+  const Real* values;
+  Index last_entry;
 
-  template <class F>
-  static TS_INLINE Line of(F f) {
-    Line line;
-    TS_UNROLL
-    for (int k = 0; k < parts; ++k) line.part[k] = f(k);
-    return line;
-  }
-
-  TS_INLINE Real at(int lane) const { return part[lane / width][lane % width]; }
-  TS_INLINE void set(int lane, Real x) { part[lane / width][lane % width] = x; }
-};
-
-#define TS_ENTRYWISE(op)                                            \
-  TS_INLINE Line operator op(const Line& a, const Line& b) {        \
-    return Line::of([&](int k) { return a.part[k] op b.part[k]; }); \
-  }
-TS_ENTRYWISE(+)
-TS_ENTRYWISE(-)
-TS_ENTRYWISE(*)
-
-TS_INLINE Line operator*(const Line& a, Real b) {
-  return Line::of([&](int k) { return a.part[k] * b; });
-}
-TS_INLINE Line operator*(Real a, const Line& b) { return b * a; }
-TS_INLINE Line& operator+=(Line& a, const Line& b) { return a = a + b; }
-TS_INLINE Line& operator-=(Line& a, const Line& b) { return a = a - b; }
-
-struct ThreadCrew {
-  using Number = Real;
-  using Pack = Line;
-  using Part = Line::Part;
-  using Vectors = Pack*;
-  static constexpr int lanes = 64 / sizeof(Real);
-  Lane<Part>::Bits numbers;
-  Watch& watch;
-
-  ThreadCrew(Real*, Watch* own) : watch(*own) {
-    for (int lane = 0; lane < Line::width; ++lane) numbers[lane] = lane;
-  }
-
-  Vectors vectors(Real* memory) const { return reinterpret_cast<Pack*>(memory); }
+  Rows(const SparseRows& all, Index first, Index count)
+      : starts(all.starts + first),
+        columns(all.columns),
+        values(static_cast<const Real*>(all.values)),
+        last_entry(starts[count] - 1) {}
 
   template <class F>
-  TS_INLINE void each(Index count, F f) const {
-    for (Index i = 0; i < count; ++i) f(i);
-  }
-
-  template <class F>
-  TS_INLINE void spread(Index count, F f) const {
-    each(count, f);
-  }
-
-  template <class F>
-  TS_INLINE void by_levels(const GraphJob& job, bool upwards, F f) const {
-    each(job.nodes, [&](Index i) { f(upwards ? i : job.nodes - 1 - i); });
+  TS_INLINE T sum(Index v, F term) const {
+    T total{};
+    for (Index e = starts[v], end = starts[v + 1]; e < end; ++e)
+      total += term(values[e], columns[e], e);
+    return total;
   }
 
   // Fetches what a later entry than e will gather from x.
-  TS_INLINE void prefetch(Vectors x, const SparseRows& rows, Index e, Index entries) const {
-    __builtin_prefetch(x + rows.columns[smaller(e + 64, entries - 1)]);
+  TS_INLINE void prefetch(const T* x, Index e) const {
+    __builtin_prefetch(x + columns[smaller(e + 64, last_entry)]);
   }
+};
 
-  TS_INLINE Pack lane_sums(Pack part) const { return part; }
+struct Panel {
+  const GraphJob& job;
+  Watch& watch;
+  const Index worker, copy;
+  const Index first;  // within the job
+  const Index nodes = job.nodes;
+  const Rows adjacency{job.adjacency, copy * nodes, nodes}, lower{job.lower, copy * nodes, nodes},
+      upper{job.upper, copy * nodes, nodes};
+  const Real* const inverses = static_cast<const Real*>(job.inverses) + copy * nodes;
+  T* const x = static_cast<T*>(job.workspace) + worker * 4 * nodes;
+  T *const r = x + nodes, *const p = r + nodes, *const z = p + nodes;
 
-  TS_INLINE bool is_stopped() const { return watch.is_stopped(); }
-
-  TS_INLINE bool reached(Pack energy, Pack goal) const {
-    for (int lane = 0; lane < lanes; ++lane) {
-      if (!(energy.at(lane) <= goal.at(lane))) return false;
+  // The two sweeps that make z the factor's inverse times residual(v). The first returns r'z.
+  // Panels rarely fit in cache, so the other vector updates ride along with them.
+  template <class F>
+  TS_INLINE T sweep_up(F residual) const {
+    T energy{};
+    for (Index v = 0; v < nodes; ++v) {
+      const T y = z[v] = residual(v) + lower.sum(v, [&](Real share, int a, Index e) {
+        lower.prefetch(z, e);
+        return share * z[a];
+      });
+      energy += y * inverses[v] * y;
     }
-    return true;
+    return energy;
   }
 
-  TS_INLINE Pack ratio_until(Pack energy, Pack goal, Pack a, Pack b) const {
-    return Line::of(
-        [&](int k) { return energy.part[k] <= goal.part[k] ? Part{} : a.part[k] / b.part[k]; });
+  template <class F>
+  TS_INLINE void sweep_down(F finished) const {
+    for (Index v = nodes - 1; v >= 0; --v) {
+      z[v] =
+          z[v] * inverses[v] + upper.sum(v, [&](Real share, int a, Index) { return share * z[a]; });
+      finished(v);
+    }
   }
 
-  TS_INLINE Pack signs(unsigned bits) const {
-    using Bits = Lane<Part>::Bits;
-    return Line::of([&](int k) {
-      const Bits negative = (Bits{} + (bits >> k * Line::width)) >> numbers
-                                                                        << (8 * sizeof(Real) - 1);
-      return reinterpret<Part>(reinterpret<Bits>(splat<Part>(1)) | negative);
-    });
+  // z = L p. Returns p'Lp. Differences come first, so a large common potential costs no accuracy.
+  TS_INLINE T multiply() const {
+    T work{};
+    for (Index v = 0; v < nodes; ++v) {
+      const T own = p[v];
+      T part{};
+      z[v] = adjacency.sum(v, [&](Real weight, int a, Index e) {
+        adjacency.prefetch(p, e);
+        const T drop = own - p[a], flow = weight * drop;
+        part += flow * drop;
+        return flow;
+      });
+      work += part;
+    }
+    return work * Real(0.5);
   }
 
-  TS_INLINE Pack first_lanes(Index used) const {
-    Pack ones{};
-    for (int lane = 0; lane < lanes && lane < used; ++lane) ones.set(lane, 1);
-    return ones;
+  // Leaves the solution for r in x, or with `direct` in z. A lane that has converged stays as it
+  // is.
+  bool solve(bool direct) const {
+    T energy = sweep_up([&](Index v) { return r[v]; });
+    sweep_down([&](Index v) { x[v] = T{}, p[v] = z[v]; });
+    if (direct) return true;
+    const T goal = energy * Real(job.tolerance * job.tolerance);
+    for (Index iteration = 0; iteration < job.most_iterations; ++iteration) {
+      const T step = energy.ratio_until(goal, energy, multiply());
+      const T next = sweep_up([&](Index v) { return r[v] -= step * z[v]; });
+      if (next.is_at_most(goal) || watch.is_stopped()) {
+        for (Index v = 0; v < nodes; ++v) x[v] += step * p[v];
+        return true;
+      }
+      const T turn = energy.ratio_until(goal, next, energy);
+      sweep_down([&](Index v) { x[v] += step * p[v], p[v] = z[v] + turn * p[v]; });
+      energy = next;
+    }
+    return false;
   }
 
-  TS_INLINE Pack load(const Real* from, Index used) const {
-    Pack x{};
-    for (int lane = 0; lane < lanes && lane < used; ++lane) x.set(lane, from[lane]);
-    return x;
+  // r = A' sqrt(W) times random signs.
+  void draw_probes() const {
+    unsigned* words = job.words + worker * (job.edges + 4);
+    const Index probe = job.first + first;
+    for (Index block = 0; 4 * block < job.edges; ++block)
+      draw_four_words(words, block, probe, job.key);
+    const T used = T::filled(job.count - first, [](int) { return 1; });
+    for (Index v = 0; v < nodes; ++v) {
+      r[v] = used * adjacency.sum(v, [&](Real weight, int, Index e) {
+        return square_root(weight) *
+               T::signs(signs_of_arc(words, job.signed_edges[e]) >> probe % 32);
+      });
+    }
   }
 
-  TS_INLINE void store(Real* to, Pack x, Index used) const {
-    for (int lane = 0; lane < lanes && lane < used; ++lane) to[lane] = x.at(lane);
+  // z = D^-1 W x, as x plus a mean difference.
+  void average_neighbours() const {
+    for (Index v = 0; v < nodes; ++v) {
+      const T own = x[v];
+      Real degree = 0;
+      const T pull = adjacency.sum(v, [&](Real weight, int a, Index e) {
+        adjacency.prefetch(x, e);
+        degree += weight;
+        return weight * (x[a] - own);
+      });
+      z[v] = own + pull * (degree > 0 ? 1 / degree : 0);
+    }
   }
 
-  TS_INLINE void add_lanes(Real& total, Pack x) const {
-    for (int k = 1; k < Line::parts; ++k) x.part[0] += x.part[k];
-    Real sum;
-    fold<1, Line::width>(x.part, &sum, 1, [](Part a, Part b) { return a + b; });
-    total += sum;
+  void add_distances(const T* points) const {
+    Real* sums = static_cast<Real*>(job.values) + (worker * job.copies + copy) * job.pair_count;
+    const int* pairs = job.pairs + 2 * copy * job.pair_count;
+    for (Index k = 0; k < job.pair_count; ++k) {
+      const T difference = points[pairs[2 * k]] - points[pairs[2 * k + 1]];
+      sums[k] += (difference * difference).sum();
+    }
+  }
+
+  Real& value(Index v, int lane) const {
+    return static_cast<Real*>(job.values)[(copy * nodes + v) * job.count + first + lane];
+  }
+
+  void run(int operation) const {
+    const Index used = smaller<Index>(job.count - first, T::lanes);
+    if (operation >= kEmbed) {
+      draw_probes();
+    } else {
+      for (Index v = 0; v < nodes; ++v)
+        r[v] = T::filled(used, [&](int lane) { return value(v, lane); });
+    }
+    job.failures[worker] += !solve(operation == kSubstitute);
+    if (operation == kLocalDistances) average_neighbours();
+    const T* result = operation == kSubstitute || operation == kLocalDistances ? z : x;
+    if (operation >= kDistances) return add_distances(result);
+    for (Index v = 0; v < nodes; ++v) {
+      for (int lane = 0; lane < used; ++lane) value(v, lane) = result[v].at(lane);
+    }
   }
 };
 
@@ -131,11 +178,15 @@ struct ThreadCrew {
 
 Outcome TS_ISA::TS_KERNEL(int operation, const void* data, int threads) {
   const GraphJob& job = *static_cast<const GraphJob*>(data);
+  const Index panels = (job.count + T::lanes - 1) / T::lanes;
   Watch watch;
   WorkQueue queue{job.workers, 1};
   in_parallel(job.workers > 1 ? threads : 1, [&] {
-    for (Index worker, end; queue.take(worker, end);)
-      run_worker<ThreadCrew>(job, operation, worker, &watch);
+    for (Index worker, end; queue.take(worker, end);) {
+      for (Index i = worker; i < job.copies * panels && !watch.is_stopped(); i += job.workers) {
+        Panel{job, watch, worker, i / panels, i % panels * T::lanes}.run(operation);
+      }
+    }
   });
   return kDone;
 }

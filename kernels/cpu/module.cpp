@@ -4,10 +4,11 @@
 #include <cstdint>
 
 #include "../dense/job.h"
-#include "../graph/job.h"
+#include "../graph/small_job.h"
 #include "../sketch/job.h"
 #include "arrays.h"
 #include "calls.h"
+#include "graph_job.h"
 #include "residual_job.h"
 #include "sparse_job.h"
 #include "threads.h"
@@ -36,12 +37,13 @@ ts::Outcome real_or_complex(int operation, const void* data, int threads) {
   TS_ADD_KERNEL(sketch, Real, SketchJob, ts::isa::sketch_##Real);                    \
   TS_ADD_KERNEL(graph, Real, GraphJob, ts::isa::graph_##Real);
 
-#define TS_ADD_KERNELS(sets, isa) \
-  {                               \
-    nb::dict kernels;             \
-    TS_ADD_PRECISION(isa, float)  \
-    TS_ADD_PRECISION(isa, double) \
-    sets[#isa] = kernels;         \
+#define TS_ADD_KERNELS(sets, isa)                                                      \
+  {                                                                                    \
+    nb::dict kernels;                                                                  \
+    TS_ADD_PRECISION(isa, float)                                                       \
+    TS_ADD_PRECISION(isa, double)                                                      \
+    TS_ADD_KERNEL(small_graphs, double, SmallGraphsJob, ts::isa::small_graphs_double); \
+    sets[#isa] = kernels;                                                              \
   }
 
 // The kernels of each instruction set that this processor runs, slowest first.
@@ -64,6 +66,7 @@ nb::dict instruction_sets() {
 NB_MODULE(_native, module) {
   // torch keeps the modules of its operators alive past exit, and with them their kernels.
   nb::set_leak_warnings(false);
+  ts::bind_approximate_cholesky(module);
   ts::bind_calls(module);
   ts::bind_elimination(module);
   ts::bind_sparse_orders(module);

@@ -115,6 +115,9 @@ class CountingDevice:
         self.budget = 2**62
         self.launches = []
 
+    def free_bytes(self):
+        return 32 * 2**30
+
     def is_capturing(self, stream):
         return False
 

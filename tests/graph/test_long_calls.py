@@ -14,7 +14,7 @@ from torchsketch import graph
 from torchsketch.bench._inputs import grid
 from torchsketch.graph import Graph, GraphWarning, _bounds, _reduction, _route, effective_resistance
 from torchsketch.graph.exact import _dissection, _portable_elimination, host_code
-from torchsketch.graph.iterative import _panels
+from torchsketch.graph.iterative import _solver
 
 
 def expander(size):
@@ -74,7 +74,7 @@ import signal, warnings
 from torchsketch.bench._inputs import grid
 from torchsketch.graph import Graph, effective_resistance
 from torchsketch.graph.exact import Pattern
-from torchsketch.graph.iterative import _panels, _probes, _forms
+from torchsketch.graph.iterative import _panels, _probes, _forms, _solver
 
 def armed(function):
     def call(*arguments, **options):
@@ -84,10 +84,10 @@ def armed(function):
 
 signal.signal(signal.SIGALRM, signal.default_int_handler)
 warnings.simplefilter("ignore")
-_forms._LEAST_ELIMINATED, _panels._MOST_ITERATIONS = 2, 10**7
+_forms._LEAST_ELIMINATED, _solver.MOST_ITERATIONS = 2, 10**7
 _probes.Probes.tolerance = float("nan")
 Pattern.factor = armed(Pattern.factor)
-_panels.PanelSolver._by_kernel = armed(_panels.PanelSolver._by_kernel)
+_panels.PanelSolver._run = armed(_panels.PanelSolver._run)
 try:
     {call}
 except KeyboardInterrupt:
@@ -130,9 +130,9 @@ def test_the_portable_path_peels_the_same_nodes(rng, limit):
 def test_a_solve_that_fails_falls_to_elimination_which_can_be_forced(iteratively, monkeypatch):
     edges = grid(9, 9)
     expected = by_lapack(81, edges, np.ones(len(edges)))[0, 80]
-    monkeypatch.setattr(_panels, "_MOST_ITERATIONS", 1)
+    monkeypatch.setattr(_solver, "MOST_ITERATIONS", 1)
     assert_allclose(effective_resistance(Graph.from_edges(edges), [[0, 80]]), expected)
-    monkeypatch.delattr(_panels.PanelSolver, "solve")
+    monkeypatch.delattr(_solver.Solver, "solve")
     found = effective_resistance(Graph.from_edges(edges), [[0, 80]], method="elimination")
     assert_allclose(found, expected)
 

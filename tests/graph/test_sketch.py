@@ -12,7 +12,7 @@ from torch.testing import assert_close
 from torchsketch import ConvergenceError, graph
 from torchsketch.bench._inputs import grid
 from torchsketch.graph import Graph, _route, effective_resistance
-from torchsketch.graph.iterative import _panels
+from torchsketch.graph.iterative import _solver
 
 
 def by_formula(edges, weights, Z, u, v):
@@ -75,7 +75,7 @@ def test_auto_is_exact_where_that_is_cheaper_and_progress_is_told():
 
 
 def test_a_solve_that_does_not_converge_says_so(kernels, monkeypatch):
-    monkeypatch.setattr(_panels, "_MOST_ITERATIONS", 1)
+    monkeypatch.setattr(_solver, "MOST_ITERATIONS", 1)
     with pytest.raises(ConvergenceError, match=r'did not reach.*method="elimination"'):
         effective_resistance(Graph.from_edges(grid(60, 60)), probes=400)
 

@@ -27,7 +27,6 @@ _LOOPING = (
     "factors",
     "apply_inverse",
     "stream",
-    "graph",
     "to_real_form",
     "from_real_form",
 )

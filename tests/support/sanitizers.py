@@ -12,7 +12,9 @@ from torchsketch.cli._families import families
 TESTS = Path(__file__).parents[1]
 REPORTS = {"thread": "ThreadSanitizer: data race", "address": "AddressSanitizer: use-after-poison"}
 #: The kernels' barriers and addresses do not depend on the precision.
-FAMILIES = [x for x in families() if x.dtype in ("float32", "complex64")]
+FAMILIES = [
+    x for x in families() if x.dtype in ("float32", "complex64") or "small graphs" in x.label
+]
 
 
 def run(sanitizer, labels, folder=None):

@@ -24,6 +24,7 @@ from torchsketch.backends.native import (
     compare_sketch_kernel,
 )
 from torchsketch.backends.native.cuda import MANY_COPIES, Card, Source, dense_steps, source_of
+from torchsketch.graph.exact import compare_small_graph_kernel
 from torchsketch.graph.iterative import compare_graph_kernel
 from torchsketch.linalg import compare_dense_kernel, compare_factor_kernel, factor_case
 
@@ -136,6 +137,9 @@ def _families(dtype: str) -> Iterator[Family]:
     for name, compare in (("sketch", compare_sketch_kernel), ("graph", compare_graph_kernel)):
         source = source_of(name, np.dtype(dtype).itemsize)
         yield Family(source.label, dtype, {source: 0}, compare)
+    if not is_single:
+        source = source_of("small_graphs", 8)
+        yield Family(source.label, dtype, {source: 0}, compare_small_graph_kernel)
 
 
 def families() -> list[Family]:

@@ -16,9 +16,9 @@ from torchsketch._core import (
     whole_number,
 )
 from torchsketch.backends import untraced
+from torchsketch.graph._batches import groups
 from torchsketch.graph._circuit import Circuit
 from torchsketch.graph._fiedler import fiedler
-from torchsketch.graph._primitives import circuits
 from torchsketch.graph._resistance import effective_resistance
 from torchsketch.graph.structure import Graph, adjacency, pairs_of, positions_in
 
@@ -166,7 +166,7 @@ def resistance_bounds(
     (array([1.5]), array([2.]))
     """
     wanted, hops = pairs_of(g, pairs), whole_number("hops", hops)
-    found = [_bounds(x, wanted, hops) for x, _ in circuits(g._topology, g._conductances())]
+    found = [_bounds(x.circuit, wanted, hops) for x in groups(g._topology, g._conductances())]
     both = np.array(found).reshape(*g.weights.shape[:-1], 2, len(wanted))
     return g._result(both[..., 0, :]), g._result(both[..., 1, :])
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from torchsketch.graph._route import (
     warn_if_long,
 )
 from torchsketch.graph.exact import host_code, plain_pattern, require_factor
-from torchsketch.graph.iterative import Factor, PanelSolver, Probes, approximate_factor
+from torchsketch.graph.iterative import Factor, Probes, Solver, approximate_factor, host_solver
 from torchsketch.graph.structure import (
     Progress,
     Topology,
@@ -44,12 +44,17 @@ class Accuracy(NamedTuple):
     method: ResistanceMethod = "exact"
     sketch: Probes | None = None
 
+    def of_diagonal(self, topology: Topology) -> Problem:
+        """The exact diagonal costs as much as n pairs."""
+        problem = problem_of(topology, topology.single.size)
+        return problem._replace(method="auto", probes=self.sketch.count) if self.sketch else problem
+
     def problem(self, pairs: Pairs) -> Problem:
         return pairs.problem(self.method, self.sketch.count if self.sketch else 0)
 
 
 class Circuit(Weighting):
-    """Solves with one weighting. It keeps its factors."""
+    """Solves with one weighting, which may be a batch on a tiled graph. It keeps its factors."""
 
     def __init__(
         self,
@@ -61,7 +66,7 @@ class Circuit(Weighting):
         super().__init__(topology, weights, progress)
         #: The weightings in the call, if this one is to warn of their time.
         self.repeats = repeats
-        self._solvers: dict[bool, PanelSolver] = {}
+        self._solvers: dict[bool, Solver] = {}
         self._lock = threading.Lock()
 
     def expect(self, seconds: float, remedy: str) -> None:
@@ -80,7 +85,7 @@ class Circuit(Weighting):
         """An equivalent circuit of finite weights, and these pairs in it."""
         return self, pairs
 
-    def solver(self, direct: bool) -> PanelSolver:
+    def solver(self, direct: bool) -> Solver:
         """With an exact factor, or with an approximate one."""
         import scipy.sparse
 
@@ -92,10 +97,10 @@ class Circuit(Weighting):
                 upper = scipy.sparse.csr_array(
                     (multipliers, pattern.rows, pattern.starts), (topology.size,) * 2
                 )
-                factor = Factor(pattern.place, upper, inverses, np.arange(topology.size + 1))
+                factor = Factor(pattern.place, upper, inverses)
             else:
-                factor = approximate_factor(topology, self.weights, self.weights)
-            self._solvers[direct] = PanelSolver(topology, self.weights, factor, np.zeros(1))
+                factor = approximate_factor(topology, self.weights)
+            self._solvers[direct] = host_solver(topology, self.weights, factor)
         return self._solvers[direct]
 
     def solves_directly(self, solves: float) -> bool:
@@ -109,11 +114,16 @@ class Circuit(Weighting):
         with self._lock:  # a solver has one workspace
             return self.solver(direct).solve(currents, 0 if direct else TOLERANCE)
 
+    def _by_copies(self, x: HostArray) -> HostArray:
+        return x.reshape(self.topology.copies, len(x) // self.topology.copies, *x.shape[1:])
+
     def solve(self, currents: HostArray, solves: float = 0) -> HostArray:
         """L^+ currents (n, k), where `solves` right-hand sides are expected in all."""
         if not currents.size:
             return currents
-        finite = np.isfinite(currents).all(axis=0)
+        finite: Any = np.isfinite(self._by_copies(currents)).all(axis=1)
+        if len(finite) > 1:
+            finite = finite.repeat(self.topology.single.size, axis=0)
         balanced = self.topology.centred(np.where(finite, currents, 0))
         try:
             x = self._solve_by(self.solves_directly(max(solves, currents.shape[1])), balanced)
@@ -124,12 +134,12 @@ class Circuit(Weighting):
         return np.where(finite, self.topology.centred(x), np.nan)
 
     def _unit_potentials(self, pairs: HostArray) -> Iterator[tuple[slice, HostArray]]:
-        """The potentials of a unit current between each pair, a few pairs at a time."""
-        for first in range(0, len(pairs), AT_ONCE):
-            some = pairs[first : first + AT_ONCE]
-            currents = unit_currents(self.topology.size, some)
-            yield slice(first, first + AT_ONCE), self.solve(currents, len(pairs))
-            self.progress((first + len(some)) / len(pairs))
+        """The potentials of a unit current between each pair (copies, k, 2), a few at a time."""
+        count = pairs.shape[1]
+        for first in range(0, count, AT_ONCE):
+            some = slice(first, first + AT_ONCE)
+            yield some, self.solve(unit_currents(self.topology.size, pairs[:, some]), count)
+            self.progress(min(some.stop / count, 1))
 
     def _route(self, pairs: Pairs, accuracy: Accuracy) -> Route:
         """Once any warning of its time has been given."""
@@ -159,8 +169,10 @@ class Circuit(Weighting):
             ends = pattern.place[pairs.ends].ravel()
             host_code().pair_energies(pattern.starts, pattern.rows, *factor, ends, R)
             return R
-        for part, x in self._unit_potentials(pairs.ends):
-            R[part] = np.diagonal(potential_differences(x, pairs.ends[part]))
+        by_copies = self._by_copies(pairs.ends)
+        for some, x in self._unit_potentials(by_copies):
+            first, second, columns = *np.moveaxis(by_copies[:, some], 2, 0), np.arange(x.shape[1])
+            self._by_copies(R)[:, some] = x[first, columns] - x[second, columns]
         return R
 
     def resistances_pullback(
@@ -176,8 +188,9 @@ class Circuit(Weighting):
         if route is Route.TREE_PATHS:
             self.solver(True)
         gradient = np.zeros(len(links))
-        for part, x in self._unit_potentials(pairs.ends):
-            gradient -= potential_differences(x, links) ** 2 @ cotangent[part]
+        for some, x in self._unit_potentials(self._by_copies(pairs.ends)):
+            squares = self._by_copies(potential_differences(x, links) ** 2)
+            gradient -= (squares @ self._by_copies(cotangent)[:, some, None]).ravel()
         return gradient
 
     def embedding(self, sketch: Probes) -> HostArray:
@@ -185,12 +198,11 @@ class Circuit(Weighting):
         return sketch.embedding(self)
 
     def _sketch_of_diagonal(self, accuracy: Accuracy) -> Probes | None:
-        """If one is allowed and cheaper. The exact diagonal costs as much as n pairs."""
-        if accuracy.sketch is None:
-            return None
-        problem = problem_of(self.topology, self.topology.size)
-        problem = problem._replace(method="auto", probes=accuracy.sketch.count)
-        return accuracy.sketch if choose_route(problem) is Route.SKETCH else None
+        """If one is allowed and cheaper."""
+        is_cheaper = (
+            accuracy.sketch and choose_route(accuracy.of_diagonal(self.topology)) is Route.SKETCH
+        )
+        return accuracy.sketch if is_cheaper else None
 
     def _to_roots(self) -> tuple[HostArray, HostArray, Pairs]:
         """Each node's root (the last of its component), the other nodes, and their pairs."""
@@ -203,7 +215,7 @@ class Circuit(Weighting):
         return root, others, Pairs(topology, np.stack([others, root[others]], axis=1))
 
     def _column_of_root(self, root: HostArray) -> HostArray:
-        return self.solve((root == np.arange(len(root)))[:, None] * 1.0, len(root))
+        return self.solve((root == np.arange(len(root)))[:, None] * 1.0, self.topology.single.size)
 
     def diagonal(self, accuracy: Accuracy, groups: HostArray | None = None) -> HostArray:
         """That of L^+, or its sum over each group of nodes.

@@ -8,16 +8,21 @@ from torchsketch._core import HostArray
 from torchsketch.graph._circuit import Accuracy, Circuit
 from torchsketch.graph._pairs import Pairs
 from torchsketch.graph.iterative import Probes
-from torchsketch.graph.structure import Topology, sums_by
+from torchsketch.graph.structure import Topology, sums_by, tiled_nodes
 
 
 def _contracted(circuit: Circuit, terminal: HostArray) -> tuple[Circuit, HostArray]:
     """With the nodes of `terminal` as one, and the ends of each short. And where each node is."""
-    topology, tied = circuit.topology, np.stack([terminal[1:], terminal[:-1]], axis=1)
-    size, index = topology.joined(np.concatenate([topology.links[np.isinf(circuit.weights)], tied]))
-    inner = Topology(size, index[topology.links])
+    topology, single = circuit.topology, circuit.topology.single
+    shorts = topology.links[np.isinf(circuit.weights)]  # A tiled graph has none.
+    size, index = single.joined(
+        np.concatenate([shorts, np.stack([terminal[1:], terminal[:-1]], axis=1)])
+    )
+    inner = Topology(size, index[single.links]).tiled(topology.copies)
     weights = inner.link_weights(circuit.weights)
-    return Circuit(inner, weights, circuit.progress, circuit.repeats), index
+    return Circuit(inner, weights, circuit.progress, circuit.repeats), tiled_nodes(
+        index, size, topology.copies
+    )
 
 
 class Shorted(Circuit):
@@ -69,19 +74,26 @@ class Shorted(Circuit):
 
 
 class Grounded:
-    """Some nodes are held at zero, and take up the current of their components."""
+    """Some nodes are held at zero in each copy, and take up the current of their components."""
 
     def __init__(self, given: Circuit, fixed: HostArray) -> None:
         self.topology, (self._inner, self._index) = given.topology, _contracted(given, fixed)
-        self._ground, components = self._index[fixed[0]], given.topology.components
-        self._is_held = np.isin(components, components[fixed])[:, None]
+        topology, components = self.topology, self.topology.components
+        self._grounds = self._index[topology.tile(fixed[:1])]
+        self._is_held = np.isin(components, components[topology.tile(fixed)])[:, None]
 
     def solve(self, currents: HostArray, solves: float = 0) -> HostArray:
         """The potentials. On a component that has no such node, they are L^+ currents."""
-        centred, ground = self.topology.centred, self._ground
+        centred, copies, nodes = (
+            self.topology.centred,
+            self.topology.copies,
+            self.topology.single.size,
+        )
+        ground = self._grounds.repeat(nodes)
         with np.errstate(invalid="ignore"):
             currents = np.where((self._index == ground)[:, None], 0, currents)
             inner = sums_by(self._index, np.where(self._is_held, currents, centred(currents)))
-            inner[ground] = -np.sum(currents, axis=0, where=self._is_held)
+            held = np.where(self._is_held, currents, 0).reshape(copies, nodes, currents.shape[1])
+            inner[self._grounds] = -held.sum(axis=1)
         x = self._inner.solve(inner, solves)
         return np.where(self._is_held, x[self._index] - x[ground], centred(x[self._index]))

@@ -13,7 +13,7 @@ from torchsketch.graph.structure import Topology
 
 
 class Pairs:
-    """Pairs of distinct nodes of one component."""
+    """Pairs of distinct nodes of one component. Each copy of a tiled graph has as many."""
 
     def __init__(self, topology: Topology, ends: HostArray) -> None:
         self.topology, self.ends = topology, ends
@@ -35,13 +35,18 @@ class Pairs:
         topology, components = self.topology, self.topology.components
         counts = np.bincount(self._distant.ravel(), minlength=topology.size)
         in_component = np.bincount(components[self._distant[:, 0]], minlength=topology.size)
-        return (counts == in_component[components]) & (counts > 0) & (len(self._distant) > FEW)
+        return (
+            (counts == in_component[components])
+            & (counts > 0)
+            & (len(self._distant) > FEW * topology.copies)
+        )
 
     def problem(self, method: ResistanceMethod, probes: int) -> Problem:
-        return problem_of(self.topology, len(self.ends))._replace(
+        copies = self.topology.copies
+        return problem_of(self.topology, len(self.ends) // copies)._replace(
             method=method,
             probes=probes,
-            distant_pairs=lambda: int(np.sum(~self._centres[self._distant].any(axis=1))),
+            distant_pairs=lambda: int(np.sum(~self._centres[self._distant].any(axis=1))) // copies,
         )
 
     @cached_property

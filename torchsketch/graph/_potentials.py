@@ -23,9 +23,11 @@ from torchsketch._core import (
     like_operand,
     refusing,
 )
+from torchsketch.graph._batches import Group, groups
 from torchsketch.graph._circuit import Circuit
 from torchsketch.graph._contracted import Grounded
-from torchsketch.graph._primitives import circuits, from_host, subject_of
+from torchsketch.graph._primitives import from_host, subject_of
+from torchsketch.graph._route import problem_of, weightings_at_once
 from torchsketch.graph.structure import Topology, sums_by
 
 # An operator is usually applied many times, which favours a factorization.
@@ -51,16 +53,21 @@ class Factored:
         self, topology: Topology, fixed: HostArray = fixed, solves: int = _EXPECTED_SOLVES
     ) -> None:
         self.topology, self.fixed, self.solves = topology, fixed, solves
-        self._last = np.zeros((0, 0, 0)), list[Circuit | Grounded]()
+        self._last = np.zeros((0, 0, 0)), list[tuple[Group, Circuit | Grounded]]()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_last": (np.zeros((0, 0, 0)), [])}
 
-    def circuits(self, weights: Array) -> list[Circuit | Grounded]:
+    def _at_once(self) -> int:
+        return weightings_at_once(problem_of(self.topology), self.topology)
+
+    def circuits(self, weights: Array) -> list[tuple[Group, Circuit | Grounded]]:
         host, last = backend_of(weights).to_host(weights), self._last
         if not np.array_equal(host, last[0]):
-            found = (x for x, _ in circuits(self.topology, weights))
-            held = [Grounded(x, self.fixed) if len(self.fixed) else x for x in found]
+            held = [
+                (x, Grounded(x.circuit, self.fixed) if len(self.fixed) else x.circuit)
+                for x in groups(self.topology, weights, self._at_once)
+            ]
             self._last = last = host.copy(), held
         return last[1]
 
@@ -85,9 +92,9 @@ class Factored:
 
 def _require_balance(topology: Topology, fixed: HostArray, currents: HostArray) -> None:
     sums, sizes = (sums_by(topology.components, x) for x in (currents, np.abs(currents)))
-    sums[topology.components[fixed]] = 0
+    sums[topology.components[topology.tile(fixed)]] = 0
     if len(wrong := np.argwhere(np.abs(sums) > _IMBALANCE * sizes)):
-        node = np.argmax(topology.components == wrong[0, 0])
+        node = np.argmax(topology.components == wrong[0, 0]) % topology.single.size
         raise ValueError(
             f"the currents into the component of node {node} sum to {sums[tuple(wrong[0])]:.3g}, "
             "which has nowhere to go; make them sum to zero, or list one of its nodes in fixed"
@@ -99,12 +106,15 @@ def _solve(call: Call) -> Arrays:
     if factored is None:
         subject = subject_of(call)
         factored = Factored(subject.topology, subject.pairs[:, 0])
-    found, potentials = factored.circuits(weights), []
-    items = call.backend.to_host(currents).astype(float).reshape(len(found), *currents.shape[-2:])
-    for circuit, item in zip(found, items, strict=True):
+    *batch, size, columns = currents.shape
+    given = call.backend.to_host(currents).astype(float).reshape(math.prod(batch), size, columns)
+    potentials = np.empty_like(given)
+    for (items, _, _, scales), circuit in factored.circuits(weights):
+        own = given[items].reshape(len(items) * size, columns)
         if call.settings.must_balance:
-            _require_balance(circuit.topology, factored.fixed, item)
-        potentials.append(circuit.solve(item, factored.solves))
+            _require_balance(circuit.topology, factored.fixed, own)
+        x = circuit.solve(own, factored.solves)
+        potentials[items] = x.reshape(len(items), size, columns) / scales[..., None]
     return from_host(potentials, currents.shape, currents)
 
 

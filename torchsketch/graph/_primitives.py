@@ -6,8 +6,7 @@ import collections
 import math
 import threading
 import weakref
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,36 +16,17 @@ from torchsketch._core import (
     Arrays,
     Call,
     Context,
-    HostArray,
     Layouts,
     Primitive,
     backend_of,
     like_operand,
     refusing,
 )
-from torchsketch.graph._circuit import Circuit
-from torchsketch.graph._contracted import Shorted
+from torchsketch.graph._batches import groups, scales_of
+from torchsketch.graph._on_small_graphs import by_dense_kernel
 from torchsketch.graph._quantities import QUANTITIES, Quantity, Query, Subject
 from torchsketch.graph.iterative import Probes
-from torchsketch.graph.structure import Graph, Progress, Topology, require_conductances
-
-
-def circuits(
-    topology: Topology, weights: Array, progress: Progress | None = None, *, warns: bool = True
-) -> Iterator[tuple[Circuit, HostArray]]:
-    """A circuit for each item of weights (..., m), with the mask of the edges that it has."""
-    host = backend_of(weights).to_host(weights).astype(float)
-    require_conductances(host, topology.edges, shorts=True)
-    count = math.prod(host.shape[:-1])
-    weightings = topology.weightings(host.reshape(count, host.shape[-1]))
-    for item, (part, links, present) in enumerate(weightings):
-        own = progress and partial(_within_batch, progress, item, count)
-        circuit = Circuit(part, links, own, count if warns and item == 0 else 0)
-        yield Shorted(circuit) if np.isinf(links).any() else circuit, present
-
-
-def _within_batch(progress: Progress, item: int, count: int, share: float) -> None:
-    progress((item + share) / count)
+from torchsketch.graph.structure import Graph, Topology
 
 
 def from_host(values: Any, shape: Sequence[int], like: Array) -> list[Array]:
@@ -92,8 +72,16 @@ def _quantity(call: Call) -> Quantity:
 
 def _value(call: Call) -> Arrays:
     quantity, (weights,) = _quantity(call), call.operands
-    found = circuits(quantity.subject.topology, weights, quantity.subject.progress)
-    return from_host([quantity.value(x) for x, _ in found], _describe_value(call)[0][0], weights)
+    if (found := by_dense_kernel(quantity, weights)) is not None:
+        return [found]
+    subject, shape = quantity.subject, _describe_value(call)[0][0]
+    values = np.empty((math.prod(shape[:-1]), call.settings.size))
+    for items, circuit, _, scales in groups(
+        subject.topology, weights, quantity.at_once, subject.progress
+    ):
+        own = quantity.tiled(len(items)).value(circuit).reshape(len(items), call.settings.size)
+        values[items] = quantity.rescaled(own, scales)
+    return from_host(values, shape, weights)
 
 
 def _describe_value(call: Call) -> Layouts:
@@ -103,13 +91,21 @@ def _describe_value(call: Call) -> Layouts:
 
 def _pullback(call: Call) -> Arrays:
     quantity, (weights, cotangent) = _quantity(call), call.operands
-    count = math.prod(weights.shape[:-1])
+    if (found := by_dense_kernel(quantity, weights, cotangent)) is not None:
+        return [found]
+    count, topology = math.prod(weights.shape[:-1]), quantity.subject.topology
     rows = call.backend.to_host(cotangent).astype(float).reshape(count, call.settings.size)
     gradient = np.zeros((count, weights.shape[-1]))
-    for out, row, (circuit, present) in zip(
-        gradient, rows, circuits(quantity.subject.topology, weights, warns=False), strict=True
-    ):
-        out[present] = circuit.topology.on_edges(quantity.pullback(circuit, row))
+    for items, circuit, present, scales in groups(topology, weights, quantity.at_once, warns=False):
+        given, sizes, own = rows[items], np.ones((1, 1)), np.zeros(len(present))
+        if len(items) > 1:  # No item's cotangent may swamp another's, or spread a NaN to it.
+            given = np.where(quantity.varies(), given, 0)
+            is_finite = np.isfinite(given).all(axis=1, keepdims=True)
+            given = np.where(is_finite, given, 0)
+            given, sizes = given / scales_of(given), np.where(is_finite, scales_of(given), np.nan)
+        of_links = quantity.tiled(len(items)).pullback(circuit, given.ravel())
+        own[present] = circuit.topology.on_edges(of_links)
+        gradient[items] = quantity.rescaled(own.reshape(len(items), -1) * (sizes / scales), scales)
     return from_host(gradient, weights.shape, weights)
 
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from torchsketch._core import Array, HostArray, Stream, replaced
 from torchsketch.graph._circuit import Accuracy, Circuit
 from torchsketch.graph._fiedler import fiedler
 from torchsketch.graph._pairs import Pairs
-from torchsketch.graph._route import ResistanceMethod
+from torchsketch.graph._route import Problem, ResistanceMethod, weightings_at_once
+from torchsketch.graph.exact import SmallQuantity
 from torchsketch.graph.iterative import Probes
 from torchsketch.graph.structure import Progress, Topology, potential_differences, require_no_shorts
 
@@ -82,6 +83,14 @@ class Subject:
         #: As in Probes.
         self.pooled: Callable[[HostArray], HostArray] | None = None
         self._sorted: _SortedPairs | None = None
+        self.cache: dict[Any, Any] = {}
+
+    def tiled(self, copies: int) -> Subject:
+        topology, found = self.topology.tiled(copies), self.cache.get("tiled")
+        if found is None or found.topology is not topology:
+            found = self.cache["tiled"] = Subject(topology, topology.tile(self.pairs))
+            found.pooled = self.pooled
+        return found
 
     def sorted_pairs(self, topology: Topology) -> _SortedPairs:
         """Zero weights may leave a weighting with another topology than the graph's."""
@@ -97,8 +106,34 @@ class Quantity:
     """A query's values for one weighting, and the gradient of their inner products."""
 
     def __init__(self, query: Query, subject: Subject, like: Array) -> None:
-        self.query, self.subject = query, subject
+        self.query, self.subject, self._like = query, subject, like
         self.accuracy = query.accuracy(like, subject.pooled)
+
+    def tiled(self, copies: int) -> Quantity:
+        """The same of each copy, one after the other."""
+        if copies == 1:
+            return self
+        query = replaced(self.query, nodes=copies * self.query.nodes, size=copies * self.query.size)
+        return type(self)(query, self.subject.tiled(copies), self._like)
+
+    def _problem(self) -> Problem:
+        return self.accuracy.of_diagonal(self.subject.topology)
+
+    def at_once(self) -> int:
+        """How many weightings to solve together."""
+        return weightings_at_once(self._problem(), self.subject.topology, self.query.size)
+
+    def rescaled(self, values: HostArray, scales: HostArray) -> HostArray:
+        """What the values become if the weights are multiplied by `scales`."""
+        return values / scales
+
+    def varies(self) -> HostArray | bool:
+        """Which values depend on the weights, if those keep the graph's structure."""
+        return True
+
+    def small_kind(self) -> SmallQuantity | None:
+        """What the dense kernel calls it, if it has it."""
+        return None
 
     def value(self, circuit: Circuit) -> HostArray:
         raise NotImplementedError
@@ -109,6 +144,15 @@ class Quantity:
 
 
 class _Resistances(Quantity):
+    def _problem(self) -> Problem:
+        return self.accuracy.problem(self.subject.sorted_pairs(self.subject.topology).solved)
+
+    def varies(self) -> HostArray | bool:
+        return self.subject.sorted_pairs(self.subject.topology).live
+
+    def small_kind(self) -> SmallQuantity | None:
+        return SmallQuantity.RESISTANCES
+
     def value(self, circuit: Circuit) -> HostArray:
         apart, live, solved = self.subject.sorted_pairs(circuit.topology)
         R = np.where(apart, math.inf, 0)
@@ -125,6 +169,12 @@ class _Resistances(Quantity):
 
 class _CommuteTimes(_Resistances):
     """Each resistance times the sum of the degrees in its component."""
+
+    def rescaled(self, values: HostArray, scales: HostArray) -> HostArray:
+        return values
+
+    def small_kind(self) -> SmallQuantity | None:
+        return None
 
     def _volumes(self, circuit: Circuit) -> HostArray:
         """For each pair; 1 if it lies across components."""
@@ -147,6 +197,9 @@ class _CommuteTimes(_Resistances):
 
 
 class _Diagonal(Quantity):
+    def small_kind(self) -> SmallQuantity | None:
+        return SmallQuantity.DIAGONAL
+
     def value(self, circuit: Circuit) -> HostArray:
         return circuit.diagonal(self.accuracy)
 
@@ -157,24 +210,42 @@ class _Diagonal(Quantity):
 class _Farness(_Diagonal):
     """The sum of R(v, u) over all u, which is n L^+(v, v) + trace(L^+)."""
 
+    def varies(self) -> HostArray | bool:
+        return len(self.subject.topology.component_sizes) == 1
+
+    def small_kind(self) -> SmallQuantity | None:
+        return SmallQuantity.FARNESS if self.varies() else None
+
+    def _plus_total(self, x: HostArray) -> HostArray:
+        """n x + sum(x), within each copy."""
+        rows = x.reshape(self.subject.topology.copies, self.subject.topology.single.size)
+        return (rows.shape[1] * rows + rows.sum(axis=1, keepdims=True)).ravel()
+
     def value(self, circuit: Circuit) -> HostArray:
-        if len(circuit.topology.component_sizes) > 1:
+        if len(circuit.topology.single.component_sizes) > 1:
             return np.full(self.query.nodes, math.inf)
-        diagonal = super().value(circuit)
-        return len(diagonal) * diagonal + diagonal.sum()
+        return self._plus_total(super().value(circuit))
 
     def pullback(self, circuit: Circuit, cotangent: HostArray) -> HostArray:
-        if len(circuit.topology.component_sizes) > 1:
+        if len(circuit.topology.single.component_sizes) > 1:
             return np.zeros(len(circuit.weights))
-        return super().pullback(circuit, len(cotangent) * cotangent + cotangent.sum())
+        return super().pullback(circuit, self._plus_total(cotangent))
 
 
 class _KirchhoffIndex(Quantity):
     """n trace(L^+) of each group of nodes: the whole graph, or each component of its edges."""
 
+    def varies(self) -> HostArray | bool:
+        return len(self.subject.topology.component_sizes) == self.query.size
+
+    def small_kind(self) -> SmallQuantity | None:
+        return SmallQuantity.KIRCHHOFF_INDEX if self.varies() else None
+
     def _groups(self) -> HostArray:
-        components = self.subject.topology.components
-        return components if self.query.kind == KIRCHHOFF_INDICES else np.zeros_like(components)
+        topology = self.subject.topology
+        if self.query.kind == KIRCHHOFF_INDICES:
+            return topology.components
+        return np.arange(topology.copies).repeat(topology.single.size)
 
     def _factors(self, topology: Topology) -> HostArray:
         """For each node, the size of its group; or 0 if the weights leave that in pieces."""
@@ -195,6 +266,10 @@ class _KirchhoffIndex(Quantity):
 
 
 class _Connectivity(Quantity):
+    def at_once(self) -> int:
+        """The eigensolvers take one matrix."""
+        return 1
+
     def value(self, circuit: Circuit) -> HostArray:
         return np.array([fiedler(circuit)[0]])
 

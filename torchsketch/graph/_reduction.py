@@ -106,8 +106,9 @@ def _reduced(
         pairs = np.triu_indices(len(kept), 1)
         found = [_reduced_by_solves(Circuit(topology, x), kept)[pairs] for x in weightings]
         return np.stack(pairs, axis=1), found
-    factors = (pattern.factor(x, stop=stop) for x in weightings)
-    return pattern.remaining_links(stop), [pattern.remaining_weights(stop, *x) for x in factors]
+    pattern = pattern.until(stop)
+    found = [pattern.remaining_weights(*pattern.factor(x)) for x in weightings]
+    return pattern.remaining_links(), found
 
 
 @on_own_device

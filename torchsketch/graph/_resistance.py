@@ -20,9 +20,16 @@ from torchsketch._core import (
     whole_number,
 )
 from torchsketch.backends import untraced
-from torchsketch.graph._primitives import answer, circuits, context_of
+from torchsketch.graph._batches import groups
+from torchsketch.graph._primitives import answer, context_of
 from torchsketch.graph._quantities import COMMUTE_TIMES, RESISTANCES, Query, Subject
-from torchsketch.graph._route import ResistanceMethod, Route, choose_route
+from torchsketch.graph._route import (
+    ResistanceMethod,
+    Route,
+    choose_route,
+    problem_of,
+    weightings_at_once,
+)
 from torchsketch.graph.iterative import Probes, probes_for
 from torchsketch.graph.structure import Graph, Progress, node_list, pairs_of, require_graph
 
@@ -171,5 +178,13 @@ def resistance_embedding(
     require_memory(
         16 * math.prod(shape), "this embedding", "effective_resistance never holds all probes"
     )
-    found = [circuit.embedding(sketch) for circuit, _ in circuits(g._topology, g._conductances())]
-    return g._result(np.array(found).reshape(shape))
+    topology, Z = g._topology, np.empty((math.prod(shape[:-2]), *shape[-2:]))
+
+    def at_once() -> int:
+        return weightings_at_once(problem_of(topology)._replace(method="sketch"), topology)
+
+    for items, circuit, _, scales in groups(topology, g._conductances(), at_once):
+        points = circuit.embedding(sketch).reshape(len(items), *shape[-2:])
+        points /= np.sqrt(scales[..., None])
+        Z[items] = points
+    return g._result(Z.reshape(shape))

@@ -108,8 +108,31 @@ def choose_route(problem: Problem) -> Route:
 AFTER_ELIMINATION = Route.TREE_PATHS
 
 
+def takes_dense_kernel(topology: Topology, method: ResistanceMethod) -> bool:
+    """Whether each component goes to a lane or a block, with no ordering and no sparse factor.
+
+    That comes before all routes above. It costs less than a sketch of the same graphs, too.
+    """
+    return method != "sketch" and len(topology.edges) > 0 and topology.has_small_components
+
+
+# Weightings are solved together up to this many nodes, links, pairs and entries of a factor in all.
+# That makes Python's share small, and bounds the memory.
+_MOST_TOGETHER = 2**20
+
+
+def weightings_at_once(problem: Problem, topology: Topology, more: int = 0) -> int:
+    """`more` counts any further numbers that each of them holds."""
+    size = problem.nodes + problem.links + problem.pairs + more
+    if 2 * size <= _MOST_TOGETHER and choose_route(problem) is not Route.SKETCH:
+        size += int(plain_pattern(topology).starts[-1])
+    return max(_MOST_TOGETHER // max(size, 1), 1)
+
+
 def problem_of(topology: Topology, pairs: int = 0) -> Problem:
-    largest = int(topology.component_sizes.max(initial=0))
+    """That of one copy, which has that many pairs. So a weighting takes one route in any batch."""
+    single = topology.single
+    largest = int(single.component_sizes.max(initial=0))
     return Problem(
-        topology.size, len(topology.links), largest, pairs, lambda: plain_pattern(topology).work
+        single.size, len(single.links), largest, pairs, lambda: plain_pattern(single).work
     )

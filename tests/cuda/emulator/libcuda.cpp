@@ -44,7 +44,7 @@ long current_context() { return contexts.empty() ? 0 : contexts.back(); }
 extern "C" {
 
 // For tests to read and set.
-long launches, last_stream, last_device, last_blocks, capturing_stream = -1;
+long launches, last_stream, last_device, last_blocks, capturing_stream = -1, free_bytes = 1L << 33;
 
 int cuInit(unsigned) { return kOk; }
 int cuDriverGetVersion(int* version) { return *version = 13000, kOk; }
@@ -79,6 +79,11 @@ int cuDeviceGetAttribute(int* value, int attribute, int device) {
       return *value = kSharedBytes, kOk;
   }
   return kInvalidValue;
+}
+
+int cuMemGetInfo(long* free, long* total) {
+  *free = *total = free_bytes;
+  return current_context() ? kOk : kInvalidContext;
 }
 
 int cuStreamIsCapturing(long stream, int* status) {

@@ -13,7 +13,7 @@ from torchsketch.backends.native._dense_plans import (
     run_dense,
 )
 from torchsketch.backends.native._factor_jobs import FactorRequest
-from torchsketch.backends.native._family import runner
+from torchsketch.backends.native._family import Runner, host_runner, runner
 from torchsketch.backends.native._residual import (
     MOST_RESIDUAL_NRHS,
     residual_by_kernel,
@@ -68,6 +68,7 @@ __all__ = [
     "Launch",
     "Mismatch",
     "Outcome",
+    "Runner",
     "Sample",
     "Signs",
     "Sizes",
@@ -80,6 +81,7 @@ __all__ = [
     "has_cuda_kernels",
     "has_fast_double",
     "host_extension",
+    "host_runner",
     "instruction_set",
     "instruction_sets",
     "kernel_place",

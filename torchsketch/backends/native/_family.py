@@ -19,6 +19,16 @@ class Runner(NamedTuple):
     run: Callable[..., object]
     #: None on the CPU.
     card: Card | None = None
+    #: The bytes that no process has taken on that card.
+    free_bytes: Callable[[], int] = lambda: 0
+
+
+def host_runner(family: str, single: bool) -> Runner | None:
+    name = instruction_set()
+    if name is None:
+        return None
+    kernel = cpu_kernel(name, family, single)
+    return Runner(lambda operation, job, *_: kernel(operation, job, thread_count()))
 
 
 def runner(
@@ -27,11 +37,7 @@ def runner(
     """Those beside `like`. On CUDA they must first pass `compare`."""
     single = backend.is_single(like.dtype)
     if backend.place(like) == "cpu":
-        name = instruction_set()
-        if name is None:
-            return None
-        kernel = cpu_kernel(name, family, single)
-        return Runner(lambda operation, job, *_: kernel(operation, job, thread_count()))
+        return host_runner(family, single)
     device = device_of(backend, like)
     if device is None:
         return None
@@ -42,4 +48,6 @@ def runner(
         kernels.programs[0].launch(entry, launch, backend.cuda_stream(like), argument)
 
     card = Card(device.multiprocessors, device.shared_bytes)
-    return Runner(run, card) if kernels.is_usable(backend, like, compare) else None
+    return (
+        Runner(run, card, device.free_bytes) if kernels.is_usable(backend, like, compare) else None
+    )

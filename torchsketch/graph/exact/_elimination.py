@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,7 @@ from torchsketch._core import HostArray, memory_budget, require_memory
 from torchsketch.backends.native import host_extension
 from torchsketch.graph.exact import _portable_elimination
 from torchsketch.graph.exact._dissection import nested_dissection
-from torchsketch.graph.structure import Progress, Topology, sorting_order
+from torchsketch.graph.structure import SMALL_COMPONENT, Progress, Topology, by_rows, sorting_order
 
 # Nodes of at most this degree are eliminated greedily, which is far quicker than dissecting them.
 _PEELED_DEGREE = 10
@@ -39,10 +40,12 @@ def elimination_order(topology: Topology) -> HostArray:
     """Low degrees first, then METIS's nested dissection of what remains."""
     if "order" in topology.cache:
         return topology.cache["order"]
-    if topology.component_sizes.max(initial=0) <= 64:
+    if topology.copies > 1:
+        return topology.tile(elimination_order(topology.single))
+    if topology.has_small_components:
         # Even complete fill is cheap here, so a careful order would cost more than it saves.
         degrees = np.bincount(topology.links.ravel(), minlength=topology.size)
-        return sorting_order(topology.components * np.int64(64) + degrees)
+        return sorting_order(topology.components * np.int64(SMALL_COMPONENT) + degrees)
     order, rest, arcs = peeled(topology, _PEELED_DEGREE)
     if len(arcs):
         rest = rest[nested_dissection(len(rest), np.searchsorted(rest, arcs))]
@@ -58,8 +61,6 @@ class Pattern:
     def __init__(
         self, topology: Topology, order: HostArray, extra: HostArray, stop: int | None = None
     ) -> None:
-        import scipy.sparse
-
         size = self.size = topology.size
         self.stop = size if stop is None else stop
         self.order, self.place = order, np.empty(size, np.int32)
@@ -67,10 +68,7 @@ class Pattern:
         self._link_count = len(topology.links)
         ends = self.place[np.concatenate([topology.links, extra])]
         self._ends = np.minimum(ends[:, 0], ends[:, 1]), np.maximum(ends[:, 0], ends[:, 1])
-        # Any matrix would do; this conversion is a counting sort by rows.
-        marks = scipy.sparse.coo_array((np.ones(len(ends), bool), self._ends[::-1]), (size, size))
-        marks.has_canonical_format = True
-        marks = marks.tocsr()
+        marks = by_rows(size, *self._ends[::-1], np.ones(len(ends), bool))
         self._by_rows = marks.indptr.astype(np.int64), marks.indices.astype(np.int32)
         self._counts = np.zeros(size, np.int64)
         limit = memory_budget() // BYTES_PER_ENTRY
@@ -85,9 +83,11 @@ class Pattern:
         host_code().list_columns(*self._by_rows, self.stop, self.starts[:-1].copy(), rows)
         return rows
 
-    @property
-    def columns(self) -> HostArray:
-        return np.repeat(np.arange(self.size), self._counts)
+    def until(self, stop: int) -> Pattern:
+        """With all the same entries, for an elimination that ends there."""
+        shorter = copy.copy(self)
+        shorter.rows, shorter.stop = self.rows, stop
+        return shorter
 
     @cached_property
     def _entries(self) -> HostArray:
@@ -104,7 +104,6 @@ class Pattern:
         self,
         weights: HostArray,
         slopes: HostArray | None = None,
-        stop: int | None = None,
         progress: Progress | None = None,
     ) -> tuple[HostArray, HostArray]:
         """The multipliers and 1 / d. With `slopes` for links and extra pairs, as dual numbers."""
@@ -112,22 +111,21 @@ class Pattern:
         multipliers[self._entries[: self._link_count]] = weights
         if slopes is not None:
             multipliers.imag = np.bincount(self._entries, slopes, len(multipliers))
-        inverses, stop = np.empty(self.size, multipliers.dtype), self.stop if stop is None else stop
-        listener = self._listener(progress, 0)
-        host_code().eliminate(self.starts, self.rows, stop, multipliers, inverses, listener)
+        inverses, listener = np.empty(self.size, multipliers.dtype), self._listener(progress, 0)
+        host_code().eliminate(self.starts, self.rows, self.stop, multipliers, inverses, listener)
         return multipliers, inverses
 
-    def remaining_links(self, stop: int) -> HostArray:
+    def remaining_links(self) -> HostArray:
         """The entries among the nodes from `stop` on, as pairs numbered from there."""
-        first = self.starts[stop]
-        return np.stack([self.columns[first:], self.rows[first:]], axis=1) - stop
+        columns = np.repeat(np.arange(self.size - self.stop), self._counts[self.stop :])
+        return np.stack([columns, self.rows[self.starts[self.stop] :] - self.stop], axis=1)
 
-    def remaining_weights(
-        self, stop: int, multipliers: HostArray, inverses: HostArray
-    ) -> HostArray:
-        """Their weights in the Schur complement, from a factor that went as far."""
-        divisors = np.repeat(np.where(inverses > 0, inverses, 1)[stop:], self._counts[stop:])
-        return multipliers[self.starts[stop] :] / divisors
+    def remaining_weights(self, multipliers: HostArray, inverses: HostArray) -> HostArray:
+        """Their weights in the Schur complement."""
+        divisors = np.where(inverses > 0, inverses, 1)[self.stop :].repeat(
+            self._counts[self.stop :]
+        )
+        return multipliers[self.starts[self.stop] :] / divisors
 
     def substituted(
         self,

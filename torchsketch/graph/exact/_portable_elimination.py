@@ -1,4 +1,4 @@
-"""What kernels/cpu/elimination.cpp and sparse_orders.cpp do, for when they are not to be used.
+"""What kernels/cpu/elimination.cpp and its neighbours do, for when they are not to be used.
 
 Complex numbers stand in for dual ones, by way of a tiny imaginary step.
 """
@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from torchsketch._core import HostArray
+from torchsketch.graph.structure import tiled_nodes
 
-# As in ShrinkingGraph::are_linked.
+# As in sparse_orders.cpp.
 _LONGEST_SEARCH = 256
 
 
@@ -149,19 +150,23 @@ def peel(size: int, ends: HostArray, limit: int) -> tuple[bytes, bytes]:
         order.append(v)
         for a in lists[v]:
             degrees[a] -= 1
+        seen = [set(lists[a]) if degrees[a] <= _LONGEST_SEARCH else set() for a in around]
         for i, a in enumerate(around):
-            for b in around[i + 1 :]:
-                near, far = (b, a) if len(lists[a]) > len(lists[b]) else (a, b)
-                if len(lists[near]) > _LONGEST_SEARCH or far not in lists[near]:
+            for j, b in enumerate(around[i + 1 :], i + 1):
+                if b not in seen[i] and a not in seen[j]:
                     link(a, b)
             buckets[min(degrees[a], limit + 1)].append(a)
     core = [(v, a) for v in range(size) if not gone[v] for a in neighbours(v)]
     return np.array(order, np.int32).tobytes(), np.array(core, np.int32).tobytes()
 
 
-def approximate_cholesky(size: int, ends: HostArray, weights: HostArray) -> tuple[bytes, ...]:
+def approximate_cholesky(
+    size: int, ends: HostArray, weights: HostArray, copies: int
+) -> tuple[bytes, ...]:
     """Only the diagonal."""
-    degrees = np.bincount(ends, np.repeat(weights, 2), size)
+    nodes = tiled_nodes(ends, size, copies)
+    degrees = np.bincount(nodes, np.repeat(weights, 2), size := size * copies)
     inverses = np.divide(1, degrees, out=np.zeros(size), where=degrees > 0)
-    levels, order = np.zeros(size, np.int32), np.arange(size, dtype=np.int32)
-    return b"", b"", b"", inverses.tobytes(), levels.tobytes(), order.tobytes()
+    levels, place = np.zeros(size, np.int32), np.arange(size, dtype=np.int32)
+    starts = np.zeros(size + 1, np.int64)
+    return starts.tobytes(), b"", b"", inverses.tobytes(), levels.tobytes(), place.tobytes()

@@ -11,8 +11,8 @@ import numpy as np
 from torchsketch._core import HostArray, Stream
 from torchsketch.graph.exact import Pattern, peeled
 from torchsketch.graph.iterative._local import LocalStep
-from torchsketch.graph.iterative._panels import PanelSolver
-from torchsketch.graph.structure import Topology, Weighting, adjacency, sums_by
+from torchsketch.graph.iterative._solver import Solver
+from torchsketch.graph.structure import Topology, Weighting, adjacency, sorting_order, sums_by
 
 # Nodes of at most this degree are eliminated before a sketch, if they have this share of all
 # ends of links. Up to there, the fill costs less than the probes that are saved.
@@ -22,7 +22,7 @@ _ELIMINATED_DEGREE, _LEAST_ELIMINATED = 8, 0.1
 class Round(NamedTuple):
     """Some probes, and what solves for them."""
 
-    solver: PanelSolver
+    solver: Solver
     probes: range
     seed: Stream
     tolerance: float
@@ -98,17 +98,22 @@ class PairForms(Forms):
 
 def _core_of(topology: Topology) -> tuple[Pattern, Topology] | None:
     """The elimination of the nodes of low degree, and what it leaves, if they are many."""
-    degrees = np.bincount(topology.links.ravel(), minlength=topology.size)
+    single = topology.single
+    degrees = np.bincount(single.links.ravel(), minlength=single.size)
     if degrees[degrees <= _ELIMINATED_DEGREE].sum() < _LEAST_ELIMINATED * degrees.sum():
         return None
-    order, rest, arcs = peeled(topology, _ELIMINATED_DEGREE)
+    order, rest, arcs = peeled(single, _ELIMINATED_DEGREE)
     # With hubs last, no column is long.
-    rest = rest[np.argsort(degrees[rest], kind="stable")]
+    rest = rest[sorting_order(degrees[rest])]
     fill = arcs.compress(arcs[:, 0] < arcs[:, 1], axis=0)
-    pattern = Pattern(topology, np.concatenate([order, rest]), fill, len(order))
+    order, last, fill = map(topology.tile, (order, rest, fill))
+    pattern = Pattern(topology, np.concatenate([order, last]), fill, len(order))
     if pattern.work == np.inf:
         return None
-    return pattern, Topology(len(rest), pattern.remaining_links(pattern.stop))
+    links = pattern.remaining_links()
+    return pattern, Topology(len(rest), links[: len(links) // topology.copies]).tiled(
+        topology.copies
+    )
 
 
 class _CoreForms(PairForms):
@@ -122,7 +127,7 @@ class _CoreForms(PairForms):
         self, circuit: Weighting, links: HostArray, pattern: Pattern, core: Topology
     ) -> None:
         self._pattern, self._wanted, self._factor = pattern, links, pattern.factor(circuit.weights)
-        weights = pattern.remaining_weights(pattern.stop, *self._factor)
+        weights = pattern.remaining_weights(*self._factor)
         super().__init__(Weighting(core, weights, circuit.progress), core.edges)
 
     def exact_parts(self) -> HostArray:

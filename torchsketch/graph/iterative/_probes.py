@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchsketch._core import Array, HostArray, Stream, backend_of
+from torchsketch._core import Array, HostArray, Stream
 from torchsketch.graph.iterative._forms import (
     DiagonalForms,
     Forms,
@@ -16,12 +16,11 @@ from torchsketch.graph.iterative._forms import (
     Round,
     forms_of_pairs,
 )
-from torchsketch.graph.iterative._panels import PanelSolver, approximate_factor
+from torchsketch.graph.iterative._placement import sketch_solver
+from torchsketch.graph.iterative._solver import Solver
 from torchsketch.graph.iterative._stopping import WORD, in_doubt, looks_before
 from torchsketch.graph.structure import Weighting, potential_differences, unit_currents
 
-# Beyond this ratio of weights, float32 potentials would blur the drops across heavy edges.
-_SINGLE_RANGE = 1e3
 # About this many node and link visits pass between reports of progress.
 _WORK_PER_ROUND = 2e7
 
@@ -53,21 +52,16 @@ class Probes:
         """The solver's error does not average out, so it must be far under sqrt(2 / count)."""
         return min(0.02, 0.12 / math.sqrt(self.count))
 
-    def _solver(self, circuit: Weighting) -> PanelSolver:
-        topology, weights = circuit.topology, circuit.weights
-        live = weights[weights > 0]
-        single = np.min(live, initial=1) * _SINGLE_RANGE >= np.max(live, initial=0)
-        like = self.like if backend_of(self.like).place(self.like) == "cuda" else np.zeros(1)
-        xp = backend_of(like).xp
-        like = backend_of(like).empty((1,), like, xp.float32 if single else xp.float64)
-        return PanelSolver(topology, weights, approximate_factor(topology, weights, like), like)
+    def _solver(self, circuit: Weighting) -> Solver:
+        return sketch_solver(circuit.topology, circuit.weights, self.like)
 
     def _rounds(
-        self, circuit: Weighting, solver: PanelSolver, probes: range, longest: int = 4096
+        self, circuit: Weighting, solver: Solver, probes: range, longest: int = 4096
     ) -> Iterator[Round]:
         """This part's share of those probes."""
         many = _WORK_PER_ROUND / (circuit.topology.size + len(circuit.weights) + 1)
-        step = solver.stride * max(int(min(many, longest) // solver.stride), 1)
+        stride = solver.stride
+        step = stride * max(int(min(many, longest) // stride), 1)
         words = -(-len(probes) // WORD)
         own = probes[
             words * self.part // self.parts * WORD : words * (self.part + 1) // self.parts * WORD

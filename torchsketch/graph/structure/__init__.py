@@ -10,24 +10,29 @@ from torchsketch.graph.structure._checks import (
 from torchsketch.graph.structure._directions import GraphWarning
 from torchsketch.graph.structure._graph import Graph, pairs_of, require_graph
 from torchsketch.graph.structure._topology import (
+    SMALL_COMPONENT,
     Progress,
     Topology,
     Weighting,
     adjacency,
+    by_rows,
     positions_in,
     potential_differences,
     sorting_order,
     sums_by,
+    tiled_nodes,
     unit_currents,
 )
 
 __all__ = [
+    "SMALL_COMPONENT",
     "Graph",
     "GraphWarning",
     "Progress",
     "Topology",
     "Weighting",
     "adjacency",
+    "by_rows",
     "node_list",
     "node_pairs",
     "pairs_of",
@@ -39,5 +44,6 @@ __all__ = [
     "require_one_per_edge",
     "sorting_order",
     "sums_by",
+    "tiled_nodes",
     "unit_currents",
 ]

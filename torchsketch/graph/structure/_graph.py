@@ -97,18 +97,25 @@ class Graph:
     def _conductances(self) -> Array:
         """The weights as they enter the Laplacian, in the dtype to compute in."""
         backend, (weights,), _ = floating_arrays(weights=self.weights)
-        shares = self._shares
-        return (
-            weights
-            if shares is None
-            else weights * backend.from_host(shares, weights, weights.dtype)
-        )
+        if self._shares is None:
+            return weights
+        if backend.is_readable(weights) or not backend.is_concrete(weights):
+            return weights * backend.from_host(self._shares, weights, weights.dtype)
+        # Sending them again would wait for the device. The copy is one that autograd may keep.
+        key = "shares", backend.name, str(backend.device(weights)), str(weights.dtype)
+        shares = self._topology.cache.get(key)
+        if shares is None:
+            shares = backend.from_host(self._shares, weights, weights.dtype)
+            if backend.is_concrete(shares):
+                self._topology.cache[key] = shares
+        return weights * (1 * shares)
 
     def _single(self, what: str, *, allows_shorts: bool = False) -> HostArray:
         """The conductances of an unbatched graph on the host."""
         if self.weights.ndim > 1:
             raise ValueError(f"{what} takes one weighting, but weights is a batch; loop over it")
         weights = backend_of(self.weights).to_host(self._conductances()).astype(float)
+        require_conductances(weights, self._topology.edges, shorts=True)
         if not allows_shorts:
             require_no_shorts(weights[self._topology.proper], what)
         return weights
@@ -129,7 +136,14 @@ class Graph:
 
     @untraced
     def with_weights(self, weights: ArrayLike, *, resistances: bool = False) -> Graph:
-        """The same edges with other weights (..., m). Work on the edges alone is reused."""
+        """The same edges with other weights (..., m). Work on the edges alone is reused.
+
+        If no component has more than 64 nodes, weights on a GPU are not read here. One that is
+        negative or NaN then makes its component's results NaN, or raises where the host reads it.
+        """
+        return self._weighted(weights, resistances, may_wait=False)
+
+    def _weighted(self, weights: ArrayLike, resistances: bool, *, may_wait: bool = True) -> Graph:
         if find_backend(weights) is None:
             weights = on_device_of(self.weights, "the graph", "weights", weights)
         backend, (values,), dtype = floating_arrays(weights=weights)
@@ -140,7 +154,10 @@ class Graph:
                 values = 1 / xp.where(given == 0, xp.ones_like(given), given)
                 values = xp.where(given == 0, xp.full_like(given, np.inf), values)
             graph.weights = backend.cast(values, dtype)
-        if backend.is_concrete(values):
+        may_read = (
+            may_wait or backend.is_readable(values) or not self._topology.has_small_components
+        )
+        if may_read and backend.is_concrete(values):
             host = backend.to_host(backend.cast(graph.weights, values.dtype))
             shorts = backend.to_host(given) == 0 if resistances else self._shorts()
             require_conductances(host, self._topology.edges, shorts)
@@ -174,7 +191,7 @@ class Graph:
             backend.full((len(ends),), 1, like, backend.default_float()),
             labels,
         )
-        return graph if weights is None else graph.with_weights(weights, resistances=resistances)
+        return graph if weights is None else graph._weighted(weights, resistances)
 
     @classmethod
     @untraced

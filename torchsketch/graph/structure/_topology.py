@@ -9,6 +9,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from torchsketch._core import HostArray
+from torchsketch.backends.native import host_extension
+
+#: Components of up to this many nodes are solved as dense matrices. See kernels/graph/small_job.h.
+SMALL_COMPONENT = 64
 
 
 def adjacency(size: int, ends: HostArray, weights: HostArray) -> Any:
@@ -19,15 +23,33 @@ def adjacency(size: int, ends: HostArray, weights: HostArray) -> Any:
     return scipy.sparse.csr_array(both, shape=(size, size))
 
 
+def by_rows(size: int, rows: HostArray, columns: HostArray, values: HostArray) -> Any:
+    """A square CSR matrix whose entries are neither sorted within their rows nor added up."""
+    import scipy.sparse
+
+    entries = scipy.sparse.coo_array((values, (rows, columns)), (size, size))
+    entries.has_canonical_format = True
+    return entries.tocsr()
+
+
+def tiled_nodes(nodes: HostArray, size: int, copies: int) -> HostArray:
+    """These nodes or pairs in each copy of a graph of this size, one copy after the other."""
+    offsets = size * np.arange(copies, dtype=nodes.dtype).reshape(-1, *[1] * nodes.ndim)
+    return (offsets + nodes).reshape(copies * len(nodes), *nodes.shape[1:])
+
+
 def potential_differences(x: HostArray, pairs: HostArray) -> HostArray:
     """The differences of potentials x (n, ...) across each pair."""
     return x[pairs[:, 0]] - x[pairs[:, 1]]
 
 
 def unit_currents(size: int, pairs: HostArray) -> HostArray:
-    """A column for each pair, into its first node and out of its second."""
-    currents = np.zeros((size, len(pairs)))
-    currents[pairs.T, np.arange(len(pairs))] = [[1], [-1]]
+    """A column for each pair (..., k, 2), into its first node and out of its second.
+
+    Pairs along the leading axes share a column.
+    """
+    currents, columns = np.zeros((size, pairs.shape[-2])), np.arange(pairs.shape[-2])
+    currents[pairs[..., 0], columns], currents[pairs[..., 1], columns] = 1, -1
     return currents
 
 
@@ -74,12 +96,12 @@ def positions_in(keys: HostArray, wanted: HostArray) -> HostArray:
 class Topology:
     """The distinct links of an edge list. Self-loops are no links, and parallel edges are one."""
 
+    #: The result of `tiled` is this many copies of another topology.
+    copies = 1
+    _single: Topology | None = None
+
     def __init__(self, size: int, edges: HostArray) -> None:
         self.size, self.edges = size, edges
-        self._proper = edges[:, 0] != edges[:, 1]
-        self.proper_edges = edges if self._proper.all() else edges.compress(self._proper, axis=0)
-        self.keys, self._link_of = _distinct(pair_keys(size, self.proper_edges))
-        self.links = np.stack(np.divmod(self.keys, max(size, 1)), axis=1).astype(np.int32)
         #: What is computed once for all weightings.
         self.cache: dict[Any, Any] = {}
 
@@ -87,26 +109,74 @@ class Topology:
         return {**vars(self), "cache": {}}
 
     @cached_property
+    def proper(self) -> HostArray:
+        """Which edges are no self-loops."""
+        return self.edges[:, 0] != self.edges[:, 1]
+
+    @cached_property
+    def proper_edges(self) -> HostArray:
+        return self.edges if self.proper.all() else self.edges.compress(self.proper, axis=0)
+
+    @cached_property
+    def keys(self) -> HostArray:
+        """The `pair_keys` of the links, in order."""
+        return pair_keys(self.size, self.links)
+
+    @cached_property
+    def _numbered_links(self) -> tuple[HostArray, HostArray]:
+        """The links, and the link of each proper edge."""
+        if self._single is not None:
+            links, link_of = self._single._numbered_links
+            return self.tile(links), tiled_nodes(link_of, len(links), self.copies)
+        keys, link_of = _distinct(pair_keys(self.size, self.proper_edges))
+        return np.stack(np.divmod(keys, max(self.size, 1)), axis=1).astype(np.int32), link_of
+
+    @property
+    def links(self) -> HostArray:
+        """Sorted, with the lower node first."""
+        return self._numbered_links[0]
+
+    @property
+    def single(self) -> Topology:
+        """One of the copies."""
+        return self._single or self
+
+    def tiled(self, copies: int) -> Topology:
+        """Copies side by side. A batch of weightings is one weighting of those."""
+        if copies == 1:
+            return self
+        known = self.cache.get("tiled", ())
+        found = next((x for x in known if x.copies == copies), None)
+        if found is None:
+            found = Topology(copies * self.size, tiled_nodes(self.edges, self.size, copies))
+            found.copies, found._single = copies, self
+            # A long batch is split into groups of two sizes.
+            self.cache["tiled"] = (*known[-1:], found)
+        return found
+
+    def tile(self, nodes: HostArray) -> HostArray:
+        """Nodes or pairs of the single graph, in every copy."""
+        return tiled_nodes(nodes, self.single.size, self.copies)
+
+    @cached_property
     def components(self) -> HostArray:
         """The component of each node, numbered in the order of their first nodes."""
-        import scipy.sparse
+        if native := host_extension():
+            labels = np.empty(self.size, np.int32)
+            native.label_components(np.ascontiguousarray(self.edges, np.int64).ravel(), labels)
+            return labels
         from scipy.sparse.csgraph import connected_components
 
-        starts = np.concatenate(
-            [[0], np.cumsum(np.bincount(self.links[:, 0], minlength=self.size))]
-        )
-        entries = np.ones(len(self.links)), self.links[:, 1].copy(), starts.astype(np.int32)
-        links = scipy.sparse.csr_array(entries, shape=(self.size, self.size))
+        links = by_rows(self.size, self.links[:, 0], self.links[:, 1], np.ones(len(self.links)))
         return connected_components(links, directed=False)[1]
 
     @cached_property
     def component_sizes(self) -> HostArray:
         return np.bincount(self.components)
 
-    @property
-    def proper(self) -> HostArray:
-        """Which edges are no self-loops."""
-        return self._proper
+    @cached_property
+    def has_small_components(self) -> bool:
+        return bool(self.component_sizes.max(initial=0) <= SMALL_COMPONENT)
 
     def joined(self, pairs: HostArray) -> tuple[int, HostArray]:
         """How many nodes are left once each of these pairs is one, and what each node becomes."""
@@ -120,17 +190,18 @@ class Topology:
 
     def links_of(self, pairs: HostArray) -> HostArray:
         """The link that joins each pair, or -1."""
-        if len(pairs) == len(self._link_of) and np.array_equal(pairs, self.proper_edges):
-            return self._link_of.copy()
+        if np.array_equal(pairs, self.proper_edges):
+            return self._numbered_links[1].copy()
         return positions_in(self.keys, pair_keys(self.size, pairs))
 
     def link_weights(self, weights: HostArray) -> HostArray:
-        return np.bincount(self._link_of, weights[self._proper], len(self.links)).astype(float)
+        links, link_of = self._numbered_links
+        return np.bincount(link_of, weights[self.proper], len(links)).astype(float)
 
     def on_edges(self, values: HostArray) -> HostArray:
         """Values of the links, for each edge; 0 for self-loops."""
         result = np.zeros(len(self.edges))
-        result[self._proper] = values[self._link_of]
+        result[self.proper] = values[self._numbered_links[1]]
         return result
 
     def centred(self, x: HostArray) -> HostArray:

@@ -63,6 +63,10 @@ class Device:
         finally:
             _call("cuCtxPopCurrent")
 
+    def free_bytes(self) -> int:
+        with self._current():
+            return int(_call("cuMemGetInfo")[0])
+
     def is_capturing(self, stream: int) -> bool:
         with self._current():
             return bool(_call("cuStreamIsCapturing", _driver().CUstream(stream)))

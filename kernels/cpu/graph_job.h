@@ -1,7 +1,8 @@
-// What a graph kernel is asked to do. torchsketch/graph/iterative/_panels.py packs the same layout.
+// What the CPU's graph kernel is asked to do. torchsketch/graph/iterative/_panels.py packs it.
 //
-// A panel is as many right-hand sides as there are lanes, and one worker solves it from start to
-// end. Nodes are numbered by levels, within which a factor's rows do not depend on each other.
+// The matrices hold the rows of `copies` weightings of one graph. Counts and node numbers are those
+// of one copy. A panel is as many right-hand sides of a copy as there are lanes, and one worker
+// solves it from start to end.
 #pragma once
 
 namespace ts {
@@ -23,17 +24,16 @@ struct SparseRows {
 
 struct GraphJob {
   unsigned long long key;
-  long long nodes, edges, level_count, pair_count;
+  long long copies, nodes, edges, pair_count;
   long long first, count;  // the probes or right-hand sides; `first` is a multiple of 32
   long long workers, most_iterations;
   double tolerance;  // on the error in the energy norm, relative to the solution
   SparseRows adjacency, lower, upper;
-  const int* signed_edges;  // for each entry of `adjacency`: 2 * edge + (1 if it points backwards)
+  const int* signed_edges;  // for each entry of `adjacency`; see graph/probes.h
   const void* inverses;     // 1 / d; 0 grounds a node
-  const long long* levels;
   const int* pairs;
-  void* values;     // nodes x count, or workers x pair_count
-  void* workspace;  // workers x (4 * nodes + 32) x lanes, on a 64-byte boundary
+  void* values;     // copies x nodes x count, or workers x copies x pair_count
+  void* workspace;  // workers x 4 x nodes x lanes, on a 64-byte boundary
   unsigned* words;  // workers x (edges + 4)
   int* failures;    // for each worker: how many panels did not converge
 };
