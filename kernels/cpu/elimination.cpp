@@ -54,8 +54,12 @@ void list_columns(In<Index> starts, In<int> earlier, int stop, Out<Index> next, 
 void locate(In<Index> starts, In<int> rows, In<int> columns, In<int> wanted, Out<Index> entries) {
   const int* row = rows.data();
   for (size_t k = 0; k < entries.size(); ++k) {
-    const int v = columns(k);
-    entries(k) = std::lower_bound(row + starts(v), row + starts(v + 1), wanted(k)) - row;
+    const int v = columns(k), goal = wanted(k);
+    Index found = starts(v);  // A search without branches, which would be hard to predict.
+    for (Index left = starts(v + 1) - found; left > 1; left -= left / 2) {
+      found += row[found + left / 2] <= goal ? left / 2 : 0;
+    }
+    entries(k) = found;
   }
 }
 

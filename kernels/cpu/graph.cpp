@@ -95,23 +95,24 @@ struct Panel {
 
   // Leaves the solution for r in x, or with `direct` in z. A lane that has converged stays as it
   // is.
-  bool solve(bool direct) const {
+  // Returns the iterations, which are above the limit if it failed.
+  Index solve(bool direct) const {
     T energy = sweep_up([&](Index v) { return r[v]; });
     sweep_down([&](Index v) { x[v] = T{}, p[v] = z[v]; });
-    if (direct) return true;
+    if (direct) return 0;
     const T goal = energy * Real(job.tolerance * job.tolerance);
     for (Index iteration = 0; iteration < job.most_iterations; ++iteration) {
       const T step = energy.ratio_until(goal, energy, multiply());
       const T next = sweep_up([&](Index v) { return r[v] -= step * z[v]; });
       if (next.is_at_most(goal) || watch.is_stopped()) {
         for (Index v = 0; v < nodes; ++v) x[v] += step * p[v];
-        return true;
+        return iteration + 1;
       }
       const T turn = energy.ratio_until(goal, next, energy);
       sweep_down([&](Index v) { x[v] += step * p[v], p[v] = z[v] + turn * p[v]; });
       energy = next;
     }
-    return false;
+    return job.most_iterations + 1;
   }
 
   // r = A' sqrt(W) times random signs.
@@ -164,7 +165,7 @@ struct Panel {
       for (Index v = 0; v < nodes; ++v)
         r[v] = T::filled(used, [&](int lane) { return value(v, lane); });
     }
-    job.failures[worker] += !solve(operation == kSubstitute);
+    job.iterations[worker] = larger(job.iterations[worker], int(solve(operation == kSubstitute)));
     if (operation == kLocalDistances) average_neighbours();
     const T* result = operation == kSubstitute || operation == kLocalDistances ? z : x;
     if (operation >= kDistances) return add_distances(result);

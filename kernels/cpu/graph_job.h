@@ -35,7 +35,7 @@ struct GraphJob {
   void* values;     // copies x nodes x count, or workers x copies x pair_count
   void* workspace;  // workers x 4 x nodes x lanes, on a 64-byte boundary
   unsigned* words;  // workers x (edges + 4)
-  int* failures;    // for each worker: how many panels did not converge
+  int* iterations;  // for each worker: the most that a panel took
 };
 
 }  // namespace ts

@@ -12,6 +12,8 @@ namespace ts {
 namespace {
 
 struct OneThread {
+  static constexpr int run = 4;
+
   template <class F>
   TS_INLINE void each(int begin, int end, F f) const {
     for (int i = begin; i < end; ++i) f(i);
@@ -19,6 +21,9 @@ struct OneThread {
   TS_INLINE void wait() const {}
   TS_INLINE bool owns(int) const { return true; }
 };
+
+// Isolated nodes are added, which add only zeros to each sum.
+int padded(int size) { return (size + OneThread::run - 1) / OneThread::run * OneThread::run; }
 
 template <bool for_gradient>
 Outcome run(const SmallGraphsJob& job, int threads) {
@@ -29,13 +34,12 @@ Outcome run(const SmallGraphsJob& job, int threads) {
   Watch watch;
   bool lacks_memory = false;
   in_parallel(count > lanes ? threads : 1, [&] {
-    const Buffer<T> triangle(small_workspace(job.sizes[0]));
+    const Buffer<T> triangle(small_workspace(padded(job.sizes[0])));
     if (!triangle.data) return __atomic_store_n(&lacks_memory, true, __ATOMIC_RELAXED);
     SmallScratch scratch[lanes];
     SmallGraph<lanes, for_gradient> graphs[lanes];
     for (Index first, end; !watch.is_stopped() && queue.take(first, end);) {
-      // The others are padded to the size of the first with isolated nodes, which add only zeros.
-      const int size = job.sizes[first / job.items];
+      const int size = padded(job.sizes[first / job.items]);  // The first is the largest.
       for (int i = 0; i < packed_length(size); ++i) triangle.data[i] = T{};
       for (int lane = 0; lane < end - first; ++lane) {
         double* own = reinterpret_cast<double*>(triangle.data) + lane;

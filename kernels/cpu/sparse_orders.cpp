@@ -33,14 +33,18 @@ void label_components(In<Index> ends, Out<int> labels) {
 // Sorts pairs by the `turns` of their first nodes, as the SmallEntries of graph/small_job.h.
 // `ranks` numbers the nodes within each component, and `starts` must hold zeros.
 void group_pairs(In<Index> pairs, In<int> turns, In<int> ranks, Out<Index> starts, Out<Index> out) {
-  for (size_t k = 0; k < out.size(); ++k) ++starts(turns(pairs(2 * k)) + 1);
-  std::partial_sum(starts.data(), starts.data() + starts.size(), starts.data());
-  std::vector<Index> next(starts.data(), starts.data() + starts.size());
-  for (size_t k = 0; k < out.size(); ++k) {
-    const Index a = pairs(2 * k), b = pairs(2 * k + 1);
-    const short first = ranks(a), second = turns(a) == turns(b) ? ranks(b) : kElsewhere;
-    const SmallEntry entry{int(k), std::min(first, second), std::max(first, second)};
-    out(next[turns(a)]++) = reinterpret<Index>(entry);
+  const Index *end = pairs.data(), count = out.size();
+  const int *turn = turns.data(), *rank = ranks.data();
+  Index* const start = starts.data();
+  for (Index k = 0; k < count; ++k) ++start[turn[end[2 * k]] + 1];
+  std::partial_sum(start, start + starts.size(), start);
+  std::vector<Index> next(start, start + starts.size());
+  SmallEntry* const entries = reinterpret_cast<SmallEntry*>(out.data());
+  for (Index k = 0; k < count; ++k) {
+    const Index a = end[2 * k], b = end[2 * k + 1];
+    const int first = rank[a], second = turn[a] == turn[b] ? rank[b] : kElsewhere;
+    const int low = smaller(first, second);
+    entries[next[turn[a]]++] = {int(k), short(low), short(first + second - low)};
   }
 }
 

@@ -143,7 +143,8 @@ struct Row : Lanes {
   template <class F>
   TS_INLINE Pack sum(F term) const {
     Pack total{};
-    const int stride = is_shared ? kTeams : 1, count = int(end - begin + stride - 1) / stride;
+    const int stride = is_shared ? kTeams : 1, length = int(end - begin);
+    const int count = is_shared ? (length + kTeams - 1) / kTeams : length;
     TS_INNER_FOR (int i = 0; i < count; ++i) {
       const Index e = begin + i * stride;
       total = total + term(job.rows.values[e], job.rows.columns[e], e);

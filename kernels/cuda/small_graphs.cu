@@ -6,6 +6,8 @@ namespace ts {
 namespace {
 
 struct Block {
+  static constexpr int run = 1;
+
   // A thread has the same i in every loop.
   template <class F>
   TS_INLINE void each(int begin, int end, F f) const {
@@ -24,7 +26,7 @@ TS_INLINE void run(const SmallGraphsJob& job) {
   SmallScratch* scratch = reinterpret_cast<SmallScratch*>(ts_shared);
   T* triangle = reinterpret_cast<T*>(scratch + 1);
   team.each(0, size, [&](int v) {
-    TS_FOR (int u = v + 1; u < size; ++u) triangle[packed_place(size, v, u)] = T{};
+    TS_FOR (int u = v; u < size; ++u) triangle[packed_place(size, v, u)] = T{};
   });
   SmallGraph<1, (sizeof(T) > sizeof(double))> graph(
       job, blockIdx.x, reinterpret_cast<double*>(triangle), size, scratch);

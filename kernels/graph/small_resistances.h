@@ -1,6 +1,7 @@
 // All resistances of a small graph, by the recurrences of cpu/elimination.cpp on a dense triangle.
 //
-// A Team has `each(begin, end, f)`, which shares out a loop, `wait()`, and `owns(i)`.
+// A Team has `each(begin, end, f)`, which shares out a loop, `wait()`, and `owns(i)`. It takes
+// `run` columns at a time, whose sums overlap; the number of nodes is a multiple of that.
 #pragma once
 
 #include "dual.h"
@@ -8,32 +9,66 @@
 namespace ts {
 namespace {
 
-// Where the entry (v, u) of a strict upper triangle lies, if it is packed by rows.
-TS_INLINE int packed_place(int size, int v, int u) { return v * (2 * size - v - 3) / 2 + u - 1; }
-TS_INLINE constexpr int packed_length(int size) { return size * (size - 1) / 2; }
+// Where the entry (v, u) of an upper triangle lies, if it is packed by rows. Its diagonal is zero.
+TS_INLINE int packed_place(int size, int v, int u) { return v * (2 * size - v - 1) / 2 + u; }
+TS_INLINE constexpr int packed_length(int size) { return size * (size + 1) / 2; }
 // With three vectors after it.
 TS_INLINE constexpr int small_workspace(int size) { return packed_length(size) + 3 * size; }
 
-// The sum of shares[k] * triangle(k, u), for begin <= k < end <= u.
-template <class T>
-TS_INLINE T down_column(const T* triangle, int size, const T* shares, int begin, int end, int u) {
-  T sum{};
-  int place = packed_place(size, begin, u);
-  TS_INNER_FOR (int k = begin; k < end; ++k)
-    sum += shares[k] * triangle[place], place += size - k - 2;
-  return sum;
-}
+// Sums for the nodes from `first` on, each of shares[k] times that node's entry with k.
+template <class T, int run>
+struct RunOfSums {
+  const T *triangle, *shares;
+  const int size, first;
+  T at[run] = {};
+
+  // For begin <= k < end. Sums of nodes before `end` get numbers that mean nothing.
+  TS_INLINE void add_above(int begin, int end) {
+    const T* row = triangle + packed_place(size, begin, first);
+    TS_INNER_FOR (int k = begin; k < end; row += size - ++k) {
+      TS_UNROLL
+      for (int j = 0; j < run; ++j) at[j] += shares[k] * row[j];
+    }
+  }
+
+  // For the k from `begin` on that are among its own nodes.
+  TS_INLINE void add_within(int begin) {
+    for (int k = larger(begin, first); run > 1 && k < first + run; ++k) {
+      TS_UNROLL
+      for (int j = 0; j < run; ++j) {
+        at[j] +=
+            shares[k] * triangle[packed_place(size, smaller(k, first + j), larger(k, first + j))];
+      }
+    }
+  }
+
+  // For all later k.
+  TS_INLINE void add_below() {
+    TS_INNER_FOR (int k = first + run; k < size; ++k) {
+      TS_UNROLL
+      for (int j = 0; j < run; ++j)
+        at[j] += shares[k] * triangle[packed_place(size, first + j, 0) + k];
+    }
+  }
+};
 
 // Turns the weights in `triangle` into resistances. Between components they mean nothing.
 template <class T, class Team>
 TS_FUNCTION void weights_to_resistances(const Team& team, T* triangle, int size) {
+  constexpr int run = Team::run;
   T *inverses = triangle + packed_length(size), *shares = inverses + size, *means = shares + size;
   const auto at = [&](int v, int u) -> T& { return triangle[packed_place(size, v, u)]; };
 
   // Row v gains what eliminating each earlier node adds to it. Nothing is subtracted.
   for (int v = 0; v + 1 < size; ++v) {
-    team.each(v + 1, size,
-              [&](int u) { at(v, u) += down_column(triangle, size, shares, 0, v, u); });
+    team.each((v + 1) / run, size / run, [&](int i) {
+      RunOfSums<T, run> fill{triangle, shares, size, i * run};
+      fill.add_above(0, v);
+      TS_UNROLL
+      for (int j = 0; j < run; ++j) {
+        if (i * run + j > v) at(v, i * run + j) += fill.at[j];
+      }
+    });
     team.wait();
     T degree{};
     TS_INNER_FOR (int u = v + 1; u < size; ++u) degree += at(v, u);
@@ -46,10 +81,11 @@ TS_FUNCTION void weights_to_resistances(const Team& team, T* triangle, int size)
   for (int v = size - 2; v >= 0; --v) {
     team.each(v + 1, size, [&](int u) { shares[u] = at(v, u) * inverses[v]; });
     team.wait();
-    team.each(v + 1, size, [&](int u) {
-      T mean = down_column(triangle, size, shares, v + 1, u, u);
-      TS_INNER_FOR (int a = u + 1; a < size; ++a) mean += shares[a] * at(u, a);
-      means[u] = mean;
+    team.each((v + 1) / run, size / run, [&](int i) {
+      RunOfSums<T, run> mean{triangle, shares, size, i * run};
+      mean.add_above(v + 1, i * run), mean.add_within(v + 1), mean.add_below();
+      TS_UNROLL
+      for (int j = 0; j < run; ++j) means[i * run + j] = mean.at[j];
     });
     team.wait();
     T spread{};

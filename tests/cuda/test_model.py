@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from gpu_model import cards, jobs, published
+from gpu_model import cards, jobs, laplacians, published
 from gpu_model.tally import on_card
 from support import emulator
 
 from torchsketch import lstsq
+from torchsketch.bench._inputs import grid
 from torchsketch.cli._families import families
+from torchsketch.graph import Graph, effective_resistance
 
 pytest.importorskip("cuda.bindings")
 pytestmark = pytest.mark.skipif(bool(emulator.obstacle()), reason="it needs the emulator's tools")
@@ -43,6 +45,33 @@ def test_a_decomposition_is_one_launch_that_fills_the_card(job):
     assert tally.seconds < (5 if "3x3" in job.name else 50) * job.bound(cards.A100)
 
 
+@pytest.mark.parametrize(
+    "edges", [lambda: grid(300, 300), lambda: laplacians.power_law(100_000)], ids=["grid", "hubs"]
+)
+def test_a_resistance_sketch_fills_the_card_in_short_launches(edges):
+    """`make gpu-model` has graphs of ten and five times the size."""
+    tally, iterations, _, bound = laplacians.sketched(edges(), cards.A100)
+    assert tally.main_kernel.blocks >= 108
+    assert tally.host_reads <= iterations + 2 <= 16
+    assert tally.launches <= 100 * (iterations + 1)
+    assert max(x.seconds(cards.A100) for x in tally.kernels) < 1e-3
+    assert 1 <= tally.seconds / bound <= laplacians.TARGET
+
+
+def test_small_graphs_stay_on_the_device():
+    tally = jobs.SMALL_GRAPHS.tallied(cards.A100)
+    assert (tally.host_reads, [x.blocks for x in tally.kernels]) == (0, [10_000, 10_000])
+
+
+def test_a_bad_weight_that_is_not_read_fails_its_own_graph():
+    with on_card(cards.A100, budget=2**62):
+        g = Graph.from_edges([[0, 1], [1, 2], [3, 4], [5, 6]])
+        R = effective_resistance(g.with_weights(torch.tensor([1, -1, 4, np.nan])))
+        with pytest.raises(ValueError, match="edge 0"):
+            Graph.from_edges([[0, 1]], torch.tensor([-1.0]))
+    np.testing.assert_array_equal(R, [np.nan, np.nan, 0.25, np.nan])
+
+
 def test_a_card_with_slow_float64_gets_none_for_float32():
     job = jobs.TALL[0]
     fast, slow = (job.tallied(card) for card in (cards.A100, cards.A6000))
@@ -74,6 +103,8 @@ def test_host_reads_and_library_calls_are_counted(monkeypatch):
         "gradient float32, in slabs",
         "tall lstsq float32, one matrix",
         "sketch float32",
+        "graph float32",
+        "small graphs float64",
         "svd float32, a thread",
     ],
 )

@@ -6,22 +6,31 @@ import sys
 
 from support.emulator import BUILD
 
-from gpu_model import cards, jobs, published
+from gpu_model import cards, jobs, laplacians, published
 
 _HEADER = (
     f"{'launches':>9}{'reads':>6}{'blocks':>8}{'derived':>10}{'bound':>10}{'ratio':>7}{'target':>7}"
 )
 
 
-def _row(job, record):
+def _row(record, target):
     derived, bound = record["derived_seconds"], record["bound_seconds"]
-    missed = job.target and derived > job.target * bound
+    missed = "  missed" if target and derived > target * bound else ""
     return (
-        f"{job.name:80}{record['launches']:9}{record['host_reads']:6}{record['blocks']:8,}"
-        f"{derived * 1e3:7.2f} ms{bound * 1e3:7.2f} ms{derived / bound:7.1f}{job.target or '':>7}"
-        + "  missed"
-        * bool(missed)
+        f"{record['job']:80}{record['launches']:9}{record['host_reads']:6}{record['blocks']:8,}"
+        f"{derived * 1e3:7.2f} ms{bound * 1e3:7.2f} ms{derived / bound:7.1f}{target or '':>7}{missed}"
     )
+
+
+def _record(name, tally, bound):
+    return {
+        "job": name,
+        "launches": tally.launches,
+        "host_reads": tally.host_reads,
+        "blocks": tally.main_kernel.blocks,
+        "derived_seconds": tally.seconds,
+        "bound_seconds": bound,
+    }
 
 
 def _measure(task):
@@ -29,21 +38,19 @@ def _measure(task):
     card, place = task
     job = jobs.JOBS[place]
     tally = job.tallied(card)
-    record = {
-        "job": job.name,
-        "launches": tally.launches,
-        "host_reads": tally.host_reads,
-        "blocks": tally.main_kernel.blocks,
-        "derived_seconds": tally.seconds,
-        "bound_seconds": job.bound(card),
-    }
-    return record, [x.summary(card) for x in tally.kernels]
+    return _record(job.name, tally, job.bound(card)), [x.summary(card) for x in tally.kernels]
+
+
+def _measure_sketch(name):
+    found = laplacians.sketched(laplacians.GRAPHS[name](), cards.A100)
+    record = _record(f"{laplacians.PROBES} probes on {name}", found.tally, found.bound_seconds)
+    return record | {"iterations": found.iterations, "set_up_seconds": found.set_up_seconds}
 
 
 def main(details):
     tasks = [(cards.A100, place) for place in range(len(jobs.JOBS))]
     tasks += [(cards.A6000, jobs.JOBS.index(job)) for job in jobs.FOR_SLOW_DOUBLE]
-    print("Derived, not measured. Each job has its full size, but of a long launch only the first")
+    print("Derived, not measured. Each job has its full size, but of a long launch only some")
     print("blocks are interpreted, and their counts are extrapolated to the rest.")
     records, shown = [], None
     # More processes than two cores need, as some wait for a kernel that another is compiling.
@@ -53,12 +60,22 @@ def main(details):
         for (card, place), (record, launches) in zip(tasks, results, strict=True):
             if card is not shown:
                 print(f"\n{(shown := card).name:80}{_HEADER}")
-            job = jobs.JOBS[place] if card is cards.A100 else jobs.JOBS[place]._replace(target=None)
-            print(_row(job, record), *(launches if details else ()), sep="\n    ", flush=True)
+            target = jobs.JOBS[place].target if card is cards.A100 else None
+            print(_row(record, target), *(launches if details else ()), sep="\n    ", flush=True)
             records += [record] * (card is cards.A100)
         print("\nMatrix products on an RTX A6000, in GFLOP/s")
         for (name, rate), derived in zip(published.PUBLISHED.items(), rates, strict=True):
             print(f"{name:14} derived {derived:6,.0f}, published {rate:6,.0f}")
+    print(f"\n{'Resistance sketches on an A100':80}{_HEADER}")
+    with multiprocessing.Pool(2) as pool:  # no more than the cores, as the set-up is timed
+        for record in pool.imap(_measure_sketch, laplacians.GRAPHS):
+            records.append(record)
+            print(_row(record, laplacians.TARGET))
+            print(
+                "    {iterations} iterations; {set_up_seconds:.1f} s of set-up, measured".format(
+                    **record
+                )
+            )
     (BUILD.parent / "gpu-model.json").write_text(json.dumps(records, indent=1) + "\n")
 
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import itertools
 import math
 import pickle
 import re
@@ -20,6 +21,7 @@ _RESULTS = [
     "chain_cycles",
     "barriers",
     "blocks_run",
+    "all_chain_cycles",
     "l1_cycles",
     "sectors",
     "l2_sectors",
@@ -33,7 +35,7 @@ class _Launch(ctypes.Structure):
         ("argument", ctypes.c_char_p),
         *(
             (x, ctypes.c_longlong)
-            for x in ["length", "registers", "blocks", "threads", "shared", "l1", "budget"]
+            for x in ["length", "registers", "blocks", "threads", "shared", "l1", "budget", "step"]
         ),
         ("latencies", ctypes.c_double * 5),
         *((x, ctypes.c_void_p) for x in ("executed", "active_lanes")),
@@ -42,7 +44,7 @@ class _Launch(ctypes.Structure):
 
 
 class Counts(NamedTuple):
-    """Of one launch. Totals are extrapolated from the first `blocks_run` blocks."""
+    """Of one launch. Totals are extrapolated from `blocks_run` blocks."""
 
     name: str
     blocks: int
@@ -61,6 +63,8 @@ class Counts(NamedTuple):
     sectors: float
     l2_sectors: float
     device_sectors: float
+    #: Where blocks differ, `chain_cycles` is their mean, and this that of the first and longest.
+    longest_chain: int = 0
 
     def resident_blocks(self, card):
         return card.resident_blocks(self.threads, self.registers, self.shared_bytes)
@@ -72,7 +76,8 @@ class Counts(NamedTuple):
         cycles = {x: count * share * 32 / card.lanes[x] for x, count in self.instructions.items()}
         cycles["l1"] = cycles.pop("access") + self.l1_cycles * share
         cycles["l2"] = 32 * self.l2_sectors / card.l2_bytes
-        cycles["latency"] = self.chain_cycles * math.ceil(turns / self.resident_blocks(card))
+        waves = math.ceil(turns / self.resident_blocks(card))
+        cycles["latency"] = max(self.chain_cycles * waves, self.longest_chain)
         memory = 32 * self.device_sectors / (cards.STREAMING_SHARE * card.bytes_per_second)
         return {"memory": memory, **{x: count / card.hertz for x, count in cycles.items()}}
 
@@ -114,6 +119,8 @@ class CountingDevice:
         #: The warp instructions after which a launch starts no further block.
         self.budget = 2**62
         self.launches = []
+        #: For kernels whose blocks differ: the counts of each distinct launch so far.
+        self.sampled = None
 
     def free_bytes(self):
         return 32 * 2**30
@@ -134,6 +141,23 @@ class CountingDevice:
         }
 
     def launch(self, function, shape, stream, argument):
+        if self.sampled is None or self.budget == 2**62:
+            self.launches.append(self._counts(function, shape, argument, self.budget))
+            return
+        key = function[0], shape, argument
+        if key not in self.sampled:
+            # Multiples of the golden ratio spread evenly, however few of them are taken.
+            step = next(
+                x
+                for x in itertools.count(int(0.618 * shape.blocks) + 1)
+                if math.gcd(x, shape.blocks) == 1
+            )
+            longest = self._counts(function, shape, argument, 1).chain_cycles
+            counts = self._counts(function, shape, argument, self.budget, step)
+            self.sampled[key] = counts._replace(longest_chain=longest)
+        self.launches.append(self.sampled[key])
+
+    def _counts(self, function, shape, argument, budget, step=0):
         name, kernel, registers = function
         code, (executed, active) = kernel.timed_for(self.card), np.zeros((2, len(kernel.code)), int)
         resident = self.card.resident_blocks(shape.threads, registers, shape.shared_bytes)
@@ -143,7 +167,7 @@ class CountingDevice:
         l1_bytes = (self.card.shared_bytes + cards.LEAST_L1_BYTES) // resident - shape.shared_bytes
         run = _Launch(
             *(code.ctypes.data, kernel.constants.ctypes.data, argument),
-            *(len(code), len(kernel.constants), *shape, l1_bytes, self.budget),
+            *(len(code), len(kernel.constants), *shape, l1_bytes, budget, step),
             *(
                 (*cards.MEMORY_LATENCIES, 32 / self.card.lanes["access"]),
                 executed.ctypes.data,
@@ -153,10 +177,10 @@ class CountingDevice:
         if failure := ptx.interpreter().run(ctypes.byref(run)):
             raise RuntimeError(f"{name}: {failure.decode()}")
         scale, issued = shape.blocks / run.blocks_run, kernel.uses[:, 0]
-        counts = Counts(
+        chain = run.all_chain_cycles // run.blocks_run if step else run.chain_cycles
+        return Counts(
             *(name, shape.blocks, run.blocks_run, shape.threads, registers, shape.shared_bytes),
-            *(run.chain_cycles, run.barriers, float(active @ issued / (executed @ issued))),
+            *(chain, run.barriers, float(active @ issued / (executed @ issued))),
             dict(zip(cards.PIPES, (scale * (executed @ kernel.uses)).tolist(), strict=True)),
-            *(scale * getattr(run, x) for x in _RESULTS[3:]),
+            *(scale * getattr(run, x) for x in _RESULTS[4:]),
         )
-        self.launches.append(counts)

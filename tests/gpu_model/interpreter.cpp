@@ -24,10 +24,11 @@ struct Launch {
   char* argument;
   long long length, registers, blocks, threads, shared_bytes, l1_bytes;
   long long budget;  // of warp instructions, after which no further block starts
+  long long step;    // if not 0, the blocks that run lie this far apart, and are not the first ones
   Latencies latencies;
   long long *executed, *active_lanes;  // for each instruction
   // Results. The first two are those of the block in which they are largest.
-  long long chain_cycles, barriers, blocks_run;
+  long long chain_cycles, barriers, blocks_run, all_chain_cycles;
   Traffic traffic;
 };
 
@@ -90,6 +91,7 @@ class Block {
       if (waiting == warps_.size()) continue;
       if (waiting) throw "some warps end while others wait at a barrier";
       launch_.chain_cycles = std::max<long long>(launch_.chain_cycles, clock);
+      launch_.all_chain_cycles += clock;
       launch_.barriers = std::max(launch_.barriers, barriers);
       return;
     }
@@ -174,8 +176,10 @@ extern "C" const char* operation_names() { return kOperationNames; }
 // Returns null, or what went wrong.
 extern "C" const char* run(Launch* launch) try {
   Block block(*launch);
-  while (launch->blocks_run < launch->blocks && block.instructions < launch->budget)
-    block.run(launch->blocks_run++);
+  while (launch->blocks_run < launch->blocks && block.instructions < launch->budget) {
+    const long long turn = launch->blocks_run++;
+    block.run(launch->step ? (turn + 1) * launch->step % launch->blocks : turn);
+  }
   return nullptr;
 } catch (const char* reason) {
   return reason;

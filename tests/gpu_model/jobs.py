@@ -9,6 +9,7 @@ import torch
 
 from gpu_model.tally import on_card
 from torchsketch import eigh, lstsq, nearest_orthogonal, null_vector, pinv, qr, svd
+from torchsketch.graph import Graph, effective_resistance
 from torchsketch.sketch import sparse_sign
 
 # Inputs repeat this many distinct items or rows, which is quicker to make.
@@ -152,6 +153,26 @@ def _decomposition(function, count, n, backward=False):
     return Job(name, prepare, 4 * count * entries * n * n, count * operations * n**3, None)
 
 
+def _small_graphs(count, n):
+    """Elimination and substitution take n^3 operations, and with dual numbers three times that."""
+
+    def prepare():
+        ring = torch.arange(n)
+        edges = torch.cat([torch.stack([ring, ring.roll(k)], dim=1) for k in (1, 7)])
+        union = (edges + n * torch.arange(count)[:, None, None]).reshape(-1, 2)
+        g = Graph.from_edge_index(torch.cat([union, union.flip(1)]).T)
+        weights = torch.ones(g.num_edges, requires_grad=True)
+
+        def step():
+            return _backward(effective_resistance(g.with_weights(weights)), weights)()
+
+        step()
+        return step
+
+    name = f"resistances of {count:,} graphs of {n} nodes, forward and backward"
+    return Job(name, prepare, 4 * 4 * count * 4 * n, 4 * count * n**3, None, "double")
+
+
 MILLION = 1_000_000
 TALL = [
     _tall(MILLION, n, condition, target, backward)
@@ -169,6 +190,7 @@ DECOMPOSITIONS = [
     _decomposition(qr, 100_000, 16),
     _decomposition(svd, 10_000, 32),
 ]
+SMALL_GRAPHS = _small_graphs(10_000, 30)
 JOBS = [
     _pinv(MILLION, 3, 3, 3),
     _pinv(MILLION, 3, 3, 3, torch.float64),
@@ -191,6 +213,7 @@ JOBS = [
     _sparse_sketch(MILLION, 100_000, 5, 60, "right", 5),
     *LARGE,
     *DECOMPOSITIONS,
+    SMALL_GRAPHS,
 ]
 #: Those whose route or speed depends on how fast the card runs float64.
 FOR_SLOW_DOUBLE = [JOBS[1], *(job for job in TALL if "x20" in job.name)]

@@ -102,11 +102,16 @@ def _device_and_programs(card_name):
 
 
 @contextlib.contextmanager
-def on_card(card, budget=_BUDGET, compares=False):
-    """Gives the Tally. With `compares`, kernels first pass their comparisons, uncounted."""
+def on_card(card, budget=_BUDGET, compares=False, samples=False):
+    """Gives the Tally. With `compares`, kernels first pass their comparisons, uncounted.
+
+    With `samples`, the blocks that are run are spread over each launch, and a launch that repeats
+    another is not run again.
+    """
     device, programs = _device_and_programs(card.name)
     tally, prepare, to_host = Tally(device), _program.Regime._prepare, _backend.TorchBackend.to_host
     device.budget, device.launches = budget, tally.kernels
+    device.sampled = {} if samples else None
 
     def prepare_apart(regime, backend, like, compare):
         with tally.paused(whole=True):

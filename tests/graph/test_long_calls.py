@@ -176,3 +176,9 @@ def test_kron_reduction_by_solves(iteratively, rng, monkeypatch):
     assert_array_equal(found.edges, expected.edges)
     assert_allclose(found.weights, expected.weights, atol=1e-8)
     assert not np.array_equal(found.weights, expected.weights)
+
+
+def test_a_long_search_for_lambda_2_warns(iteratively, monkeypatch):
+    monkeypatch.setattr(_fiedler, "seconds_of", lambda *_: 600)
+    with pytest.warns(graph.GraphWarning, match="about 10 minutes; 2 / R"):
+        graph.algebraic_connectivity(Graph.from_edges(grid(30, 30)))

@@ -29,7 +29,7 @@ class Shorted(Circuit):
     """Some links have infinite weights. Nothing changes with those, so their gradients are zero."""
 
     def __init__(self, given: Circuit) -> None:
-        super().__init__(given.topology, given.weights, given.progress)
+        super().__init__(given.topology, given.weights, given.progress, given.repeats)
         self._inner, self._index = _contracted(given, np.zeros(0, int))
 
     def without_shorts(self, pairs: HostArray) -> tuple[Circuit, HostArray]:

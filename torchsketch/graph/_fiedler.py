@@ -9,6 +9,7 @@ import numpy as np
 
 from torchsketch._core import HostArray
 from torchsketch.graph._circuit import TOLERANCE, Circuit
+from torchsketch.graph._route import Route, problem_of, seconds_of
 from torchsketch.graph.structure import adjacency, potential_differences
 
 # Up to this many nodes, the dense L^+ is cheaper than Lanczos's method.
@@ -23,6 +24,10 @@ def _by_lobpcg(circuit: Circuit) -> tuple[float, HostArray] | None:
     """Each step applies the preconditioner once, where a solve would some dozens of times."""
     from scipy.sparse.linalg import lobpcg
 
+    solving = seconds_of(Route.CONJUGATE_GRADIENTS, problem_of(circuit.topology, _LANCZOS_SOLVES))
+    circuit.expect(
+        solving, "2 / R, for a resistance R by eps=, is an upper bound that comes sooner"
+    )
     topology, solver = circuit.topology, circuit.solver(False)
     W, centred = adjacency(topology.size, topology.links, circuit.weights), topology.centred
     degrees = W.sum(axis=1)[:, None]

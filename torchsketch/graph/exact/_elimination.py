@@ -66,7 +66,7 @@ class Pattern:
         self.order, self.place = order, np.empty(size, np.int32)
         self.place[order] = np.arange(size)
         self._link_count = len(topology.links)
-        ends = self.place[np.concatenate([topology.links, extra])]
+        ends = self.place.take(np.concatenate([topology.links, extra]))
         self._ends = np.minimum(ends[:, 0], ends[:, 1]), np.maximum(ends[:, 0], ends[:, 1])
         marks = by_rows(size, *self._ends[::-1], np.ones(len(ends), bool))
         self._by_rows = marks.indptr.astype(np.int64), marks.indices.astype(np.int32)
@@ -140,7 +140,7 @@ class Pattern:
         host_code().substitute(
             self.starts, self.rows, self.stop, multipliers, inverses, R, listener
         )
-        return R[self._entries]
+        return R.take(self._entries)
 
     def resistances(
         self, weights: HostArray, slopes: HostArray | None = None, progress: Progress | None = None
@@ -155,7 +155,8 @@ class Pattern:
         dR_k / dw_e = -(b_k' L^+ b_e)^2 is symmetric in k and e. So the gradient is the derivative
         of the links' resistances when the cotangent is added to the weights.
         """
-        peak = np.max(np.abs(cotangent), initial=0)
+        cotangent = np.where(np.isfinite(cotangent), cotangent, np.nan)
+        peak = np.nanmax(np.abs(cotangent), initial=0)
         step = _STEP * np.max(weights, initial=1e-100) / peak if peak else 1.0
         return self.resistances(weights, cotangent * step).imag[: self._link_count] / step
 

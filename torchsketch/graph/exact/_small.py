@@ -80,7 +80,7 @@ class SmallGraphs:
         operands: list[Any] = [*self._arrays, weights, cotangent, out]
         addresses = [0 if x is None else backend.address(x) for x in operands]
         size = self._largest
-        shared = _SCRATCH_BYTES + 8 * (1 + for_gradient) * (size * (size - 1) // 2 + 3 * size)
+        shared = _SCRATCH_BYTES + 8 * (1 + for_gradient) * (size * (size + 1) // 2 + 3 * size)
         launch = Launch(items * components, 32 if size <= 32 else 64, shared)
         job = _JOB.pack(self._quantity, items, *self._counts, *addresses)
         kernel.run(int(for_gradient), job, "small_graphs", launch)

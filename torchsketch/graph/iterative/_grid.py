@@ -39,7 +39,7 @@ _Operation = IntEnum(
 
 
 class GridSolver(Solver):
-    """The matrices stay on the device of `like`, in its precision. Each call has its own vectors."""
+    """The matrices stay on the device of `like`, in its precision. A call has its own vectors."""
 
     def __init__(
         self,

@@ -24,6 +24,9 @@ _CACHE_LINE = 64
 class PanelSolver(Solver):
     """It has one workspace, so one thread at a time may use it."""
 
+    #: The most that a panel of the last call took.
+    iterations = 0
+
     def __init__(
         self, topology: Topology, weights: HostArray, factor: Factor, dtype: Any, kernel: Runner
     ) -> None:
@@ -63,7 +66,7 @@ class PanelSolver(Solver):
         if len(self._workspace) < (needed := (workers * 4 * self._nodes + 1) * _CACHE_LINE):
             self._workspace = np.empty(needed, np.uint8)
         workspace = self._workspace[-self._workspace.ctypes.data % _CACHE_LINE :]
-        words, failures = (
+        words, iterations = (
             np.empty((workers, self._edges + 4), np.int32),
             np.zeros(workers, np.int32),
         )
@@ -71,10 +74,11 @@ class PanelSolver(Solver):
             *seed[:2],
             *(self._copies, self._nodes, self._edges, len(pairs) // self._copies),
             *(probes.start, len(probes), workers, _solver.MOST_ITERATIONS, tolerance),
-            *(x.ctypes.data for x in (*self._arrays, pairs, out, workspace, words, failures)),
+            *(x.ctypes.data for x in (*self._arrays, pairs, out, workspace, words, iterations)),
         )
         self._kernel.run(operation, job)
-        if failures.any():
+        self.iterations = int(iterations.max())
+        if self.iterations > _solver.MOST_ITERATIONS:
             raise _solver.not_converged(tolerance)
         return out.sum(axis=0, dtype=float) if operation >= DISTANCES else out
 

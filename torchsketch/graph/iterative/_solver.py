@@ -41,7 +41,7 @@ def approximate_factor(topology: Topology, weights: HostArray) -> Factor:
 
 def arcs_of(topology: Topology, place: HostArray) -> Any:
     """The adjacency matrix in a factor's numbering. Entries are 2 * link, plus 1 if against it."""
-    ends = place[topology.links]
+    ends = place.take(topology.links)
     return by_rows(
         topology.size, ends.ravel(), ends[:, ::-1].ravel(), np.arange(ends.size, dtype=np.int32)
     )

@@ -49,10 +49,11 @@ def tiled_rows(
 ) -> tuple[TiledRows, HostArray]:
     """The rows of a CSR matrix by their groups, and each group's first tile.
 
-    Long rows come first, as they take longest.
+    Long rows come first, from the longest down, so that none starts last.
     """
-    keys = 2 * groups.astype(np.int64) + (np.diff(matrix.indptr) <= _LONG_ROW)
-    order = sorting_order(keys)
+    lengths = np.diff(matrix.indptr)
+    keys, longest = 2 * groups.astype(np.int64) + (lengths <= _LONG_ROW), int(lengths.max())
+    order = sorting_order(keys * (longest + 1) + np.where(keys % 2, 0, longest - lengths))
     keys, matrix = keys[order], matrix[order]
     within = np.arange(len(keys)) - np.searchsorted(keys, keys)
     firsts = np.flatnonzero((within % TILE == 0) | (keys % 2 == 0))
@@ -79,7 +80,7 @@ def sweeps(factor: Factor, merged_nodes: int) -> tuple[Sweep, Sweep]:
     """The stages that solve with I - U', and those that solve with I - U.
 
     A merged group first gathers from the other groups, into spare rows past the nodes. Then it
-    multiplies those by the inverse of its own block. That has no negative entry, so nothing cancels.
+    multiplies those by the inverse of its own block. It has no negative entry, so nothing cancels.
     """
     import scipy.linalg
     import scipy.sparse

@@ -18,9 +18,8 @@ def node_pairs(name: str, given: Any, size: int | None) -> HostArray:
     if pairs.size and pairs.dtype.kind not in "iu":
         raise TypeError(f"{name} must hold whole node numbers, but has dtype {pairs.dtype}")
     last = (2**31 - 1 if size is None else size) - 1
-    outside = np.flatnonzero((pairs < 0) | (pairs > last))
-    if len(outside):
-        row = outside[0] // 2
+    if pairs.size and (pairs.min() < 0 or pairs.max() > last):
+        row = np.flatnonzero((pairs < 0) | (pairs > last))[0] // 2
         ends = tuple(pairs[row].tolist())
         raise ValueError(f"{name}: edge or pair {row} is {ends}, but the nodes are 0 to {last}")
     return pairs.astype(np.int64)
@@ -38,6 +37,8 @@ def require_conductances(
     weights: HostArray, edges: HostArray, shorts: HostArray | bool = False
 ) -> None:
     """Only `shorts` may be infinite."""
+    if weights.min(initial=0) >= 0 and (shorts is True or weights.max(initial=0) < np.inf):
+        return
     wrong = np.argwhere(~((weights >= 0) & ((weights < np.inf) | shorts)))
     if len(wrong):
         index = wrong[0]

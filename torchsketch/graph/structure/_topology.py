@@ -128,8 +128,12 @@ class Topology:
         if self._single is not None:
             links, link_of = self._single._numbered_links
             return self.tile(links), tiled_nodes(link_of, len(links), self.copies)
-        keys, link_of = _distinct(pair_keys(self.size, self.proper_edges))
-        return np.stack(np.divmod(keys, max(self.size, 1)), axis=1).astype(np.int32), link_of
+        # With a power of two in the place of the size, no division takes the keys apart.
+        bits = self.size.bit_length()
+        keys, link_of = _distinct(pair_keys(1 << bits, self.proper_edges))
+        links = np.empty((len(keys), 2), np.int32)
+        links[:, 0], links[:, 1] = keys >> bits, keys & (1 << bits) - 1
+        return links, link_of
 
     @property
     def links(self) -> HostArray:
