@@ -18,7 +18,8 @@ def _row(record, target):
     missed = "  missed" if target and derived > target * bound else ""
     return (
         f"{record['job']:80}{record['launches']:9}{record['host_reads']:6}{record['blocks']:8,}"
-        f"{derived * 1e3:7.2f} ms{bound * 1e3:7.2f} ms{derived / bound:7.1f}{target or '':>7}{missed}"
+        f"{derived * 1e3:7.2f} ms{bound * 1e3:7.2f} ms{derived / bound:7.1f}"
+        f"{target or '':>7}{missed}"
     )
 
 

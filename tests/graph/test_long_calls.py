@@ -12,7 +12,15 @@ from support.graphs import by_lapack, connected
 
 from torchsketch import graph
 from torchsketch.bench._inputs import grid
-from torchsketch.graph import Graph, GraphWarning, _bounds, _reduction, _route, effective_resistance
+from torchsketch.graph import (
+    Graph,
+    GraphWarning,
+    _bounds,
+    _fiedler,
+    _reduction,
+    _route,
+    effective_resistance,
+)
 from torchsketch.graph.exact import _dissection, _portable_elimination, host_code
 from torchsketch.graph.iterative import _solver
 

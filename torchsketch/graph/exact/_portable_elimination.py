@@ -80,7 +80,8 @@ def eliminate(
     def normalize(v: int) -> HostArray:
         column = slice(starts[v], starts[v + 1])
         weights = multipliers[column].copy()
-        inverses[v] = 1 / weights.sum() if weights.sum().real > 0 else 0
+        with np.errstate(invalid="ignore"):  # A slope may be NaN.
+            inverses[v] = 1 / weights.sum() if weights.sum().real > 0 else 0
         multipliers[column] *= inverses[v]
         return weights
 
