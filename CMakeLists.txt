@@ -39,7 +39,7 @@ endif()
 nanobind_add_module(_native NOMINSIZE NOSTRIP NB_SUPPRESS_WARNINGS
   kernels/cpu/module.cpp kernels/cpu/calls.cpp kernels/cpu/threads.cpp kernels/cpu/real_form.cpp
   kernels/cpu/sparse.cpp kernels/cpu/elimination.cpp kernels/cpu/sparse_orders.cpp
-  kernels/cpu/approximate_cholesky.cpp kernels/cpu/watch.cpp)
+  kernels/cpu/approximate_cholesky.cpp kernels/cpu/edge_lists.cpp kernels/cpu/watch.cpp)
 target_link_libraries(_native PRIVATE options Threads::Threads)
 
 set(instruction_sets baseline)

@@ -10,7 +10,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist wor
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: tools install demo test test-every-way test-oldest test-oldest-numpy lint sanitize package bench \
-	gpu-model mutate-barriers
+	gpu-model mutate-barriers fuzz
 
 .venv/tools: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -61,6 +61,13 @@ gpu-model: install
 
 mutate-barriers: install
 	PYTHONPATH=tests $(BIN)/python tests/cuda/mutate_barriers.py $(BARRIERS)
+
+# The file readers under atheris. An input that fails is left in build/fuzz.
+FUZZ_SECONDS ?= 600
+fuzz: install
+	$(BIN)/pip install --quiet --group fuzz
+	PYTHONPATH=tests $(BIN)/python tests/fuzz_readers.py build/fuzz/corpus -artifact_prefix=build/fuzz/ \
+		-max_total_time=$(FUZZ_SECONDS) -max_len=4096 -timeout=30 -rss_limit_mb=4000
 
 bench: install
 	$(BIN)/pip install --quiet --group peers

@@ -18,7 +18,7 @@ PUBLIC = {
     "torchsketch.sketch": """CUR Sketch SketchedInverse cur gaussian nystrom orthonormal pivoted_qr
         randomized_svd sketched_pinv sparse_sign subsample trigonometric StreamingSketch
         leverage_scores""",
-    "torchsketch.graph": """Graph GraphWarning LaplacianPinv algebraic_connectivity
+    "torchsketch.graph": """Graph GraphWarning LaplacianPinv Reading algebraic_connectivity
         compare_resistances effective_resistance kirchhoff_index kron_reduce laplacian_pinv
         read_graph resistance_bounds resistance_embedding resistance_gamma resistance_matrix
         sparsify commute_time contract current_flow_closeness resistances_from solve_circuit""",

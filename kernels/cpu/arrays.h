@@ -13,6 +13,7 @@ namespace nb = nanobind;
 namespace ts {
 
 void bind_approximate_cholesky(nb::module_& module);
+void bind_edge_lists(nb::module_& module);
 void bind_elimination(nb::module_& module);
 void bind_sparse_orders(nb::module_& module);
 

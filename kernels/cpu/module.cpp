@@ -68,6 +68,7 @@ NB_MODULE(_native, module) {
   nb::set_leak_warnings(false);
   ts::bind_approximate_cholesky(module);
   ts::bind_calls(module);
+  ts::bind_edge_lists(module);
   ts::bind_elimination(module);
   ts::bind_sparse_orders(module);
   module.def("instruction_sets", instruction_sets);

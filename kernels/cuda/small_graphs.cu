@@ -31,7 +31,6 @@ TS_INLINE void run(const SmallGraphsJob& job) {
   SmallGraph<1, (sizeof(T) > sizeof(double))> graph(
       job, blockIdx.x, reinterpret_cast<double*>(triangle), size, scratch);
   graph.load(team);
-  if (sizeof(T) > sizeof(double)) team.wait();
   weights_to_resistances(team, triangle, size);
   graph.store(team);
 }

@@ -1,7 +1,7 @@
 // All resistances of a small graph, by the recurrences of cpu/elimination.cpp on a dense triangle.
 //
-// A Team has `each(begin, end, f)`, which shares out a loop, `wait()`, and `owns(i)`. It takes
-// `run` columns at a time, whose sums overlap; the number of nodes is a multiple of that.
+// A Team has `each(begin, end, f)`, which shares out a loop, the barrier `wait`, and `owns(i)`. It
+// takes `run` columns at a time, whose sums overlap; the number of nodes is a multiple of that.
 #pragma once
 
 #include "dual.h"
@@ -59,9 +59,10 @@ TS_FUNCTION void weights_to_resistances(const Team& team, T* triangle, int size)
   T *inverses = triangle + packed_length(size), *shares = inverses + size, *means = shares + size;
   const auto at = [&](int v, int u) -> T& { return triangle[packed_place(size, v, u)]; };
 
-  // Row v gains what eliminating each earlier node adds to it. Nothing is subtracted.
+  // Row v gains what eliminating each earlier node adds to it. Nothing is subtracted. Row 0 gains
+  // nothing, so the first barrier also ends the caller's writes.
   for (int v = 0; v + 1 < size; ++v) {
-    team.each((v + 1) / run, size / run, [&](int i) {
+    team.each((v + 1) / run, v ? size / run : 0, [&](int i) {
       RunOfSums<T, run> fill{triangle, shares, size, i * run};
       fill.add_above(0, v);
       TS_UNROLL

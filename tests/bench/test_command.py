@@ -207,6 +207,12 @@ WRITERS = {
     "a.mtx": lambda path: scipy.io.mmwrite(path, scipy.sparse.csr_array(MATRIX)),
     "a.txt.gz": lambda path: np.savetxt(path, MATRIX),
     "a.csv": lambda path: path.write_text("Fit\r\nx;y\r\n1,5;0\r\n\r\n-2e-3;4\r\n0;6", "utf-16"),
+    "a.mat": lambda path: scipy.io.savemat(path, {"X": MATRIX}),
+    "index.csv": lambda path: path.write_text(",0,1\n0,1.5,0\n1,-2e-3,4\n2,0,6"),
+    "names.csv": lambda path: path.write_text("Fit\n,x,y\na,1.5,0\nb,-2e-3,4\nc,0,6"),
+    "fortran.mtx": lambda path: path.write_text(
+        "\n%%MatrixMarket matrix array real general\n3 2\n0.15D+01\n-2d-3\n0\n0\n4\n6\n"
+    ),
 }
 
 
@@ -225,6 +231,8 @@ def test_matrix_files(tmp_path, name):
         ("# a note\n#DIV/0!,2\n3,4\n", "line 2: '#DIV/0!'"),
         ("1e999 2\n", "is not finite"),
         ("", "no matrix"),
+        ("1,250\t2\n3\t4\n", "line 1: the comma in '1,250' may mark thousands"),
+        ("0,1\n1.5,2.0\n", "line 1: it may be a header"),
         ("%%MatrixMarket matrix coordinate real general\n999999999 999999999 0\n", "GB"),
     ],
 )
@@ -232,3 +240,12 @@ def test_bad_matrix_files(tmp_path, text, message):
     (tmp_path / "a").write_text(text)
     with pytest.raises((ValueError, MemoryError), match=message):
         read_matrix(tmp_path / "a")
+
+
+@pytest.mark.parametrize("symmetry", ["symmetric", "skew-symmetric", "hermitian"])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.coo_array])
+def test_half_a_matrix_is_mirrored(tmp_path, rng, symmetry, form):
+    X = rng.integers(-9, 9, (4, 4)) + 1j * rng.integers(-9, 9, (4, 4))
+    A = {"symmetric": X + X.T, "skew-symmetric": X - X.T, "hermitian": X + X.T.conj()}[symmetry]
+    scipy.io.mmwrite(tmp_path / "a.mtx", form(A), symmetry=symmetry)
+    np.testing.assert_array_equal(read_matrix(tmp_path / "a.mtx"), A)

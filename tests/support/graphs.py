@@ -34,3 +34,20 @@ def by_fractions(size, edges, weights):
         table = table - table[:, k : k + 1] * row
         table[k] = row
     return resistances_from(table[:, size:]).astype(float)
+
+
+def saved(tmp_path, name, content):
+    (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return tmp_path / name
+
+
+def edges_of(g):
+    """The weight of each pair of labels, as text."""
+    pairs = (frozenset(str(g.labels[x]) for x in edge) for edge in g.edges.tolist())
+    return dict(zip(pairs, g.weights.tolist(), strict=True))
+
+
+def edges_named(text):
+    """The same for "a-b:2 b-c"."""
+    parts = (x.partition(":") for x in text.split())
+    return {frozenset(ends.split("-")): float(weight or 1) for ends, _, weight in parts}

@@ -66,8 +66,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--devices", NAMES, "default: all; add :N for another GPU", r"|(torch-cuda|cupy):\d{1,2}"
     )
     add = parser.add_argument
-    add("--matrix", type=Path, metavar="FILE", help="your own: .npy, .npz, Matrix Market or CSV")
+    add("--matrix", type=Path, metavar="FILE", help="your own: .npy, .npz, .mat, .mtx or CSV")
     add("--graph", type=Path, metavar="FILE", help="your own, as for `torchsketch resistance`")
+    add("--max-bytes", type=int, metavar="N", help="the most that those files may unpack to")
     add("--seconds", type=_seconds, help="to race for in each case (default: 1; with --quick, 0.1)")
     add("--out", type=Path, metavar="DIR", help="write results.json, results.csv and report.html")
 
@@ -94,7 +95,7 @@ def _of_shapes(options: argparse.Namespace) -> Iterator[Case]:
 
 
 def _of_matrix_file(options: argparse.Namespace) -> Iterator[Case]:
-    A = read_matrix(options.matrix)
+    A = read_matrix(options.matrix, options.max_bytes)
     dtype = A.dtype.name if A.dtype.name in _DTYPES else np.result_type(A, np.float64).name
     if A.dtype.kind == "c" and any("float" in name for name in options.dtypes or []):
         raise ValueError(f"{options.matrix} is complex, but --dtypes has a real dtype")
@@ -115,7 +116,7 @@ def chosen_cases(options: argparse.Namespace) -> list[Case]:
     if options.matrix:
         cases += _of_matrix_file(options)
     if options.graph:
-        g = read_graph(options.graph)
+        g = read_graph(options.graph, max_bytes=options.max_bytes)
         if not g.num_edges:
             raise ValueError(f"{options.graph}: it has no edges")
         cases.append(

@@ -4,36 +4,62 @@ from __future__ import annotations
 
 import argparse
 import csv
+import inspect
 import io
 import re
 import sys
 import warnings
 from collections.abc import Iterator
+from itertools import combinations
 from pathlib import Path
 from typing import IO, Any
 
-from torchsketch._core import backend_of, whole_file
+from torchsketch._core import backend_of, require_memory, whole_file
 from torchsketch.bench import Unavailable, platform_named
 from torchsketch.cli._interruptible import interruptibly, leave_at_once
 from torchsketch.cli._output import as_text
 from torchsketch.graph import effective_resistance
-from torchsketch.graph.io import FORMATS, LineError, read_graph, read_lines, table_of_pairs
-from torchsketch.graph.structure import Graph
+from torchsketch.graph.io import FORMATS, read_graph, read_nodes, read_pairs
+from torchsketch.graph.structure import Graph, GraphWarning
+
+#: The arguments of read_graph, each of which has a flag.
+_READING = [x for x in inspect.signature(read_graph).parameters if x != "path"]
 
 
 def add_command(commands: Any) -> None:
     parser = commands.add_parser("resistance", help="effective resistances of a graph file, as CSV")
     add = parser.add_argument
-    add("file", type=Path, help="an edge list, CSV, Matrix Market, METIS, DIMACS or PACE file")
-    add("--pairs", type=Path, metavar="FILE", help="two node labels a line (default: every edge)")
+    add("file", type=Path, help="an edge list, a matrix, a raster, or another graph format")
+    query = parser.add_mutually_exclusive_group().add_argument
+    query("--pairs", type=Path, metavar="FILE", help="two node labels a line (default: every edge)")
+    query("--nodes", type=Path, metavar="FILE", help="one node label a line, for all their pairs")
     add("--eps", type=float, help="allow this relative error (default: exact)")
     add("--seed", type=int, default=0, help="seeds the sketch (default: 0)")
     add("--device", default="cpu", help="cpu, cuda or cuda:N; where a sketch is solved")
     add("-o", "--output", type=Path, metavar="FILE", help="default: standard output")
-    add("--format", choices=FORMATS, default="auto")
-    add("--resistances", action="store_true", help="the weights are resistances, not conductances")
-    add("--header", action=argparse.BooleanOptionalAction, help="whether the list has a header row")
-    add("--encoding", help="if the files are not UTF-8 or UTF-16")
+    add, either = (
+        parser.add_argument_group("reading the file").add_argument,
+        argparse.BooleanOptionalAction,
+    )
+    add("--format", choices=FORMATS)
+    add("--source", metavar="COLUMN", help="its name, or its position from 0")
+    add("--target", metavar="COLUMN")
+    add("--weight", metavar="COLUMN", help="likewise; `none` makes all weights 1")
+    add(
+        "--resistances", action=either, help="whether the weights are resistances, not conductances"
+    )
+    add("--header", action=either, help="whether the table has a header row")
+    add("--comments", action=either, help="whether lines that start with #, %% or // are comments")
+    add(
+        "--delimiter",
+        type=lambda x: x.replace("\\t", "\t"),
+        help="between fields, such as ; or \\t",
+    )
+    add("--encoding", help="if the files are not UTF-8, UTF-16 or UTF-32")
+    add("--neighbors", type=int, choices=(4, 8), help="of each cell of a raster (default: 4)")
+    add("--max-bytes", type=int, metavar="N", help="the most that the file may unpack to")
+    add("--max-line-bytes", type=int, metavar="N", help="the longest line")
+    add("--max-nesting", type=int, metavar="N", help="the most layers of compression and archives")
     parser.set_defaults(run=_run)
 
 
@@ -51,34 +77,53 @@ def _on_device(g: Graph, device: str) -> Graph:
     raise ValueError(f"--device {device} is not available: {'; '.join(reasons)}")
 
 
-def _read_pairs(path: Path, g: Graph, encoding: str | None) -> list[list[int]]:
-    number = {str(label): index for index, label in enumerate(g.labels)}
+def _as_flags(message: str) -> str:
+    """With the command's flags in the place of the arguments of read_graph."""
+
+    def flag(found: re.Match[str]) -> str:
+        name, value = found[1].replace("_", "-"), (found[2] or "").strip("'")
+        return (
+            f"--no-{name}"
+            if value == "False"
+            else f"--{name} {value.lower().replace('true', '')}".strip()
+        )
+
+    return re.sub(rf"(?<= )({'|'.join(_READING)}|eps)=(True|False|None|\d|'\w+')?", flag, message)
+
+
+def _read(options: argparse.Namespace) -> Graph:
+    given = {name: x for name in _READING if (x := getattr(options, name)) is not None}
+    if given.get("weight", "").lower() == "none":
+        given["weight"] = None
     try:
-        table = table_of_pairs(read_lines(path, encoding), None)
-        if unknown := [(line, x) for line, row in table for x in row[:2] if x not in number]:
-            line, name = unknown[0]
-            raise LineError(line, f"the graph has no node {name!r}")
+        return read_graph(options.file, **given)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
-    return [[number[name] for name in row[:2]] for _, row in table]
+        raise ValueError(_as_flags(str(error))) from error
+
+
+def _pairs(options: argparse.Namespace, g: Graph) -> list[list[int]]:
+    if options.pairs:
+        return read_pairs(options.pairs, g, options.encoding)
+    if options.nodes:
+        nodes = read_nodes(options.nodes, g, options.encoding)
+        require_memory(200 * len(nodes) ** 2, f"every pair of {len(nodes):,} nodes", "list fewer")
+        return list(map(list, combinations(nodes, 2)))
+    return g.edges.tolist()
 
 
 def _rows(options: argparse.Namespace) -> Iterator[tuple[Any, Any, float]]:
     from tqdm import tqdm
 
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
-    with tqdm(total=1, desc="reading", bar_format=layout, leave=False, disable=None) as bar:
-        with warnings.catch_warnings(record=True) as notes:
-            warnings.simplefilter("always")
-            names = ("format", "resistances", "header", "encoding")
-            g = read_graph(options.file, **{name: getattr(options, name) for name in names})
-        for note in notes:
-            bar.write(f"note: {note.message}", file=sys.stderr)
-        pairs = (
-            g.edges.tolist()
-            if options.pairs is None
-            else _read_pairs(options.pairs, g, options.encoding)
+    bar = tqdm(total=1, desc="reading", bar_format=layout, leave=False, disable=None)
+    with bar, warnings.catch_warnings():
+        warnings.simplefilter("always", GraphWarning)
+        warnings.showwarning = lambda x, *_, **__: bar.write(
+            f"note: {_as_flags(str(x))}", file=sys.stderr
         )
+        g = _read(options)
+        bar.write(str(g.reading), file=sys.stderr)
+        pairs = _pairs(options, g)
         bar.set_description_str("solving")
         R = effective_resistance(
             _on_device(g, options.device),
@@ -101,7 +146,7 @@ def _write(stream: IO[str], options: argparse.Namespace) -> None:
 
 def _write_file(options: argparse.Namespace) -> None:
     target = options.output.resolve()
-    if target in (options.file.resolve(), options.pairs and options.pairs.resolve()):
+    if target in [x.resolve() for x in (options.file, options.pairs, options.nodes) if x]:
         raise ValueError(
             f"--output would overwrite the input {options.output}; choose another name"
         )

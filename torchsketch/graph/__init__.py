@@ -19,7 +19,7 @@ from torchsketch.graph._resistance import (
     resistances_from,
 )
 from torchsketch.graph.io import read_graph
-from torchsketch.graph.structure import Graph, GraphWarning
+from torchsketch.graph.structure import Graph, GraphWarning, Reading
 
 # isort: split
 # These are private, and offered only to the packages above.
@@ -35,6 +35,7 @@ __all__ = [
     "Graph",
     "GraphWarning",
     "LaplacianPinv",
+    "Reading",
     "algebraic_connectivity",
     "commute_time",
     "compare_resistances",

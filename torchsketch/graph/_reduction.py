@@ -62,7 +62,7 @@ def contract(g: Graph, groups: Iterable[ArrayLike]) -> tuple[Graph, ArrayOut]:
         ties.append(np.stack([nodes[1:], nodes[:-1]], axis=1))
     size, index = g._topology.joined(np.concatenate(ties))
     index, joined = index.astype(np.int64), copy.copy(g)
-    joined._topology = Topology(size, index[g._topology.edges])
+    joined._topology, joined.reading = Topology(size, index[g._topology.edges]), None
     joined.labels = [g.labels[node] for node in np.unique(index, return_index=True)[1].tolist()]
     return joined, backend_of(g.weights).from_host(index, g.weights)
 

@@ -1,16 +1,16 @@
-"""Graph files."""
+"""Graph and matrix files."""
 
-from torchsketch.graph.io._formats import table_of_pairs
-from torchsketch.graph.io._read import FORMATS, read_graph
-from torchsketch.graph.io._text import LineError, is_number, numbered, read_lines, split_table
+from torchsketch.graph.io._messages import naming
+from torchsketch.graph.io._queries import read_nodes, read_pairs
+from torchsketch.graph.io._read import FORMATS, read_graph, read_matrix_file
+from torchsketch.graph.io._unpack import Limits
 
 __all__ = [
     "FORMATS",
-    "LineError",
-    "is_number",
-    "numbered",
+    "Limits",
+    "naming",
     "read_graph",
-    "read_lines",
-    "split_table",
-    "table_of_pairs",
+    "read_matrix_file",
+    "read_nodes",
+    "read_pairs",
 ]

@@ -1,75 +1,169 @@
-"""Reads a graph from a file."""
+"""Reads a graph or a matrix from a file: unpack and decode, split, then decide what it means."""
 
 from __future__ import annotations
 
 import os
-import re
 from pathlib import Path
-from typing import Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
-from torchsketch._core import require_choice
-from torchsketch.graph.io import _formats
-from torchsketch.graph.io._text import LineError, numbered, read_lines
-from torchsketch.graph.structure import Graph
+from torchsketch._core import require_choice, require_memory, warn_caller, whole_number
+from torchsketch.graph.io import _counted, _matrix_market
+from torchsketch.graph.io._arrays import array_format, array_listing, stored_array
+from torchsketch.graph.io._by_networkx import NAMES, by_networkx
+from torchsketch.graph.io._detect import markup_format, refuse_known_bytes
+from torchsketch.graph.io._edge_list import adjacency_table, edge_list
+from torchsketch.graph.io._esri import cell_conductances
+from torchsketch.graph.io._listing import Listing, Request
+from torchsketch.graph.io._matrices import matrix_in
+from torchsketch.graph.io._merge import conductances, merged
+from torchsketch.graph.io._messages import about, naming
+from torchsketch.graph.io._names import names_a_resistance
+from torchsketch.graph.io._table import split_table
+from torchsketch.graph.io._text import decode
+from torchsketch.graph.io._unpack import Limits, Unpacked, unpack
+from torchsketch.graph.structure import Decision, Graph, GraphWarning, Reading, Topology
 
-_PARSERS = {"mtx": _formats.matrix_market, "metis": _formats.metis, "dimacs": _formats.dimacs}
-Format: TypeAlias = Literal["auto", "edges", "mtx", "metis", "dimacs"]
+Format: TypeAlias = Literal[
+    "auto", "edges", "matrix", "mtx", "metis", "dimacs", "graphml", "gexf", "gml", "pajek", "raster"
+]
 FORMATS = get_args(Format)
+_USUAL = Limits()
 
 
-def _detect(path: Path, lines: list[str]) -> str:
-    if next(numbered(lines, ()), (0, ""))[1].lstrip().lower().startswith("%%matrixmarket"):
-        return "mtx"
-    first = next((x for _, x in numbered(lines, ("%", "#")) if x.split()[0] != "c"), "")
-    if re.fullmatch(r"\s*p\s+[A-Za-z]\w*\s+\d+\s+\d+\s*", first):
-        return "dimacs"
-    return "metis" if {".graph", ".metis"} & {x.lower() for x in path.suffixes} else "edges"
+def _listing(file: Unpacked, format: str, encoding: str | None, request: Request) -> Listing:
+    if array_format(file):
+        return array_listing(file, request, format)
+    if format in NAMES:
+        return by_networkx(file, format, encoding, request)
+    text, is_open = decode(file, encoding), format == "auto"
+    if format == "mtx" or (is_open and _matrix_market.is_matrix_market(text)):
+        return _matrix_market.matrix_market_listing(text, request)
+    if format == "dimacs" or (is_open and _counted.is_dimacs(text)):
+        return _counted.dimacs(text)
+    if format == "metis" or (is_open and file.has_suffix(".graph", ".metis")):
+        return _counted.metis(text)
+    if format == "matrix":
+        return adjacency_table(text, request)
+    return edge_list(text, request, may_be_matrix=is_open)
+
+
+def _require_columns(decision: Decision, request: Request) -> None:
+    has_nodes = (request.source, request.target) != (None, None)
+    if decision.source is None and (
+        has_nodes or (request.names_columns and decision.format not in NAMES)
+    ):
+        raise ValueError(f"its format is {decision.format}, which has no such columns to choose")
+
+
+def _of_listing(
+    listing: Listing, resistances: bool | None, request: Request
+) -> tuple[Graph, Decision, bool, int]:
+    if request.weight is None:
+        listing = listing._replace(weights=None, decision=listing.decision._replace(weight=None))
+    if not len(listing.labels):
+        raise ValueError("it lists no nodes or edges")
+    if resistances is None:
+        resistances = names_a_resistance(str(listing.decision.weight))
+    size = len(listing.labels)
+    require_memory(100 * size, f"a graph of {size:,} nodes", "number the nodes without gaps")
+    edges, weights, loops = merged(
+        size, listing.arcs, conductances(listing, resistances), request.doubts
+    )
+    return (
+        Graph(Topology(size, edges), np.ascontiguousarray(weights), listing.labels),
+        listing.decision,
+        resistances,
+        loops,
+    )
 
 
 def read_graph(
     path: str | os.PathLike[str],
     *,
+    source: str | int | None = None,
+    target: str | int | None = None,
+    weight: str | int | None = "auto",
     format: Format = "auto",
-    resistances: bool = False,
+    resistances: bool | None = None,
     header: bool | None = None,
+    comments: bool | None = None,
+    delimiter: str | None = None,
     encoding: str | None = None,
+    neighbors: int = 4,
+    max_bytes: int | None = None,
+    max_line_bytes: int = _USUAL.max_line_bytes,
+    max_nesting: int = _USUAL.max_nesting,
 ) -> Graph:
     """The graph in a file, which may be compressed, with the file's own node names as `labels`.
 
-    Self-loops are dropped, and each pair of nodes becomes one edge, in the order of first mention.
-    Repeats in one direction add. The two directions of a pair are one edge, with their mean weight;
-    a `GraphWarning` says so if they differ. A malformed file raises ValueError with its line.
+    Its `reading` tells what the file was taken to mean, and a `GraphWarning` tells where that was
+    not clear. Self-loops are dropped, and each pair of nodes becomes one edge, in the order of
+    first mention. Repeats in one direction add. The two directions of a pair are one edge, with
+    their mean weight. A file that cannot be read raises ValueError, with the line and the cause.
 
     Args:
-        format: "edges" (lists, CSV, SNAP, KONECT), "mtx", "metis" or "dimacs" (also PACE). METIS
-            is known by the suffix .graph or .metis, the others by their content.
-        resistances: The file's weights are resistances, not conductances.
-        header: Whether an edge list starts with a header. Needed only if labels and header are
-            both text, and the header is not a usual one such as "source,target".
-        encoding: Needed only if it is not UTF-8 or UTF-16.
+        source, target: The columns of the nodes, by name or by position from 0.
+        weight: Likewise, or an attribute of the edges. None makes all weights 1.
+        format: "edges" (lists, CSV, SNAP, KONECT), "matrix" (of adjacency), "mtx", "metis",
+            "dimacs" (also PACE), "graphml", "gexf", "gml", "pajek" or "raster" (ESRI ASCII). METIS
+            is known by the suffix .graph or .metis; the others, and .npy, .npz and .mat files, by
+            their content.
+        resistances: Whether the weights are resistances, and not conductances. By default they are
+            if their column is called so.
+        header: Whether a table starts with a header.
+        comments: Whether every line that starts with #, % or // is a comment, or none is.
+        delimiter: The character between fields. A space stands for any blanks.
+        encoding: Needed only if it is not UTF-8, UTF-16 or UTF-32.
+        neighbors: Of each cell of a raster, 4 or 8.
+        max_bytes: The most that the file may unpack to. By default 200 times its size, but at
+            least 256 MiB and at most 2 GiB.
+        max_line_bytes: The longest line.
+        max_nesting: The most layers of compression and archives.
     """
     require_choice("format", format, FORMATS)
-    file = Path(path)
-    try:
-        lines = read_lines(file, encoding)
-        kind = _detect(file, lines) if format == "auto" else format
-        labels, arcs = (
-            _formats.edge_list(lines, header) if kind == "edges" else _PARSERS[kind](lines)
-        )
-        if not labels:
-            raise ValueError("it lists no nodes or edges")
-        if negative := next((x for x in arcs if x[3] < 0), None):
-            line, a, b, weight = negative
-            raise LineError(
-                line, f"the weight {weight:g} of edge ({labels[a]}, {labels[b]}) is negative"
-            )
-    except ValueError as error:
-        raise ValueError(f"{file}: {error}") from error
-    table = np.array(arcs, float).reshape(-1, 4)
-    edges, weights = table[:, 1:3].astype(np.int64), table[:, 3]
-    graph = Graph.from_edges(
-        edges, weights, num_nodes=len(labels), resistances=resistances, labels=labels
+    for name, choice in (("source", source), ("target", target), ("weight", weight)):
+        if isinstance(choice, bool) or not isinstance(choice, (str, int, np.integer, type(None))):
+            raise TypeError(f"{name} must be a column's name or position, but is {choice!r}")
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n\0'):
+        raise ValueError(f"delimiter must be one character between fields, but is {delimiter!r}")
+    limits = Limits(
+        None if max_bytes is None else whole_number("max_bytes", max_bytes, 1),
+        whole_number("max_line_bytes", max_line_bytes, 1),
+        whole_number("max_nesting", max_nesting),
     )
-    return graph._as_arcs(file.name)._merged()
+    request = Request(source, target, weight, header, comments, delimiter)
+    with naming(path := Path(path)):
+        refuse_known_bytes(file := unpack(path, limits))
+        kind = format if format != "auto" or array_format(file) else markup_format(file) or format
+        if kind == "raster":
+            cells = cell_conductances(decode(file, encoding), bool(resistances))
+            graph = Graph.from_raster(
+                cells if weight is not None else np.sign(cells), neighbors=neighbors
+            )
+            decision, resistances, loops = (
+                Decision(kind, weight=weight and "the cells"),
+                bool(resistances),
+                0,
+            )
+        else:
+            graph, decision, resistances, loops = _of_listing(
+                _listing(file, kind, encoding, request), resistances, request
+            )
+        _require_columns(decision, request)
+    graph.reading = Reading(file.names[-1], *decision, resistances, loops, graph._topology)
+    for doubt in request.doubts:
+        warn_caller(about(path, doubt), GraphWarning)
+    return graph
+
+
+def read_matrix_file(path: Path, limits: Limits = _USUAL) -> Any:
+    """The NumPy array or sparse one of SciPy's in a file. Errors do not name the file."""
+    refuse_known_bytes(file := unpack(path, limits))
+    if array_format(file):
+        return stored_array(file)
+    text = decode(file, None)
+    if _matrix_market.is_matrix_market(text):
+        return _matrix_market.matrix_market(text)
+    return matrix_in(split_table(text, all_as_text=True))[0]

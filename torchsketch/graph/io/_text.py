@@ -1,19 +1,13 @@
-"""From a file's bytes to numbered lines and their fields, however it was saved."""
+"""The end of the first step: bytes in any encoding, with any line ends, as numbered lines."""
 
 from __future__ import annotations
 
-import bz2
 import codecs
-import csv
-import gzip
-import io
-import lzma
-import math
-import re
-import zipfile
-import zlib
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from torchsketch.graph.io._messages import LineError
+from torchsketch.graph.io._unpack import Unpacked
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,106 +15,86 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CHUNK = 2**16
 
 
-class LineError(ValueError):
-    def __init__(self, line: int, cause: str) -> None:
-        super().__init__(f"line {line}: {cause}")
+class Text(NamedTuple):
+    #: In UTF-8. A line feed ends every line.
+    data: bytes
+
+    def offset_after(self, line: int) -> int:
+        offset = 0
+        for _ in range(line):
+            offset = self.data.find(b"\n", offset) + 1 or len(self.data)
+        return offset
+
+    def lines(self, after: int = 0) -> Iterator[tuple[int, str]]:
+        offset, data = self.offset_after(after), self.data
+        while offset < len(data):
+            end = data.index(b"\n", min(offset + _CHUNK, len(data) - 1))
+            some = data[offset:end].decode().split("\n")
+            yield from enumerate(some, after + 1)
+            offset, after = end + 1, after + len(some)
+
+    def filled(self, comments: tuple[str, ...] = (), after: int = 0) -> Iterator[tuple[int, str]]:
+        """The lines that are neither blank nor comments."""
+        for number, line in self.lines(after):
+            if (bare := line.strip()) and not bare.startswith(comments):
+                yield number, line
+
+    def last_lines(self) -> list[str]:
+        start = self.data.rfind(b"\n", 0, max(len(self.data) - _CHUNK, 0)) + 1
+        return self.data[start:].decode().split("\n")
 
 
-def _unzip(data: bytes) -> bytes:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        names = [
-            x for x in archive.namelist() if not x.endswith("/") and not x.startswith("__MACOSX")
-        ]
-        if len(names) != 1:
-            raise ValueError(f"it is an archive or workbook of {len(names)} files; save one as CSV")
-        return archive.read(names[0])
+def _encoding_of(data: bytes) -> str:
+    """By its mark; or by its zero bytes, as delimiters and line ends are ASCII."""
+    if marked := next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None):
+        return marked
+    start = data[:1024]
+    zeros = [start[k::4].count(0) for k in range(4)]
+    if not any(zeros):
+        return "utf-8"
+    if (
+        len(start) >= 8
+        and len(start) // 4 in (zeros[0], zeros[3])
+        and min(zeros[1:3]) > len(start) // 8
+    ):
+        return "utf-32-le" if zeros[3] > zeros[0] else "utf-32-be"
+    return "utf-16-le" if zeros[1] + zeros[3] > zeros[0] + zeros[2] else "utf-16-be"
 
 
-_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-    **{b"BZh%d1AY" % level: bz2.decompress for level in range(1, 10)},
-    b"PK\x03\x04": _unzip,
-}
+def beginning(data: bytes) -> str:
+    """Enough to tell formats apart, whatever the encoding."""
+    return data[:4096].decode(_encoding_of(data), "replace").lstrip("\ufeff")
 
 
-def read_lines(path: Path, encoding: str | None) -> list[str]:
-    """The lines without their ends, whichever kind those are."""
-    data = path.read_bytes()
+def _in_utf8(data: bytes, encoding: str) -> bytes:
+    if encoding == "utf-8" and data.isascii():
+        return data
     try:
-        data = next((f(data) for magic, f in _COMPRESSIONS.items() if data.startswith(magic)), data)
-    except (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
-        raise ValueError(f"its compression is damaged or cut short ({error})") from error
-    if encoding is None:
-        unmarked = (
-            "utf-16-le" if data[1:2] == b"\0" else "utf-16-be" if data[:1] == b"\0" else "utf-8"
-        )
-        encoding = next(
-            (name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), unmarked
-        )
-    try:
-        text = data.decode(encoding)
+        return data.decode(encoding).lstrip("\ufeff").encode()
     except UnicodeDecodeError as error:
-        cause = f"it is not {encoding} text; name its encoding, such as cp1252, or save it as UTF-8"
-        raise LineError(data.count(b"\n", 0, error.start) + 1, cause) from error
+        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+        cause = (
+            f"it is not {encoding} text; name its encoding=, such as cp1252, or save it as UTF-8"
+        )
+        raise LineError(line, cause) from error
     except LookupError as error:
         raise ValueError(str(error)) from error
-    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n")
-    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
-def numbered(lines: list[str], comments: tuple[str, ...]) -> Iterator[tuple[int, str]]:
-    """The lines that are neither blank nor comments."""
-    for number, line in enumerate(lines, 1):
-        if (bare := line.strip()) and not bare.startswith(comments):
-            yield number, line
-
-
-def split_table(rows: list[tuple[int, str]]) -> list[tuple[int, list[str]]]:
-    """The fields of each row that has any. The last rows tell what separates them."""
-    sample = [re.sub(r'"[^"]*"', "", line).strip() for _, line in rows[len(rows) // 2 :][-50:]]
-    mark = next((x for x in "\t;|," if 2 * sum(x in line for line in sample) > len(sample)), " ")
-    if mark == "," and all(re.fullmatch(r"[^\s,]+ +[^\s,]+ +\d+(,\d+)?", x) for x in sample):
-        mark = " "
-    table = []
-    for number, line in rows:
-        if '"' in line:
-            try:
-                fields = next(csv.reader([line.strip(" ")], delimiter=mark, skipinitialspace=True))
-            except csv.Error as error:
-                raise LineError(number, str(error)) from error
-        else:
-            fields = line.split() if mark == " " else line.split(mark)
-        if mark == "\t" and len(mixed := line.split()) > len(fields) and all(map(is_number, mixed)):
-            fields = mixed  # numbers parted by spaces as well as by tabs
-        if mark != " ":
-            fields = [field.strip() for field in fields]
-        while fields and not fields[-1]:
-            fields.pop()
-        if fields:
-            table.append((number, fields))
-    return table
-
-
-def is_number(field: str) -> bool:
-    return bool(re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", field))
-
-
-def parse_weight(line: int, field: str, decimal_commas: bool = False) -> float:
-    try:
-        value = float(field.replace(",", ".") if decimal_commas else field)
-    except ValueError:
-        raise LineError(line, f"the weight {field!r} is not a plain number") from None
-    if not math.isfinite(value):
-        raise LineError(line, f"the weight {field!r} is not finite")
-    return value
-
-
-def parse_count(line: int, field: str, what: str, least: int, most: int) -> int:
-    if not (field.isdecimal() and len(field) < 19 and least <= int(field) <= most):
-        raise LineError(
-            line, f"{what} is {field!r:.30}, but must be a whole number from {least} to {most}"
-        )
-    return int(field)
+def decode(file: Unpacked, encoding: str | None) -> Text:
+    data = _in_utf8(file.data, encoding or _encoding_of(file.data)).rstrip(b"\x1a")
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    data = data if data.endswith(b"\n") else data + b"\n"
+    if (zero := data.find(b"\0")) >= 0:
+        raise LineError(data.count(b"\n", 0, zero) + 1, "it has a zero byte, and so is no text")
+    offset, longest = 0, file.limits.max_line_bytes
+    while offset < len(data):
+        if (end := data.rfind(b"\n", offset, offset + longest + 1)) < 0:
+            cause = f"it is longer than {longest:,} bytes; if that is right, raise max_line_bytes="
+            raise LineError(data.count(b"\n", 0, offset) + 1, cause)
+        offset = end + 1
+    return Text(data)

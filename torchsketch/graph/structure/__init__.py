@@ -7,8 +7,9 @@ from torchsketch.graph.structure._checks import (
     require_no_shorts,
     require_one_per_edge,
 )
-from torchsketch.graph.structure._directions import GraphWarning
+from torchsketch.graph.structure._directions import GraphWarning, asymmetry, direction_shares
 from torchsketch.graph.structure._graph import Graph, pairs_of, require_graph
+from torchsketch.graph.structure._reading import Column, Decision, Reading
 from torchsketch.graph.structure._topology import (
     SMALL_COMPONENT,
     Progress,
@@ -16,6 +17,7 @@ from torchsketch.graph.structure._topology import (
     Weighting,
     adjacency,
     by_rows,
+    pair_keys,
     positions_in,
     potential_differences,
     sorting_order,
@@ -26,15 +28,21 @@ from torchsketch.graph.structure._topology import (
 
 __all__ = [
     "SMALL_COMPONENT",
+    "Column",
+    "Decision",
     "Graph",
     "GraphWarning",
     "Progress",
+    "Reading",
     "Topology",
     "Weighting",
     "adjacency",
+    "asymmetry",
     "by_rows",
+    "direction_shares",
     "node_list",
     "node_pairs",
+    "pair_keys",
     "pairs_of",
     "positions_in",
     "potential_differences",

@@ -32,11 +32,12 @@ from torchsketch.graph.structure._checks import (
 )
 from torchsketch.graph.structure._directions import (
     GraphWarning,
+    asymmetry,
     direction_shares,
-    warn_if_asymmetric,
 )
 from torchsketch.graph.structure._labels import Cells, LabelIndex, warn_if_shuffled
 from torchsketch.graph.structure._raster import raster_edges
+from torchsketch.graph.structure._reading import Reading
 from torchsketch.graph.structure._topology import Topology, adjacency, pair_keys
 
 
@@ -52,11 +53,14 @@ class Graph:
         edges: Shape (m, 2).
         weights: Shape (..., m).
         labels: What each node was called in its source; by default its number.
+        reading: What `read_graph` took its file to mean; None for any other graph.
 
     >>> g = Graph.from_edges([[0, 1], [1, 2]], [4.0, 0.5])
     >>> g.num_nodes, g.laplacian().toarray()[1]
     (3, array([-4. ,  4.5, -0.5]))
     """
+
+    reading: Reading | None = None
 
     def __init__(self, topology: Topology, weights: Array, labels: Sequence[Any] | None) -> None:
         self._topology = topology
@@ -214,24 +218,13 @@ class Graph:
 
     def _as_arcs(self, what: str) -> Graph:
         arcs, backend = self._topology.edges, backend_of(self.weights)
-        pair, self._shares = direction_shares(self.num_nodes, arcs)
+        pair = np.unique(pair_keys(self.num_nodes, arcs), return_inverse=True)[1]
+        self._shares = direction_shares(arcs, pair)
         if self.weights.ndim == 1 and backend.is_concrete(self.weights):
             weights = backend.to_host(floating_arrays(weights=self.weights)[1][0])
-            warn_if_asymmetric(arcs, weights, pair, self._shares, what)
+            if found := asymmetry(arcs, weights, pair, self._shares):
+                warn_caller(f"{what} {found}", GraphWarning)
         return self
-
-    def _merged(self) -> Graph:
-        """With each link as one edge, in the order of first mention."""
-        backend, arcs = backend_of(self.weights), self._topology.edges
-        _, first, pair = np.unique(
-            pair_keys(self.num_nodes, arcs), return_index=True, return_inverse=True
-        )
-        kept = np.sort(first[arcs[first, 0] != arcs[first, 1]])
-        sums = np.bincount(pair, self._single("merging", allows_shorts=True), len(first))[
-            pair[kept]
-        ]
-        weights = backend.from_host(sums, self.weights, self.weights.dtype)
-        return Graph(Topology(self.num_nodes, arcs[kept]), weights, self.labels)
 
     @classmethod
     @untraced
