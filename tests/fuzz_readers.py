@@ -1,5 +1,7 @@
 """Fuzzes the file readers, by `make fuzz`. Only a short ValueError may come of any file."""
 
+import gc
+import inspect
 import linecache
 import os
 import sys
@@ -8,14 +10,12 @@ import warnings
 from pathlib import Path
 
 import atheris
-
-with atheris.instrument_imports(include=["torchsketch.graph.io", "torchsketch.bench._matrix_file"]):
-    from torchsketch.bench import read_matrix
-    from torchsketch.graph import Graph, GraphWarning, read_graph
-    from torchsketch.graph.io import FORMATS, read_nodes, read_pairs
-
 from graph.test_files import SAME_GRAPH
 from graph.test_formats import ARCHIVES, MTX, RASTER, REFUSED, npy
+
+from torchsketch.bench import read_matrix
+from torchsketch.graph import Graph, GraphWarning, read_graph
+from torchsketch.graph.io import FORMATS, read_nodes, read_pairs
 
 OPTIONS = [
     *({"format": x} for x in FORMATS),
@@ -73,7 +73,15 @@ def read(path, data):
             raise
 
 
+def instrument():
+    """An editable install has a finder of its own, which atheris's hook on imports does not see."""
+    for function in filter(inspect.isfunction, gc.get_objects()):
+        if (function.__module__ or "").startswith("torchsketch.graph.io"):
+            atheris.instrument_func(function)
+
+
 if __name__ == "__main__":
+    instrument()
     warnings.simplefilter("error")
     warnings.simplefilter("ignore", GraphWarning)
     os.makedirs(corpus := sys.argv[1], exist_ok=True)

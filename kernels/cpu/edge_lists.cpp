@@ -1,6 +1,7 @@
 // The two loops that decide how fast a long edge list is read: its numbers, and its repeats.
 #include <charconv>
 #include <cstring>
+#include <optional>
 #include <utility>
 #include <vector>
 
@@ -164,17 +165,31 @@ nb::tuple read_number_rows(nb::bytes text, Index begin, int width, int delimiter
   return nb::make_tuple(rows, inexact);
 }
 
-// For each arc, the first one between the same two nodes. Arcs are dealt into buckets by a hash,
-// and each bucket's table then fits a cache.
-void first_mentions(In<Index> ends, Out<int> firsts, int threads) {
+// The arcs between two nodes, so far.
+struct Pair {
+  int first = -1;  // its place in the bucket
+  int count = 0;
+  bool has_forward = false, has_backward = false;
+  double total = 0, net = 0;
+};
+
+// Gives the first arc between two nodes the weight of all, and leaves `kept` set for those alone.
+// Returns how many pairs are listed both ways, how many of those unequally, and how many one way.
+// torchsketch/graph/structure/_directions.py has the rules.
+//
+// Arcs are dealt into buckets by a hash, and each bucket's table then fits a cache.
+nb::tuple merge_arcs(In<Index> ends, Out<double> weights, Out<bool> kept, double tolerance,
+                     int threads) {
   struct __attribute__((packed)) Arc {
     Word key;
-    int index;
+    unsigned code;  // twice its index, plus 1 if it runs backward
   };
-  const Index count = firsts.size(), *end = ends.data();
-  int* const first = firsts.data();
+  const Index count = kept.size(), *end = ends.data();
+  double* const weight = weights.data();
+  bool* const is_kept = kept.data();
+  std::optional<nb::gil_scoped_release> released(std::in_place);
   int bits = 1;
-  while (bits < 12 && count >> bits > 1 << 15) ++bits;
+  while (bits < 12 && count >> bits > 1 << 14) ++bits;
   // Multiplying by an odd number and this shift are both one to one.
   const auto key_of = [&](Index e) {
     const Word a = end[2 * e], b = end[2 * e + 1], low = smaller(a, b);
@@ -184,8 +199,9 @@ void first_mentions(In<Index> ends, Out<int> firsts, int threads) {
   const Index buckets = 1 << bits, parts = larger(smaller(threads, 8), 1);
   const auto each_arc = [&](auto f) {
     in_ranges(count > 1 << 16 ? threads : 1, parts, 1, [&](Index part) {
-      for (Index e = count * part / parts, past = count * (part + 1) / parts; e < past; ++e)
-        f(part, e, key_of(e));
+      for (Index e = count * part / parts, past = count * (part + 1) / parts; e < past; ++e) {
+        if (end[2 * e] != end[2 * e + 1]) f(part, e, key_of(e));
+      }
     });
   };
   std::vector<Index> next(parts * buckets), starts(buckets + 1);
@@ -197,29 +213,51 @@ void first_mentions(In<Index> ends, Out<int> firsts, int threads) {
   const Buffer<Arc> arcs(count);
   if (!arcs.data) throw std::bad_alloc();
   each_arc([&](Index part, Index e, Word key) {
-    arcs.data[next[part * buckets + (key >> (64 - bits))]++] = {key, first[e] = int(e)};
+    arcs.data[next[part * buckets + (key >> (64 - bits))]++] = {
+        key, unsigned(2 * e + (end[2 * e] > end[2 * e + 1]))};
+    is_kept[e] = true;
   });
   bool lacks_memory = false;
+  Index counts[3] = {};
   in_ranges(count > 1 << 16 ? threads : 1, buckets, 1, [&](Index bucket) {
     const Arc* own = arcs.data + starts[bucket];
     const Index length = starts[bucket + 1] - starts[bucket];
     Word mask = 1;
     while (mask < Word(3 * length)) mask = 2 * mask + 1;
     const Buffer<int> table(mask + 1);
-    if (!table.data) return __atomic_store_n(&lacks_memory, true, __ATOMIC_RELAXED);
+    const Buffer<Pair> pairs(length);
+    if (!table.data || !pairs.data) return __atomic_store_n(&lacks_memory, true, __ATOMIC_RELAXED);
     std::memset(table.data, -1, (mask + 1) * sizeof(int));
+    const auto add = [&](Pair& pair, unsigned code) {
+      const double bounded = smaller(weight[code / 2], 1e300);
+      pair.total += weight[code / 2], pair.net += code % 2 ? -bounded : bounded;
+      (code % 2 ? pair.has_backward : pair.has_forward) = true;
+    };
+    int distinct = 0;
     for (Index i = 0; i < length; ++i) {
       Word slot = own[i].key >> 20 & mask;
-      while (table.data[slot] >= 0 && own[table.data[slot]].key != own[i].key)
+      while (table.data[slot] >= 0 && own[pairs.data[table.data[slot]].first].key != own[i].key)
         slot = (slot + 1) & mask;
-      if (table.data[slot] < 0) {
-        table.data[slot] = int(i);
-      } else {
-        first[own[i].index] = own[table.data[slot]].index;
-      }
+      if (table.data[slot] < 0) pairs.data[table.data[slot] = distinct++] = {int(i)};
+      Pair& pair = pairs.data[table.data[slot]];
+      if (++pair.count == 1) continue;  // Most weights are never fetched.
+      if (pair.count == 2) add(pair, own[pair.first].code);
+      add(pair, own[i].code);
+      is_kept[own[i].code / 2] = false;
     }
+    Index both = 0, unequal = 0;
+    for (const Pair* pair = pairs.data; pair < pairs.data + distinct; ++pair) {
+      const bool is_both = pair->has_forward && pair->has_backward;
+      if (pair->count > 1) weight[own[pair->first].code / 2] = pair->total * (is_both ? 0.5 : 1);
+      both += is_both,
+          unequal += is_both && magnitude(pair->net) > tolerance * smaller(pair->total, 1e300);
+    }
+    const Index found[3] = {both, unequal, distinct - both};
+    for (int k = 0; k < 3; ++k) __atomic_fetch_add(counts + k, found[k], __ATOMIC_RELAXED);
   });
   if (lacks_memory) throw std::bad_alloc();
+  released.reset();
+  return nb::make_tuple(counts[0], counts[1], counts[2]);
 }
 
 }  // namespace
@@ -227,8 +265,7 @@ void first_mentions(In<Index> ends, Out<int> firsts, int threads) {
 void bind_edge_lists(nb::module_& module) {
   const auto same = nb::arg().noconvert();
   module.def("read_number_rows", read_number_rows);
-  module.def("first_mentions", first_mentions, same, same, same,
-             nb::call_guard<nb::gil_scoped_release>());
+  module.def("merge_arcs", merge_arcs, same, same, same, same, same);
 }
 
 }  // namespace ts

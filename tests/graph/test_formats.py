@@ -210,6 +210,7 @@ REFUSED = {
     "Zstandard": b"\x28\xb5\x2f\xfd",
     "JSON": '{"nodes": []}',
     "DOT": "digraph G {\n a -> b\n}",
+    "damaged .*(negative seek|Invalid|Bad)": zipped(a="1 2")[:-6] + b"\xff\0\0\0\0\0",
     "a workbook": zipped(**{"[Content_Types].xml": "", "xl/a": ""}),
     "an archive of 'a.csv', 'b.csv'": tar(**{"a.csv": "1 2", "b.csv": "1 2"}),
     "line 2: Pajek's '\\*Edgeslist'": "*Vertices 3\n*Edgeslist\n1 2 3\n",

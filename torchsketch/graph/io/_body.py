@@ -134,11 +134,13 @@ def _rows_above_the_edges(rows: list[Row], delimiter: str, request: Request) -> 
     while start < min(len(top), len(rows) - 1) and not _names.usual_nodes(top[start].fields):
         fields = top[start].fields
         is_of_pandas = fields == ["", *map(str, range(len(fields) - 1))]
-        is_text = form.is_heading(fields) and not (
-            len(fields) > 1 and any(recurring(top[start])) and len(fields) <= form.width
-        )
-        if not (is_of_pandas or is_text or (not fields[0] and form.is_heading(fields))):
+        if not (is_of_pandas or form.is_heading(fields)):
             break
+        if fields[0] and 1 < len(fields) <= form.width and any(recurring(top[start])):
+            if not any(2 <= k < len(fields) for k in form.numeric):
+                break
+            if not _names.likely_nodes(fields):
+                doubt(top[start], "the header")
         start += 1
     named = next((k for k in range(start, len(top)) if _names.usual_nodes(top[k].fields)), None)
     if named is not None:
@@ -164,12 +166,12 @@ def _rows_above_the_edges(rows: list[Row], delimiter: str, request: Request) -> 
     names = [x for x in (request.source, request.target) if isinstance(x, str)]
     if request.header or (names and set(names) <= set(row.fields)):
         return start + 1
-    if not any(recurring(row)) and len(rows) > start + 1:
-        if _names.likely_nodes(row.fields):
-            doubt(row, "the header")
-            return start + 1
-        if len(rows) >= _ENOUGH_ROWS and _only_the_first_is_alone(rows[start:]):
-            doubt(row, "an edge, though no other edge touches it")
+    is_alone = recurring(row) == [False, False] and len(rows) > start + 1
+    if _names.likely_nodes(row.fields) and not all(recurring(row)):
+        doubt(row, "the header" if is_alone else "an edge")
+        return start + is_alone
+    if is_alone and len(rows) >= _ENOUGH_ROWS and _only_the_first_is_alone(rows[start:]):
+        doubt(row, "an edge, though no other edge touches it")
     return start
 
 

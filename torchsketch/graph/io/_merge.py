@@ -8,7 +8,7 @@ from torchsketch._core import HostArray
 from torchsketch.backends.native import host_extension, thread_count
 from torchsketch.graph.io._listing import Listing
 from torchsketch.graph.io._messages import LineError, listed
-from torchsketch.graph.structure import asymmetry, direction_shares, pair_keys
+from torchsketch.graph.structure import EQUAL_DIRECTIONS, Directions, direction_shares
 
 
 def conductances(listing: Listing, resistances: bool) -> HostArray:
@@ -30,44 +30,40 @@ def conductances(listing: Listing, resistances: bool) -> HostArray:
     return found
 
 
-def _first_mentions(size: int, arcs: HostArray) -> HostArray:
-    """For each arc, the first one between the same two nodes."""
+def _merge(size: int, arcs: HostArray, weights: HostArray, is_kept: HostArray) -> Directions:
+    """Marks the first arc of each pair, and gives it the weight of all."""
     if (native := host_extension()) and len(arcs) < 2**31:
-        firsts = np.empty(len(arcs), np.int32)
-        native.first_mentions(np.ascontiguousarray(arcs, np.int64).ravel(), firsts, thread_count())
-        return firsts
-    _, places, pair = np.unique(pair_keys(size, arcs), return_index=True, return_inverse=True)
-    return places[pair]
+        ends = np.ascontiguousarray(arcs, np.int64).ravel()
+        return Directions(
+            *native.merge_arcs(ends, weights, is_kept, EQUAL_DIRECTIONS, thread_count())
+        )
+    pair, shares = direction_shares(size, arcs)
+    directions, firsts = (
+        Directions.of(arcs, weights, pair, shares),
+        np.unique(pair, return_index=True)[1],
+    )
+    weights[firsts], is_kept[firsts] = (
+        np.bincount(pair, weights * shares),
+        arcs[firsts, 0] != arcs[firsts, 1],
+    )
+    return directions
 
 
 def merged(
     size: int, arcs: HostArray, weights: HostArray, doubts: list[str]
-) -> tuple[HostArray, HostArray, int]:
-    """The edges in the order of first mention, their weights, and how many self-loops were dropped.
+) -> tuple[HostArray, HostArray]:
+    """The edges in the order of first mention, without self-loops, and their weights.
 
     Repeats in one direction add, and two directions count half each. It may overwrite `weights`.
     """
-    firsts, is_kept = _first_mentions(size, arcs), arcs[:, 0] != arcs[:, 1]
-    loops = len(arcs) - int(np.count_nonzero(is_kept))
-    is_repeat = (firsts != np.arange(len(arcs), dtype=firsts.dtype)) & is_kept
-    if is_repeat.any():
-        is_repeated = np.zeros(len(arcs), bool)
-        is_repeated[firsts[is_repeat]] = True
-        involved, repeated = np.flatnonzero(is_repeat | is_repeated), np.flatnonzero(is_repeated)
-        number = np.empty(len(arcs), firsts.dtype)
-        number[repeated] = np.arange(len(repeated))
-        pair, own, given = (
-            number.take(firsts.take(involved)),
-            arcs.take(involved, axis=0),
-            weights.take(involved),
-        )
-        shares = direction_shares(own, pair)
-        if found := asymmetry(own, given, pair, shares, len(arcs) - loops - len(involved)):
-            doubts.append(f"it {found}")
-        weights[repeated] = np.bincount(pair, given * shares)
-        if np.isinf(weights[repeated][np.bincount(pair, np.isinf(given)) == 0]).any():
-            raise ValueError("the weights of a repeated edge add up to more than a float holds")
-        is_kept &= ~is_repeat
-    if is_kept.all():
-        return arcs, weights, loops
-    return arcs.compress(is_kept, axis=0), weights.compress(is_kept), loops
+    weights, is_kept = np.ascontiguousarray(weights), np.zeros(len(arcs), bool)
+    was_finite = weights.max(initial=0) < np.inf
+    if found := _merge(size, arcs, weights, is_kept).asymmetry("it"):
+        doubts.append(found)
+    if not is_kept.all():
+        # A mask on one axis copies whole runs, so each arc is seen as one number.
+        whole = np.ascontiguousarray(arcs, np.int64).view(np.complex128)[:, 0]
+        arcs, weights = whole[is_kept].view(np.int64).reshape(-1, 2), weights[is_kept]
+    if was_finite and weights.max(initial=0) == np.inf:
+        raise ValueError("the weights of a repeated edge add up to more than a float holds")
+    return arcs, weights

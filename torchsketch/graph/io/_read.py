@@ -68,11 +68,10 @@ def _of_listing(
         resistances = names_a_resistance(str(listing.decision.weight))
     size = len(listing.labels)
     require_memory(100 * size, f"a graph of {size:,} nodes", "number the nodes without gaps")
-    edges, weights, loops = merged(
-        size, listing.arcs, conductances(listing, resistances), request.doubts
-    )
+    loops = int(np.count_nonzero(listing.arcs[:, 0] == listing.arcs[:, 1]))
+    edges, weights = merged(size, listing.arcs, conductances(listing, resistances), request.doubts)
     return (
-        Graph(Topology(size, edges), np.ascontiguousarray(weights), listing.labels),
+        Graph(Topology(size, edges), weights, listing.labels),
         listing.decision,
         resistances,
         loops,

@@ -84,5 +84,7 @@ def numbered_integers(values: HostArray) -> tuple[list[Any], HostArray]:
         values -= least
     is_used = np.zeros(most - least + 1, bool)
     is_used[values.ravel()] = True
-    numbers = values if is_used.all() else (np.cumsum(is_used) - 1).take(values)
+    numbers = (
+        values if is_used.all() else (np.cumsum(is_used) - 1).take(values, out=values, mode="clip")
+    )
     return (np.flatnonzero(is_used) + least).tolist(), numbers

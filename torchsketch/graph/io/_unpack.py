@@ -28,10 +28,14 @@ _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
 }
 _DAMAGE = (
-    *(OSError, EOFError, OverflowError, RuntimeError, UnicodeError),
+    *(OSError, EOFError, OverflowError, RuntimeError, ValueError, IndexError),
     *(lzma.LZMAError, zlib.error, zipfile.BadZipFile, tarfile.TarError),
 )
 _NOTES = re.compile(r"\.|(readme|licen[sc]e|citation|meta)\b", re.IGNORECASE)
+
+
+class _RefusalError(ValueError):
+    """One of ours, where the standard library's ValueError means damage."""
 
 
 class Limits(NamedTuple):
@@ -47,7 +51,7 @@ class Limits(NamedTuple):
 
     def require_size(self, size: int) -> None:
         if size > (limit := self.max_bytes or _LARGEST_LIMIT):
-            raise ValueError(
+            raise _RefusalError(
                 f"it holds more than {limit:,} bytes; if that is right, raise max_bytes="
             )
 
@@ -76,17 +80,19 @@ def _read_within(stream: Any, limits: Limits) -> bytes:
 def unpacking() -> Iterator[None]:
     try:
         yield
+    except _RefusalError:
+        raise
     except _DAMAGE as error:
-        raise ValueError(f"its compression is damaged or cut short ({error})") from error
+        raise _RefusalError(f"its compression is damaged or cut short ({error})") from error
 
 
 def _member(names: list[str]) -> str:
     """The only file beside any notes, KONECT's out.NAME, or SuiteSparse's NAME/NAME.mtx."""
     paths = {name: PurePosixPath(name) for name in names if not name.startswith("__MACOSX")}
     if "[Content_Types].xml" in paths or "content.xml" in paths:
-        raise ValueError("it is a workbook, which is not read; save one sheet as CSV")
+        raise _RefusalError("it is a workbook, which is not read; save one sheet as CSV")
     if any(x.name == "data.pkl" for x in paths.values()):
-        raise ValueError("it is a pickle of torch's, which is never loaded; use numpy.save")
+        raise _RefusalError("it is a pickle of torch's, which is never loaded; use numpy.save")
     for chosen in (
         list(paths),
         [name for name, x in paths.items() if not _NOTES.match(x.name)],
@@ -95,7 +101,7 @@ def _member(names: list[str]) -> str:
     ):
         if len(chosen) == 1:
             return chosen[0]
-    raise ValueError(f"it is an archive of {listed(list(paths))}; take out the one to read")
+    raise _RefusalError(f"it is an archive of {listed(list(paths))}; take out the one to read")
 
 
 def zipped_arrays(data: bytes, limits: Limits) -> dict[str, bytes]:
@@ -144,6 +150,6 @@ def unpack(path: Path, limits: Limits) -> Unpacked:
             return Unpacked(data, tuple(filter(None, names)), limits)
         data = inside[0]
         names.append(inside[1])
-    raise ValueError(
+    raise _RefusalError(
         f"it is packed more than {limits.max_nesting} times; if that is right, raise max_nesting="
     )

@@ -7,7 +7,12 @@ from torchsketch.graph.structure._checks import (
     require_no_shorts,
     require_one_per_edge,
 )
-from torchsketch.graph.structure._directions import GraphWarning, asymmetry, direction_shares
+from torchsketch.graph.structure._directions import (
+    EQUAL_DIRECTIONS,
+    Directions,
+    GraphWarning,
+    direction_shares,
+)
 from torchsketch.graph.structure._graph import Graph, pairs_of, require_graph
 from torchsketch.graph.structure._reading import Column, Decision, Reading
 from torchsketch.graph.structure._topology import (
@@ -17,7 +22,6 @@ from torchsketch.graph.structure._topology import (
     Weighting,
     adjacency,
     by_rows,
-    pair_keys,
     positions_in,
     potential_differences,
     sorting_order,
@@ -27,9 +31,11 @@ from torchsketch.graph.structure._topology import (
 )
 
 __all__ = [
+    "EQUAL_DIRECTIONS",
     "SMALL_COMPONENT",
     "Column",
     "Decision",
+    "Directions",
     "Graph",
     "GraphWarning",
     "Progress",
@@ -37,12 +43,10 @@ __all__ = [
     "Topology",
     "Weighting",
     "adjacency",
-    "asymmetry",
     "by_rows",
     "direction_shares",
     "node_list",
     "node_pairs",
-    "pair_keys",
     "pairs_of",
     "positions_in",
     "potential_differences",

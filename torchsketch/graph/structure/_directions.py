@@ -2,35 +2,52 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torchsketch._core import HostArray
+from torchsketch.graph.structure._topology import pair_keys
 
 
 class GraphWarning(UserWarning):
     """Input may have been misread, or a call will take long. The message says what to do."""
 
 
-def direction_shares(arcs: HostArray, pair: HostArray) -> HostArray:
-    """For each arc: 1/2 if its pair is listed both ways, else 1. `pair` numbers the pairs."""
-    forward, backward = np.zeros((2, pair.max(initial=-1) + 1), bool)
-    forward[pair[arcs[:, 0] < arcs[:, 1]]] = backward[pair[arcs[:, 0] > arcs[:, 1]]] = True
-    return np.where(forward & backward, 0.5, 1.0).take(pair)
+#: Two directions count as equal if they differ by at most this share of their sum.
+EQUAL_DIRECTIONS = 1e-6
 
 
-def asymmetry(
-    arcs: HostArray, weights: HostArray, pair: HostArray, shares: HostArray, lone: int = 0
-) -> str | None:
-    """What to say of the input, if anything. `lone` counts further arcs that share no pair."""
-    sign, weights = np.sign(arcs[:, 1] - arcs[:, 0]), np.minimum(weights, 1e300, dtype=float)
-    net = np.bincount(pair, sign * weights)
-    both, proper = np.zeros((2, len(net)), bool)
-    both[pair[shares < 1]] = proper[pair[sign != 0]] = True
-    unequal = np.count_nonzero(both & (np.abs(net) > 1e-6 * np.bincount(pair, np.abs(weights))))
-    single = lone + np.count_nonzero(proper & ~both)
-    if not (unequal or (single and both.any())):
-        return None
-    return (
-        f"is not symmetric: {unequal} pairs with different weights each way "
-        f"got the mean, and {single} listed in one direction kept their weight"
+def direction_shares(size: int, arcs: HostArray) -> tuple[HostArray, HostArray]:
+    """For each arc: its pair's number, and 1/2 if that pair is listed both ways, else 1."""
+    _, pair = np.unique(pair_keys(size, arcs), return_inverse=True)
+    forward, backward = (
+        np.bincount(pair, x) > 0 for x in (arcs[:, 0] < arcs[:, 1], arcs[:, 0] > arcs[:, 1])
     )
+    return pair, np.where(forward & backward, 0.5, 1.0)[pair]
+
+
+class Directions(NamedTuple):
+    """How many pairs are listed both ways, how many of those unequally, and how many one way."""
+
+    both: int
+    unequal: int
+    single: int
+
+    @classmethod
+    def of(
+        cls, arcs: HostArray, weights: HostArray, pair: HostArray, shares: HostArray
+    ) -> Directions:
+        sign, weights = np.sign(arcs[:, 1] - arcs[:, 0]), np.minimum(weights, 1e300, dtype=float)
+        both, net = np.bincount(pair, shares < 1) > 0, np.bincount(pair, sign * weights)
+        unequal = both & (np.abs(net) > EQUAL_DIRECTIONS * np.bincount(pair, np.abs(weights)))
+        single = ~both & (np.bincount(pair, sign != 0) > 0)
+        return cls(int(both.sum()), int(unequal.sum()), int(single.sum()))
+
+    def asymmetry(self, what: str) -> str | None:
+        if not (self.unequal or (self.single and self.both)):
+            return None
+        return (
+            f"{what} is not symmetric: {self.unequal} pairs with different weights each way "
+            f"got the mean, and {self.single} listed in one direction kept their weight"
+        )

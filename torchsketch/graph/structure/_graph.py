@@ -31,8 +31,8 @@ from torchsketch.graph.structure._checks import (
     require_one_per_edge,
 )
 from torchsketch.graph.structure._directions import (
+    Directions,
     GraphWarning,
-    asymmetry,
     direction_shares,
 )
 from torchsketch.graph.structure._labels import Cells, LabelIndex, warn_if_shuffled
@@ -218,12 +218,11 @@ class Graph:
 
     def _as_arcs(self, what: str) -> Graph:
         arcs, backend = self._topology.edges, backend_of(self.weights)
-        pair = np.unique(pair_keys(self.num_nodes, arcs), return_inverse=True)[1]
-        self._shares = direction_shares(arcs, pair)
+        pair, self._shares = direction_shares(self.num_nodes, arcs)
         if self.weights.ndim == 1 and backend.is_concrete(self.weights):
             weights = backend.to_host(floating_arrays(weights=self.weights)[1][0])
-            if found := asymmetry(arcs, weights, pair, self._shares):
-                warn_caller(f"{what} {found}", GraphWarning)
+            if found := Directions.of(arcs, weights, pair, self._shares).asymmetry(what):
+                warn_caller(found, GraphWarning)
         return self
 
     @classmethod
