@@ -144,7 +144,7 @@ def test_an_object_enters_the_device_of_the_arrays_that_it_holds(monkeypatch):
 
 # These take no arrays, or are no code.
 WITHOUT_DEVICE = (
-    "Array LstsqResult gaussian orthonormal read_graph sparse_sign subsample trigonometric"
+    "Array LstsqResult Reading gaussian orthonormal read_graph sparse_sign subsample trigonometric"
 )
 
 

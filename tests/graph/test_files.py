@@ -124,7 +124,7 @@ TRIANGLE = "10-11 11-12 12-10"
         ("source,target / source,a / a,target", "source-a a-target", "line 1 .* the header"),
         ("a b / b 1 / 1 2 / 2 3 / 3 4", "a-b b-1 1-2 2-3 3-4", None),
         ("u,v,length / u,a,2 / a,v,3", "u-a:2 a-v:3", None),
-        ("a,b,heavy / b,c,2 / c,a,3", "b-c:2 c-a:3", "line 1 .* the header"),
+        ("a,b,cost / b,c,2 / c,a,3", "b-c:2 c-a:3", "line 1 .* the header"),
         ("0,1,1 / 1,0,1 / 1,1,0", "0-1 1-2 2-0", "adjacency matrix; format="),
         (",a,b,c / a,0,2,0 / b,2,0,3 / c,0,3,0", "a-b:2 b-c:3", None),
         ("1 2 3 / 2 3 1 / 3 1 2", "1-2:3 2-3:1 3-1:2", None),

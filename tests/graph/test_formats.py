@@ -221,7 +221,7 @@ REFUSED = {
     "promises 2x2 cells": RASTER + "7",
     "line 9: the cell -5": RASTER.replace("\n5", "\n-5"),
     "line 4: the entry '1,5'": MTX.replace("2 1\n", "2 1,5\n"),
-    "zero byte": b"1 2\n" * 300 + b"\0",
+    "zero byte": b"1 2\n3\0 4\n",
 }
 
 

@@ -34,7 +34,7 @@ class _Form:
 
     def __init__(self, rows: list[Row]) -> None:
         self.width, last = usual_width(rows), last_rows(rows)
-        cells = [[x.fields[k] for x in last if x.fields[k:]] for k in range(self.width)]
+        cells = [[x.fields[k] for x in last if k < len(x.fields)] for k in range(self.width)]
         #: The columns of numbers, of which some may be missing.
         self.numeric = [
             k
@@ -49,7 +49,7 @@ class _Form:
 
     def is_heading(self, fields: list[str]) -> bool:
         """Whether it is a lone title, or has text in every column where the table has numbers."""
-        cells = [fields[k] for k in self.numeric if fields[k:] and fields[k]]
+        cells = [fields[k] for k in self.numeric if k < len(fields) and fields[k]]
         is_text = not any(is_number(x) or is_missing(x) for x in cells or fields[:1])
         has_index = not fields[0] and len(fields) > 2
         return (is_text and (len(fields) == 1 or bool(cells))) or (has_index and not cells)
@@ -72,6 +72,7 @@ def _without_comments(table: Table, request: Request) -> list[Row]:
     seen = {x for row in plain for x in row.fields}
     seen |= {x for row in glued if form.fits(row.fields, 1) for x in row.fields[1:]}
     start, kept, doubtful = plain[0].line if plain else 0, [], []
+    last_above = next((x for x in reversed(table.rows) if x.line < start), None)
     # Programs that write a header and delimiters write no comments below it.
     is_export = (
         table.delimiter != " "
@@ -83,8 +84,11 @@ def _without_comments(table: Table, request: Request) -> list[Row]:
         )
     )
     for row in table.rows:
+        if not row.is_marked:
+            kept.append(row)
+            continue
         first, bare = row.fields[0], _unmarked(row.fields)
-        is_glued = row.is_marked and not COMMENT.match(first)
+        is_glued = not COMMENT.match(first)
         may_be_edge = is_glued and form.width > 1 and form.fits(row.fields, 1)
         is_label = (
             first in seen
@@ -92,12 +96,14 @@ def _without_comments(table: Table, request: Request) -> list[Row]:
             or (may_be_edge and row.fields[1][:1] == first[0])
         )
         is_exported = is_export and row.line > start and not (bare and bare[0] in seen)
-        if not row.is_marked or (may_be_edge and (is_label or is_exported)):
+        if may_be_edge and (is_label or is_exported):
             kept.append(row)
-        elif (may_be_edge and 0 not in form.numeric and not _names.likely_nodes(bare)) or (
-            form.fits(bare)
-            and (is_glued or row.line > start)
-            and (form.numeric or seen.issuperset(bare[:2]))
+            continue
+        has_text_label = may_be_edge and 0 not in form.numeric
+        is_header = row is last_above and _names.likely_nodes(bare)
+        is_struck_out = (is_glued or row.line > start) and form.fits(bare)
+        if (has_text_label and not is_header) or (
+            is_struck_out and (form.numeric or seen.issuperset(bare[:2]))
         ):
             doubtful.append(row)
     if doubtful:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from torchsketch.graph.io._attributes import weights_among
-from torchsketch.graph.io._counted import most_nodes
 from torchsketch.graph.io._listing import Listing, Request
 from torchsketch.graph.io._messages import LineError, by_library, listed, shown
 from torchsketch.graph.io._numbers import parse_count, parse_number
@@ -21,6 +20,8 @@ from torchsketch.graph.io._unpack import Unpacked
 NAMES = {"graphml": "GraphML", "gexf": "GEXF", "gml": "GML", "pajek": "Pajek"}
 # networkx adds these to edges, or they only say how to draw them.
 _NOT_DATA = ("id", "networkx_key", "graphics", "viz")
+# Pajek's vertices need no lines, but each takes memory.
+_MOST_UNLISTED = 10**6
 
 
 def _pajek(text: Text) -> tuple[list[str], dict[str, str]]:
@@ -39,7 +40,11 @@ def _pajek(text: Text) -> tuple[list[str], dict[str, str]]:
                 )
             if section == "*vertices":
                 size = parse_count(
-                    number, "".join(rest[:1]), "the number of nodes", 1, most_nodes(len(text.data))
+                    number,
+                    "".join(rest[:1]),
+                    "the number of nodes",
+                    1,
+                    _MOST_UNLISTED + len(text.data),
                 )
         elif section == "*vertices":
             vertex = str(parse_count(number, first, "a node", 1, size))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 
@@ -25,12 +26,9 @@ _KONECT = re.compile(rb"\s*% (sym|asym|bip)\b")
 
 
 def _require_fields(rows: list[Row], wanted: list[int], most: int | None) -> None:
+    last, take = max(wanted), itemgetter(*wanted)
     for line, fields, _ in rows:
-        if (
-            len(fields) <= max(wanted)
-            or not all(fields[k] for k in wanted)
-            or (most and fields[most:])
-        ):
+        if len(fields) <= last or "" in take(fields) or (most and len(fields) > most):
             expected = "two nodes and a weight" if wanted[2:] else "two nodes"
             raise LineError(
                 line, f"expected {expected} as on the other lines, but found {listed(fields)}"
@@ -44,7 +42,7 @@ def columns_of(body: Body, request: Request, *, is_standard: bool = False) -> Co
         raise ValueError("it lists no nodes or edges")
     width = max(body.width, *(len(x.fields) for x in body.rows), 0) if body.width > 2 else 2
     has_numbers = [False] * width
-    for _, fields, _ in body.rows:
+    for _, fields, _ in body.rows if body.names else ():
         for k, field in enumerate(fields[:width]):
             has_numbers[k] = has_numbers[k] or is_number(field)
     names = body.names and body.names + [""] * (width - len(body.names))

@@ -27,6 +27,8 @@ _MEASURE = re.compile(r"w|(cost|length|dist|capacity|count|strength|score|simila
 _NO_MEASURE = re.compile(
     r"key|(edge|line|link|row)?(id|index|no)|line|edge|label|type|year|date|time(stamp)?"
 )
+# The nodes are looked for among this many first columns.
+_MOST_SEARCHED = 1000
 
 
 def plain(name: str) -> str:
@@ -34,8 +36,9 @@ def plain(name: str) -> str:
 
 
 def usual_nodes(names: Sequence[str]) -> tuple[int, int] | None:
+    bare = list(map(plain, names[:_MOST_SEARCHED]))
     source, target = (
-        [k for k, x in enumerate(names) if plain(x) in known] for known in (_SOURCES, _TARGETS)
+        [k for k, x in enumerate(bare) if x in known] for known in (_SOURCES, _TARGETS)
     )
     return (source[0], target[0]) if source and target else None
 
@@ -43,10 +46,9 @@ def usual_nodes(names: Sequence[str]) -> tuple[int, int] | None:
 def likely_nodes(names: Sequence[str]) -> tuple[int, int] | None:
     if found := usual_nodes(names):
         return found
+    bare = list(map(plain, names[:_MOST_SEARCHED]))
     for patterns in _LIKELY_NODES:
-        source, target = (
-            [k for k, x in enumerate(names) if one.fullmatch(plain(x))] for one in patterns
-        )
+        source, target = ([k for k, x in enumerate(bare) if one.fullmatch(x)] for one in patterns)
         if len(source) == len(target) == 1 and source != target:
             return source[0], target[0]
     return None

@@ -111,7 +111,7 @@ def _plain_fields(line: str, mark: str) -> list[str]:
 def _rows(text: Text, mark: str, has_attributes: bool) -> Iterator[Row]:
     lines = text.lines()
     for number, line in lines:
-        if not (bare := line.strip()) or re.fullmatch("sep=.", line):
+        if not (bare := line.strip()) or (len(line) == 5 and line.startswith("sep=")):
             continue
         is_marked, attributes = bare.startswith(MARKS), []
         if has_attributes and (found := _ATTRIBUTES.search(line)):

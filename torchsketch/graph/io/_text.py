@@ -53,7 +53,7 @@ def _encoding_of(data: bytes) -> str:
         return marked
     start = data[:1024]
     zeros = [start[k::4].count(0) for k in range(4)]
-    if not any(zeros):
+    if 0 not in start[:2] and sum(zeros) <= 1 + len(start) // 64:
         return "utf-8"
     if (
         len(start) >= 8
