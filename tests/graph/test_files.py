@@ -114,6 +114,8 @@ TRIANGLE = "10-11 11-12 12-10"
         ("1 2 3 4 / 2 3 5 6", "1-2:3 2-3:5", "without 3"),
         ("source,target / #ai,ml / ml,py / py,#ai", "#ai-ml ml-py py-#ai", None),
         ("source,target / #ai,ml / ml,py", "#ai-ml ml-py", None),
+        ("source,target / #ai,1 / 1,2 / 2,3", "1-2 2-3", "line 2 .* comments="),
+        ("source,target / a,% / %,b / # c,d", "a-% %-b", "line 4 .* comments="),
         ("#a #b / #b #c", "#a-#b #b-#c", None),
         ("a b / #c d / b e", "a-b b-e", "line 2 .* comments="),
         ("1 2 / # 2 3 / 2 4 # a remark", "1-2 2-4", "line 2 .* comments="),

@@ -89,17 +89,19 @@ def _without_comments(table: Table, request: Request) -> list[Row]:
             continue
         first, bare = row.fields[0], _unmarked(row.fields)
         is_glued = not COMMENT.match(first)
-        may_be_edge = is_glued and form.width > 1 and form.fits(row.fields, 1)
+        # Between delimiters, a label may even be "# 1" or "%".
+        is_among_fields = table.delimiter != " " and row.line > start
+        may_be_edge = (is_glued or is_among_fields) and form.width > 1 and form.fits(row.fields, 1)
         is_label = (
             first in seen
             or first in request.known
             or (may_be_edge and row.fields[1][:1] == first[0])
         )
-        is_exported = is_export and row.line > start and not (bare and bare[0] in seen)
+        is_exported = is_export and is_glued and row.line > start and not (bare and bare[0] in seen)
         if may_be_edge and (is_label or is_exported):
             kept.append(row)
             continue
-        has_text_label = may_be_edge and 0 not in form.numeric
+        has_text_label = may_be_edge and (0 not in form.numeric or row.line > start)
         is_header = row is last_above and _names.likely_nodes(bare)
         is_struck_out = (is_glued or row.line > start) and form.fits(bare)
         if (has_text_label and not is_header) or (
