@@ -215,6 +215,7 @@ REFUSED = {
     "an archive of 'a.csv', 'b.csv'": tar(**{"a.csv": "1 2", "b.csv": "1 2"}),
     "line 2: Pajek's '\\*Edgeslist'": "*Vertices 3\n*Edgeslist\n1 2 3\n",
     "line 3: the weight '1,5'": "*Vertices 3\n*Edges\n1 2 1,5\n",
+    "line 3: the weight 'nan'": "*Vertices 3\n*Edges\n1 2 nan\n",
     "XML entities": '<!DOCTYPE a [<!ENTITY b "c">]><graphml ></graphml>',
     "not valid GraphML": "<graphml ><graph>",
     "too deeply|not valid GML": "graph [" + " a [" * 5000,

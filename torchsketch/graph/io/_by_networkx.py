@@ -12,7 +12,7 @@ import numpy as np
 from torchsketch.graph.io._attributes import weights_among
 from torchsketch.graph.io._listing import Listing, Request
 from torchsketch.graph.io._messages import LineError, by_library, listed, shown
-from torchsketch.graph.io._numbers import parse_count, parse_number
+from torchsketch.graph.io._numbers import is_missing, parse_count, parse_number
 from torchsketch.graph.io._spellings import numbered_names
 from torchsketch.graph.io._text import Text, beginning, decode
 from torchsketch.graph.io._unpack import Unpacked
@@ -52,9 +52,9 @@ def _pajek(text: Text) -> tuple[list[str], dict[str, str]]:
             labels[vertex] = (name and (name[1] or name[2])) or vertex
         elif section in ("*edges", "*arcs") and rest:
             ends = [parse_count(number, x, "a node", 1, size) for x in (first, rest[0])]
-            weight = (
-                f" {parse_number(number, rest[1])!r}" if rest[1:] and not rest[1].isalpha() else ""
-            )
+            # A word in that place starts the options for drawing, unless it is such as NaN.
+            has_weight = rest[1:] and (not rest[1].isalpha() or is_missing(rest[1]))
+            weight = f" {parse_number(number, rest[1])!r}" if has_weight else ""
             edges.append(f"{ends[0]} {ends[1]}{weight}")
             kinds.add(section)
         else:
