@@ -50,8 +50,10 @@ def compare_graph_kernel(like: Array) -> None:
 
     def results(solver: Solver) -> list[HostArray]:
         solved = [solver.solve(currents, 20 * eps), solver.embed(range(32, 37), seed, 20 * eps)]
-        distances = solver.distances(topology.links, range(35), seed, 20 * eps, True)
-        return [*map(topology.centred, solved), distances]
+        distances = [
+            solver.distances(topology.links, range(35), seed, 20 * eps, x) for x in (False, True)
+        ]
+        return [*map(topology.centred, solved), *distances]
 
     with choosing("off"):
         expected = results(host_solver(topology, weights, factor))
