@@ -111,13 +111,8 @@ def choose_columns(
     is_unnamed = weight is not None and not any(
         f(titles[weight]) for f in (_names.names_a_weight, _names.names_a_measure)
     )
-    nodes_in_doubt = (
-        bool(guessed)
-        and names is not None
-        and (bool(dropped) or is_unnamed)
-        and request.weight == "auto"
-    )
-    if not is_standard and (nodes_in_doubt or (dropped and request.weight == "auto")):
+    nodes_in_doubt = guessed and names is not None and is_unnamed
+    if not is_standard and request.weight == "auto" and (dropped or nodes_in_doubt):
         request.doubts.append(
             f"it was read with the nodes in columns {listed([called[source], called[target]])} and "
             + ("all weights 1" if weight is None else f"the weights in {shown(called[weight])}")

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import re
+from pathlib import Path
 
+from torchsketch.graph.io._table import MARKS
 from torchsketch.graph.io._text import beginning
-from torchsketch.graph.io._unpack import Unpacked
+from torchsketch.graph.io._unpack import Limits, Unpacked, unpack
 
 _UNREAD_BYTES = {
     rb"\x28\xb5\x2f\xfd": "compressed by Zstandard",
@@ -59,16 +61,17 @@ def _refuse(name: str) -> ValueError:
     return ValueError(f"it is {name}, which is not read; save it as CSV or Matrix Market")
 
 
-def refuse_known_bytes(file: Unpacked) -> None:
+def opened(path: Path, limits: Limits) -> Unpacked:
+    """Unpacked, unless it is of a binary format that is not read."""
+    file = unpack(path, limits)
     if name := next((x for start, x in _UNREAD_BYTES.items() if re.match(start, file.data)), None):
         raise _refuse(name)
+    return file
 
 
 def markup_format(file: Unpacked) -> str | None:
     """That of a text which is no table. None for any other."""
-    lines = (
-        x for x in beginning(file.data).splitlines() if not x.lstrip().startswith(("#", "%", "//"))
-    )
+    lines = (x for x in beginning(file.data).splitlines() if not x.lstrip().startswith(MARKS))
     start = "\n".join(lines).lstrip().lower()
     if format := next((x for pattern, x in _READ_TEXT.items() if re.match(pattern, start)), None):
         return format

@@ -12,7 +12,7 @@ from torchsketch.graph.io._attributes import parse_attributes, weights_among
 from torchsketch.graph.io._body import Body, body_of
 from torchsketch.graph.io._columns import Columns, choose_columns
 from torchsketch.graph.io._listing import Listing, Request
-from torchsketch.graph.io._matrices import adjacency_listing, is_like_adjacency, matrix_in
+from torchsketch.graph.io._matrices import Matrix, adjacency_listing, is_like_adjacency, matrix_in
 from torchsketch.graph.io._messages import LineError, listed
 from torchsketch.graph.io._names import likely_nodes
 from torchsketch.graph.io._numbers import is_number, parse_cells
@@ -69,39 +69,43 @@ def _with_attributes(table: Table, request: Request) -> Listing:
     return Listing(labels, numbers.reshape(-1, 2), weights, decision, lambda k: rows[k].line)
 
 
-def adjacency_table(text: Text, request: Request) -> Listing:
-    table = split_table(text, request.delimiter, all_as_text=True)
-    A, names, _ = matrix_in(table, request.header)
+def _of_matrix(matrix: Matrix, table: Table, request: Request) -> Listing:
+    A, names, _ = matrix
     decision = Decision("matrix", table.delimiter, skipped_rows=len(table.rows) - len(A))
     return adjacency_listing(A, decision, request, names)
 
 
-def _is_adjacency(table: Table, request: Request) -> bool:
-    """A square with the same labels on two sides is. One that only looks so is, with a doubt."""
+def adjacency_table(text: Text, request: Request) -> Listing:
+    table = split_table(text, request.delimiter, all_as_text=True)
+    return _of_matrix(matrix_in(table, request.header), table, request)
+
+
+def _adjacency_in(table: Table, request: Request) -> Matrix | None:
+    """A square with the same labels on two sides is one. One that only looks so, with a doubt."""
     rows = [x for x in table.rows if not x.is_marked]
     if (
         table.numbers
         or request.names_columns
         or not 0 < len(rows) <= len(rows[-1].fields) + _MOST_TITLES
     ):
-        return False
+        return None
     try:
-        A, names, is_labelled_twice = matrix_in(table, request.header)
+        A, names, is_labelled_twice = matrix = matrix_in(table, request.header)
     except ValueError:
-        return False
+        return None
     if is_labelled_twice:
-        return True
+        return matrix
     if (
         len(A) < 3
         or A.shape != (len(A), len(A))
         or (names and likely_nodes(names))
         or not is_like_adjacency(A)
     ):
-        return False
+        return None
     request.doubts.append(
         "it was read as an adjacency matrix; format='matrix' or format='edges' settles it"
     )
-    return True
+    return matrix
 
 
 def edge_list(text: Text, request: Request, *, may_be_matrix: bool) -> Listing:
@@ -110,8 +114,8 @@ def edge_list(text: Text, request: Request, *, may_be_matrix: bool) -> Listing:
     table = split_table(text, request.delimiter, all_as_text=is_bipartite)
     if table.has_attributes:
         return _with_attributes(table, request)
-    if may_be_matrix and not konect and _is_adjacency(table, request):
-        return adjacency_table(text, request)
+    if may_be_matrix and not konect and (matrix := _adjacency_in(table, request)):
+        return _of_matrix(matrix, table, request)
     if (found := _listing(table, request, konect is not None, is_bipartite)) is None:
         del request.doubts[earlier:]
         found = _listing(

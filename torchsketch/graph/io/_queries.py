@@ -6,14 +6,14 @@ from pathlib import Path
 
 from torchsketch._core import warn_caller
 from torchsketch.graph.io._body import body_of
-from torchsketch.graph.io._detect import refuse_known_bytes
+from torchsketch.graph.io._detect import opened
 from torchsketch.graph.io._edge_list import columns_of
 from torchsketch.graph.io._listing import Request
 from torchsketch.graph.io._messages import LineError, about, naming, shown
 from torchsketch.graph.io._spellings import canonical, whole_value
 from torchsketch.graph.io._table import MARKS, split_table
 from torchsketch.graph.io._text import Text, decode
-from torchsketch.graph.io._unpack import Limits, unpack
+from torchsketch.graph.io._unpack import Limits
 from torchsketch.graph.structure import Graph, GraphWarning
 
 
@@ -24,10 +24,10 @@ class _Nodes:
         self._number = {canonical(str(label)): k for k, label in enumerate(g.labels)}
 
     def _find(self, name: str) -> int | None:
-        return self._number.get(
-            canonical(name),
-            self._number.get(str(whole_value(name))) if whole_value(name) is not None else None,
-        )
+        found = self._number.get(canonical(name))
+        if found is None and (value := whole_value(name)) is not None:
+            return self._number.get(str(value))
+        return found
 
     def __contains__(self, name: object) -> bool:
         return self._find(str(name)) is not None
@@ -38,17 +38,14 @@ class _Nodes:
         return found
 
 
-def _text_of(path: Path, encoding: str | None) -> Text:
-    refuse_known_bytes(file := unpack(path, Limits()))
-    return decode(file, encoding)
-
-
 def read_pairs(path: Path, g: Graph, encoding: str | None) -> list[list[int]]:
     """A table as for an edge list. Further columns are ignored."""
     nodes = _Nodes(g)
     request = Request(weight=None, known=nodes)
     with naming(path):
-        body = body_of(split_table(_text_of(path, encoding), all_as_text=True), request)
+        body = body_of(
+            split_table(decode(opened(path, Limits()), encoding), all_as_text=True), request
+        )
         ends = columns_of(body, request)[:2] if body.rows else ()
         pairs = [[nodes.number(line, fields[k]) for k in ends] for line, fields, _ in body.rows]
     for doubt in request.doubts:
@@ -60,11 +57,13 @@ def read_nodes(path: Path, g: Graph, encoding: str | None) -> list[int]:
     """The distinct ones, in order. A line is one label, or several between delimiters."""
     nodes, found = _Nodes(g), list[int]()
     with naming(path):
-        lines = [(k, x.strip()) for k, x in _text_of(path, encoding).filled()]
+        lines = [(k, x.strip()) for k, x in decode(opened(path, Limits()), encoding).filled()]
         lines = [(k, x) for k, x in lines if x in nodes or not x.startswith(MARKS)]
         for line, text in lines:
-            rows = split_table(Text(text.encode() + b"\n"), all_as_text=True).rows
-            names = [text] if text in nodes else [x for row in rows for x in row.fields if x]
+            names = [text]
+            if text not in nodes:
+                rows = split_table(Text(text.encode() + b"\n"), all_as_text=True).rows
+                names = [x for row in rows for x in row.fields if x]
             if line == lines[0][0] and lines[1:] and not any(x in nodes for x in names):
                 warn_caller(
                     about(

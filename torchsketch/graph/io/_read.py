@@ -12,7 +12,7 @@ from torchsketch._core import require_choice, require_memory, warn_caller, whole
 from torchsketch.graph.io import _counted, _matrix_market
 from torchsketch.graph.io._arrays import array_format, array_listing, stored_array
 from torchsketch.graph.io._by_networkx import NAMES, by_networkx
-from torchsketch.graph.io._detect import markup_format, refuse_known_bytes
+from torchsketch.graph.io._detect import markup_format, opened
 from torchsketch.graph.io._edge_list import adjacency_table, edge_list
 from torchsketch.graph.io._esri import cell_conductances
 from torchsketch.graph.io._listing import Listing, Request
@@ -22,7 +22,7 @@ from torchsketch.graph.io._messages import about, naming
 from torchsketch.graph.io._names import names_a_resistance
 from torchsketch.graph.io._table import split_table
 from torchsketch.graph.io._text import decode
-from torchsketch.graph.io._unpack import Limits, Unpacked, unpack
+from torchsketch.graph.io._unpack import Limits, Unpacked
 from torchsketch.graph.structure import Decision, Graph, GraphWarning, Reading, Topology
 
 Format: TypeAlias = Literal[
@@ -134,7 +134,7 @@ def read_graph(
     )
     request = Request(source, target, weight, header, comments, delimiter)
     with naming(path := Path(path)):
-        refuse_known_bytes(file := unpack(path, limits))
+        file = opened(path, limits)
         kind = format if format != "auto" or array_format(file) else markup_format(file) or format
         if kind == "raster":
             cells = cell_conductances(decode(file, encoding), bool(resistances))
@@ -159,7 +159,7 @@ def read_graph(
 
 def read_matrix_file(path: Path, limits: Limits = _USUAL) -> Any:
     """The NumPy array or sparse one of SciPy's in a file. Errors do not name the file."""
-    refuse_known_bytes(file := unpack(path, limits))
+    file = opened(path, limits)
     if array_format(file):
         return stored_array(file)
     text = decode(file, None)

@@ -10,6 +10,7 @@ import numpy as np
 
 from torchsketch._core import Array, HostArray, Stream, backend_of
 from torchsketch.backends.native import Launch, Runner
+from torchsketch.backends.native.cuda import blocks_for
 from torchsketch.graph.iterative import _solver
 from torchsketch.graph.iterative._local import LocalStep
 from torchsketch.graph.iterative._solver import (
@@ -121,7 +122,7 @@ class _Panels:
     ) -> None:
         self._solver, self._backend, like = solver, solver._backend, solver._like
         self._count, self._tolerance = len(probes), tolerance
-        backend, count = self._backend, -(-len(probes) // _PANEL)
+        backend, count = self._backend, blocks_for(len(probes), _PANEL)
         self._panels, self._pair_count = count, 0 if pairs is None else pairs.shape[0]
         self._vectors: Any = backend.full((4, count, solver._height, _PANEL), 0, like)
         self._scalars = backend.full((4, count, solver._copies, _PANEL), 0, like)
@@ -173,8 +174,8 @@ class _Panels:
             self._launch("graph_sweep", self._panels * stage.tile_count, job, operation, stage)
 
     def draw_probes(self) -> None:
-        threads = self._panels * -(-self._solver._edges // 4)
-        self._launch("graph_words", -(-threads // _THREADS), self._jobs[0])
+        threads = self._panels * blocks_for(self._solver._edges, 4)
+        self._launch("graph_words", blocks_for(threads, _THREADS), self._jobs[0])
         self._pass(_Operation.PROBES)
 
     def set_currents(self, currents: HostArray) -> None:
@@ -213,6 +214,8 @@ class _Panels:
             self._arrays[0] = self._arrays[3]  # z in the place of x
         if self._pair_count:
             self._launch(
-                "graph_distances", -(-self._pair_count // TILE), self._job(self._solver._adjacency)
+                "graph_distances",
+                blocks_for(self._pair_count, TILE),
+                self._job(self._solver._adjacency),
             )
         return self._backend.to_host(self._distances)
