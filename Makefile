@@ -10,7 +10,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist wor
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: tools install demo test test-every-way test-oldest test-oldest-numpy lint sanitize package bench \
-	gpu-model mutate-barriers fuzz
+	gpu-model mutate-barriers fuzz test-drop-in
 
 .venv/tools: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -54,6 +54,14 @@ test-oldest: install build/oldest build/oldest-torch
 test-oldest-numpy: install build/oldest
 	PYTHONPATH=$(abspath build/oldest) $(PYTEST) $(OLDEST_TESTS) --one-in 8 \
 		$(addprefix --ignore tests/,transforms nn distributed test_examples.py)
+
+# The libraries' own tests and samples, on torchsketch.compat.
+test-drop-in: install
+	$(BIN)/pip install --quiet --group drop-in
+	$(PYTEST) tests/compat
+	cd build && PYTHONPATH=../tests/compat ../$(BIN)/pytest -q -c /dev/null -p on_compat -p no:cacheprovider \
+		--pyargs numpy.linalg.tests.test_linalg scipy.linalg.tests.test_basic \
+		-k "pinv or lstsq or svd or MatrixRank or eigh or qr"
 
 # Derived GPU times, from counts. docs/gpu-model.md explains them.
 gpu-model: install

@@ -4,10 +4,14 @@ import importlib
 import inspect
 
 MODULES = ["", ".sketch", ".sensors", ".graph", ".nn", ".distributed"]
+MODULES += [".compat.numpy", ".compat.scipy", ".compat.torch"]
 # Those of instances, which a class does not show.
 ATTRIBUTES = {
     "CUR": "C U R rows columns",
     "Graph": "weights labels",
+    "Reading": "file format delimiter source target weight ignored skipped_rows "
+    "resistances self_loops",
+    "accelerate": "rerouted left_to_torch",
     "LowRank": "left right dtype",
     "StreamingSketch": "shape rank oversample seed",
     "SketchedInverse": "rank error rank_preserved kind",
@@ -40,7 +44,15 @@ def entry(name, thing):
     if not inspect.isclass(thing):
         return f"- `{signature(name, thing)}`\\\n  {summary}"
     # Users never call the constructors of these.
-    is_result = name in ("Array", "CUR", "Graph", "LaplacianPinv", "Sketch", "SketchedInverse")
+    is_result = name in (
+        "Array",
+        "CUR",
+        "Graph",
+        "LaplacianPinv",
+        "Reading",
+        "Sketch",
+        "SketchedInverse",
+    )
     heading = name if is_result or issubclass(thing, Exception) else signature(name, thing)
     listed = ", ".join(f"`{x}`" for x in members(thing) if "extra_" not in x)
     return f"- class `{heading}`\\\n  {summary}" + (f"\\\n  {listed}" if listed else "")

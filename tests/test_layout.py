@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "cli",
     "bench",
-    "nn distributed",
+    "compat nn distributed",
     "graph sensors",
     "sketch",
     "formulas",
@@ -74,4 +74,6 @@ def test_no_files_import_each_other():
 @pytest.mark.parametrize("module", FILES)
 def test_few_packages_know_an_array_library(module):
     libraries = {name.partition(".")[0] for name in IMPORTS[module]} & {"torch", "cupy", "jax"}
-    assert not libraries or module.startswith(("torchsketch.backends", "torchsketch.nn"))
+    assert not libraries or module.startswith(
+        ("torchsketch.backends", "torchsketch.nn", "torchsketch.compat")
+    )

@@ -11,7 +11,7 @@ import torchsketch
 PUBLIC = {
     "torchsketch": """Array KernelWarning LowRank LstsqResult Sketch SketchedInverse cr_factorize
         cur svd svdvals eigh qr matrix_rank null_vector nearest_orthogonal procrustes
-        leverage_scores
+        leverage_scores accelerate compat
         fundamental_subspaces generalized_inverse graph kernel_for lstsq nystrom oblique_projector
         penrose_residuals pinv pinv_product pivoted_qr randomized_svd reverse_order_law_holds
         sensors sketch sketched_pinv solve_two_sided ConvergenceError""",
@@ -22,6 +22,9 @@ PUBLIC = {
         compare_resistances effective_resistance kirchhoff_index kron_reduce laplacian_pinv
         read_graph resistance_bounds resistance_embedding resistance_gamma resistance_matrix
         sparsify commute_time contract current_flow_closeness resistances_from solve_circuit""",
+    "torchsketch.compat.numpy": "eigh lstsq matrix_rank pinv qr svd svdvals",
+    "torchsketch.compat.scipy": "eigh lstsq pinv qr svd svdvals",
+    "torchsketch.compat.torch": "eigh lstsq matrix_rank pinv qr svd svdvals",
     "torchsketch.nn": """EffectiveResistance LeastSquares PseudoInverse RidgeHead
         SketchedPseudoInverse""",
     "torchsketch.distributed": "effective_resistance lstsq",

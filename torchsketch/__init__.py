@@ -2,9 +2,10 @@
 
 from importlib import import_module as _import_module
 
-from torchsketch import _core, _moved, backends, graph, sensors, sketch
+from torchsketch import _core, _moved, backends, compat, graph, sensors, sketch
 from torchsketch._core import Array, ConvergenceError
 from torchsketch.backends.native import KernelWarning
+from torchsketch.compat import accelerate
 from torchsketch.formulas import (
     LowRank,
     cr_factorize,
@@ -51,6 +52,8 @@ __all__ = [
     "LstsqResult",
     "Sketch",
     "SketchedInverse",
+    "accelerate",
+    "compat",
     "cr_factorize",
     "cur",
     "eigh",

@@ -1,0 +1,151 @@
+"""compat.torch and accelerate against torch itself."""
+
+import threading
+
+import pytest
+import torch
+from torch.linalg import svdvals
+from torch.testing import assert_close
+
+from torchsketch import accelerate
+from torchsketch.compat import _rebinding
+from torchsketch.compat import torch as ours
+
+NAMES = [f"linalg.{x}" for x in ours.__all__] + ["svd", "pinverse"]
+BATCH = torch.arange(4096.0).cos().reshape(256, 4, 4) + torch.eye(4)
+
+
+def unsigned(name, result):
+    """What does not depend on the signs of vectors, or on the basis that completes them."""
+    if name.endswith("svd") and result[0].numel():
+        U, S, V = result
+        k, Vh = S.shape[-1], V.mH if name == "svd" else V
+        return S, U[..., :k] * S[..., None, :] @ Vh[..., :k, :], U.mH @ U, Vh @ Vh.mH
+    if name.endswith("eigh"):
+        return result[0], result[1] * result[0][..., None, :] @ result[1].mH
+    if name.endswith("qr"):
+        return result[0].abs(), result[1].abs()
+    return result
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        *((x, {}) for x in ours.__all__ if x != "svd"),
+        ("svd", {"full_matrices": False}),
+        ("pinv", {"hermitian": True}),
+        ("pinv", {"atol": 1e-9}),
+        ("eigh", {"UPLO": "U"}),
+        ("matrix_rank", {"rtol": 0.3, "hermitian": True}),
+        *(("lstsq", {"driver": x}) for x in ("gels", "gelsd")),
+    ],
+    ids=str,
+)
+def test_the_same_values_and_gradients(rng, name, options, dtype):
+    is_square = name == "eigh" or "hermitian" in options
+    A = torch.randn(3, 4 if is_square else 6, 4, dtype=dtype)
+    A = A + A.mH if is_square else A
+    sides = [torch.randn(3, 6, dtype=dtype)] if name == "lstsq" else []
+
+    def outcome(library):
+        given = A.clone().requires_grad_()
+        result = getattr(library, name)(given, *sides, **options)
+        values = unsigned(f"linalg.{name}", result)
+        first = values[name in ("svd", "eigh")] if isinstance(values, tuple) else values
+        if not first.requires_grad:
+            return type(result), (values,)
+        loss = (first.abs() ** 2 * torch.arange(first.shape[-1])).sum()
+        return type(result), (values, torch.autograd.grad(loss, given))
+
+    (kind, found), (same_kind, expected) = outcome(ours), outcome(torch.linalg)
+    assert kind is same_kind
+    assert_close(found, expected)
+
+
+@pytest.mark.filterwarnings("ignore:torch.qr is deprecated")
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+def test_torchs_own_samples(monkeypatch, name, dtype):
+    """`make test-drop-in` installs what they need."""
+    pytest.importorskip("expecttest")
+    from torch.testing._internal.common_methods_invocations import op_db
+
+    monkeypatch.setattr(_rebinding, "is_faster", lambda A: True)
+    owner, _, short = f"torch.{name}".rpartition(".")
+    library, report = torch.linalg if "." in owner else torch, accelerate()
+    for info in (x for x in op_db if x.name == name and "grad_oriented" not in x.variant_test_name):
+        for sample in info.sample_inputs("cpu", dtype):
+            given = sample.input, *sample.args
+            given = [given[0] @ given[1].mT] if info.variant_test_name == "singular" else given
+            expected = getattr(library, short)(*given, **sample.kwargs)
+            with report:
+                found = getattr(library, short)(*given, **sample.kwargs)
+            assert type(found) is type(expected)
+            tolerance = 1e4 * torch.finfo(dtype).eps
+            assert_close(
+                unsigned(name, found), unsigned(name, expected), rtol=tolerance, atol=tolerance
+            )
+    assert report.rerouted
+
+
+def test_errors_are_torchs():
+    with pytest.raises(torch.linalg.LinAlgError), accelerate():
+        torch.linalg.svd(BATCH * torch.nan)
+    with pytest.raises(RuntimeError, match="square"):
+        ours.eigh(torch.ones(2, 3))
+
+
+def test_every_spelling_is_rerouted_unless_torch_is_faster():
+    with accelerate() as report:
+        torch.svd(BATCH), BATCH.pinverse(), svdvals(BATCH), torch.linalg.qr(A=BATCH)
+        torch.linalg.eigh(torch.eye(3))
+    assert set(report.rerouted) == {
+        "torch.svd",
+        "torch.Tensor.pinverse",
+        "torch.linalg.svdvals",
+        "torch.linalg.qr",
+    }
+    assert report.left_to_torch == {"torch.linalg.eigh": 1}
+
+
+def test_it_nests_and_is_undone_by_an_exception():
+    before, outer, inner = (
+        (torch.linalg.svd, svdvals, set(vars(torch.Tensor))),
+        accelerate(),
+        accelerate(),
+    )
+
+    @outer
+    def work():
+        with inner:
+            torch.linalg.svd(BATCH)
+        torch.linalg.svd(BATCH)
+        raise KeyError
+
+    with pytest.raises(KeyError):
+        work()
+    assert (outer.rerouted.total(), inner.rerouted.total()) == (2, 1)
+    assert (torch.linalg.svd, svdvals, set(vars(torch.Tensor))) == before
+
+
+def test_other_threads_are_left_alone():
+    found = []
+    with accelerate() as report:
+        (thread := threading.Thread(target=lambda: found.append(torch.linalg.qr(BATCH).R))).start()
+        thread.join()
+    assert not report.rerouted
+    assert torch.equal(found[0], torch.linalg.qr(BATCH).R)
+
+
+def test_around_torch_compile():
+    def function(A):
+        return torch.linalg.svdvals(A) + A.svd().S + torch.pinverse(A)[..., 0]
+
+    compiled, expected = (
+        torch.compile(function, backend="aot_eager", fullgraph=True),
+        function(BATCH),
+    )
+    with accelerate():
+        assert_close(compiled(BATCH), expected)
+    assert_close(compiled(BATCH), expected)

@@ -1,0 +1,136 @@
+"""Puts our functions under torch's names while any thread is inside `accelerate`.
+
+A TorchFunctionMode would see more calls, but it costs microseconds for every operation on a tensor.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+import threading
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import torch
+
+from torchsketch.backends.native import has_cuda_kernels, instruction_set
+from torchsketch.compat import _torch_rules as rules
+
+# Below this many entries or matrices, our fixed cost in Python outweighs what the kernels save.
+_LEAST_ENTRIES, _LEAST_BATCH = 1024, 8
+# Beyond this many columns, a decomposition is the library's own.
+_MOST_COLUMNS = 64
+
+
+class _Thread(threading.local):
+    def __init__(self) -> None:
+        self.reports: list[Any] = []
+        #: Our functions may call torch's.
+        self.is_inside = False
+
+
+_thread, _lock = _Thread(), threading.Lock()
+
+
+def is_faster(A: Any) -> bool:
+    if (
+        not rules.is_served(A)
+        or A.numel() < _LEAST_ENTRIES
+        or math.prod(A.shape[:-2]) < _LEAST_BATCH
+    ):
+        return False
+    has_kernels = has_cuda_kernels(A.device.index) if A.is_cuda else instruction_set() is not None
+    return has_kernels and min(A.shape[-2:]) * (1 + A.is_complex()) <= _MOST_COLUMNS
+
+
+def _stand_in(name: str, original: Any, rule: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*arguments: Any, **options: Any) -> Any:
+        if torch.compiler.is_compiling() or not _thread.reports or _thread.is_inside:
+            return original(*arguments, **options)
+        A, found = arguments[0] if arguments else options.get("A", options.get("input")), None
+        if is_faster(A):
+            _thread.is_inside = True
+            try:
+                found = rule(*arguments, **options)
+            finally:
+                _thread.is_inside = False
+        for report in set(_thread.reports):
+            (report.left_to_torch if found is None else report.rerouted)[name] += 1
+        return original(*arguments, **options) if found is None else found
+
+    call.__name__, call.__doc__ = original.__name__, original.__doc__
+    return call
+
+
+_RULES = [
+    *(
+        (torch.linalg, "torch.linalg", x, getattr(rules, x))
+        for x in ["pinv", "lstsq", "svd", "svdvals", "eigh", "qr", "matrix_rank"]
+    ),
+    *(
+        (owner, prefix, name, rule)
+        for owner, prefix in [(torch, "torch"), (torch.Tensor, "torch.Tensor")]
+        for name, rule in [("svd", rules.old_svd), ("pinverse", rules.pinverse)]
+    ),
+]
+#: By the id of each of torch's functions: that function, and ours.
+_STAND_INS = {
+    id(original := getattr(owner, name)): (original, _stand_in(f"{prefix}.{name}", original, rule))
+    for owner, prefix, name, rule in _RULES
+}
+
+
+class _Bindings:
+    """Where torch's functions are known by name: in torch, and in modules that imported them."""
+
+    def __init__(self) -> None:
+        self._users = self._modules = 0
+        self._places: set[tuple[Any, str]] = {(owner, name) for owner, _, name, _ in _RULES}
+        self._searched: set[str] = set()
+        self._replaced: list[tuple[Any, str, Any, bool]] = []
+
+    def _search(self, caller: dict[str, Any]) -> None:
+        """Each module once, but the caller's every time, as a script may still be importing."""
+        names = sys.modules.keys() - self._searched if len(sys.modules) != self._modules else set()
+        self._searched |= names
+        self._modules = len(sys.modules)
+        for name in {*names, caller.get("__name__", "")}:
+            module = sys.modules.get(name)
+            if type(module) is ModuleType and name.partition(".")[0] not in (
+                "torch",
+                "torchsketch",
+            ):
+                self._places |= {
+                    (module, k) for k, x in list(vars(module).items()) if id(x) in _STAND_INS
+                }
+
+    def replace(self, caller: dict[str, Any]) -> None:
+        self._search(caller)
+        for owner, name in self._places:
+            if found := _STAND_INS.get(id(getattr(owner, name, None))):
+                self._replaced.append((owner, name, found, name in vars(owner)))
+                setattr(owner, name, found[1])
+        self._users += 1
+
+    def restore(self) -> None:
+        self._users -= 1
+        while self._replaced and not self._users:
+            owner, name, (original, ours), was_own = self._replaced.pop()
+            if vars(owner).get(name) is ours:
+                setattr(owner, name, original) if was_own else delattr(owner, name)
+
+
+_bindings = _Bindings()
+
+
+def enter(report: Any, caller: dict[str, Any]) -> None:
+    with _lock:
+        _bindings.replace(caller)
+    _thread.reports.append(report)
+
+
+def leave(report: Any) -> None:
+    _thread.reports.remove(report)
+    with _lock:
+        _bindings.restore()
