@@ -10,8 +10,9 @@
 #define TS_INLINE __device__ __forceinline__
 #define TS_FUNCTION __device__ __forceinline__
 #define TS_UNROLL _Pragma("unroll")
-#elif defined(__SANITIZE_ADDRESS__)
-// Instrumented code takes minutes to compile once it is inlined and unrolled.
+#elif defined(__SANITIZE_ADDRESS__) || !defined(__OPTIMIZE__) || defined(__OPTIMIZE_SIZE__)
+// Inlining and unrolling take most of the compile time, so builds that are not for speed do
+// without.
 #define TS_INLINE inline
 #define TS_FUNCTION inline
 #define TS_FLATTEN

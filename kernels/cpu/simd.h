@@ -1,8 +1,10 @@
 // Vector lanes at the width of the instruction set that this translation unit is built for.
 #pragma once
 
-#if defined(__SSE2__)
+#if defined(__AVX2__)
 #include <immintrin.h>
+#elif defined(__SSE2__)
+#include <emmintrin.h>  // a second less to parse, for each file
 #endif
 
 #include <utility>
