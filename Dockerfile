@@ -24,4 +24,4 @@ COPY --from=build /opt/torchsketch /opt/torchsketch
 ENV PATH=/opt/torchsketch/bin:$PATH
 USER 10001
 WORKDIR /home/torchsketch
-CMD ["sh", "-c", "torchsketch doctor && torchsketch bench --out results"]
+CMD ["torchsketch", "bench", "--gpu", "--out", "results"]

@@ -7,11 +7,9 @@ import pytest
 import threadpoolctl
 import torch
 
-from torchsketch.bench._timing import race, timed
+from torchsketch.bench._timing import checked_race, timed
 
 THREADS = 2
-# Between turns. For over 0.12 s after a call, OpenBLAS's threads still slow the next contender.
-PAUSE = 0.25
 _rows = []
 
 
@@ -37,7 +35,7 @@ def record(benchmark):
 def compare(benchmark, record):
     """Races `ours` against named peers, records the ratios, and returns all results by name."""
 
-    def run(label, ours, peers, *, synchronize=lambda: None, seconds=2.0, slow=5):
+    def run(label, ours, peers, *, synchronize=lambda: None, seconds=0.5, slow=5):
         everyone = {"ours": ours, **peers}
         first = {name: timed(f, synchronize) for name, f in everyone.items()}
         slow_peers = [name for name in peers if first[name][0] >= slow]
@@ -45,12 +43,14 @@ def compare(benchmark, record):
         times = {name: timed(peers[name], synchronize)[0] for name in slow_peers}
         quick = {name: f for name, f in everyone.items() if name not in slow_peers}
         rounds = 5 if first["ours"][0] < 1 else 2
-        timings = race(quick, synchronize, seconds=seconds, rounds=rounds, pause=PAUSE)
+        timings, doubts, _ = checked_race(
+            quick, synchronize, threads=THREADS, seconds=seconds, rounds=rounds
+        )
         times |= {name: timing.median for name, timing in timings.items()}
         if benchmark.stats is None:
             benchmark.pedantic(timed, (ours, synchronize), rounds=rounds - 1)
         ratios = ", ".join(f"{times[name] / times['ours']:.3g}x {name}" for name in peers)
-        record(label, f"{times['ours'] * 1e3:.3g} ms; {ratios}")
+        record(label, f"{times['ours'] * 1e3:.3g} ms; {ratios}" + "; UNRELIABLE" * bool(doubts))
         return {name: result for name, (_, result) in first.items()}
 
     return run

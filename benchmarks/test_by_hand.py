@@ -27,7 +27,7 @@ both_precisions = pytest.mark.parametrize("dtype", [torch.float32, torch.float64
 def compare(compare):
     """These cases are many and quick."""
     torch.manual_seed(0)
-    return partial(compare, seconds=1)
+    return partial(compare, seconds=0.2)
 
 
 def system(shape, dtype):

@@ -8,24 +8,9 @@ import torch
 from sklearn.utils.extmath import randomized_svd
 
 import torchsketch as ts
+from torchsketch.bench._decompositions import DECOMPOSITIONS
 
-
-def _svd(linalg, A):
-    return linalg.svd(A, full_matrices=False)
-
-
-def _polar(linalg, A):
-    U, _, Vh = _svd(linalg, A)
-    return U @ Vh
-
-
-PEERS = {
-    "svd": _svd,
-    "null_vector": lambda linalg, A: _svd(linalg, A)[2][..., -1, :],
-    "nearest_orthogonal": _polar,
-    "eigh": lambda linalg, A: linalg.eigh(A),
-    "qr": lambda linalg, A: linalg.qr(A),
-}
+PEERS = {x.ours.__name__: x.peer for x in DECOMPOSITIONS.values()}
 BATCHES = [(4096, 3, 3), (4096, 9, 9), (2048, 16, 16), (256, 32, 32)]
 SINGLES = [(3, 3), (16, 16), (32, 32), (96, 96), (400, 400)]
 DTYPES = pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -43,12 +28,12 @@ def test_forward(compare, name, shape, dtype):
     A, ours, peer = _matrices(name, shape, dtype), getattr(ts, name), PEERS[name]
     host = A.numpy()
     peers = {"torch": lambda: peer(torch.linalg, A), "NumPy": lambda: peer(np.linalg, host)}
-    compare(f"{name} {shape} {dtype}", lambda: ours(A), peers, seconds=0.5)
+    compare(f"{name} {shape} {dtype}", lambda: ours(A), peers, seconds=0.2)
 
 
 @DTYPES
 @pytest.mark.parametrize("shape", BATCHES, ids=str)
-@pytest.mark.parametrize("name", [*PEERS][:3])
+@pytest.mark.parametrize("name", ["svd", "null_vector", "nearest_orthogonal"])
 def test_with_backward(compare, name, shape, dtype):
     A = _matrices(name, shape, dtype).requires_grad_()
 
@@ -62,7 +47,7 @@ def test_with_backward(compare, name, shape, dtype):
         f"{name} {shape} {dtype}, with backward",
         lambda: step(getattr(ts, name)),
         peers,
-        seconds=0.5,
+        seconds=0.2,
     )
 
 

@@ -46,6 +46,6 @@ def test_arithmetic_rate(benchmark, record, dtype):
         (m, n), case = (case.rows, case.columns), dataclasses.replace(case, dtype=dtype)
         runs[f"{m}x{n}"] = contenders(case, platform_named("torch-cpu"))[0].run
         operations[f"{m}x{n}"] = case.batch * (5 * m * n * n - 4 * n**3 / 3)
-    timings = benchmark.pedantic(race, (runs,), {"seconds": 5, "pause": 0.02})
+    timings = benchmark.pedantic(race, (runs,), {"seconds": 5})
     rates = [f"{operations[name] / x.median / 1e9:.3g} {name}" for name, x in timings.items()]
     record(f"GFLOP/s in {dtype}", ", ".join(rates))

@@ -15,18 +15,24 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from torchsketch.bench import _contenders, _report
+from torchsketch.bench import _advice, _contenders, _model_jobs, _timing
 from torchsketch.bench._cases import TASKS
+from torchsketch.bench._derived import derived_seconds
 from torchsketch.bench._matrix_file import read_matrix
 from torchsketch.bench._plot import Point
 from torchsketch.bench._results import read_results
-from torchsketch.cli import main
+from torchsketch.cli import _bench, main
 
 STORED = Path(__file__).with_name("results-v1.json")
 
 
 @pytest.fixture
-def bench(tmp_path):
+def bench(tmp_path, monkeypatch):
+    """Other tests run beside these, so every timing is taken as reliable."""
+    monkeypatch.setattr(_timing, "share_of_cores", lambda threads: 1.0)
+    monkeypatch.setattr(_timing, "wait_for_own_threads", lambda: None)
+    monkeypatch.setattr(_timing, "_MOST_DRIFT", np.inf)
+
     def run(*arguments):
         assert main(["bench", "--seconds", "0", "--out", str(tmp_path), *map(str, arguments)]) == 0
         return read_results(tmp_path)
@@ -67,13 +73,20 @@ def test_the_quick_run(bench, tmp_path, capsys):
         )
         assert row.ratio == peer.seconds / row.seconds
         assert row.samples >= 2
-        assert row.error < (
-            0.4 if "probes" in row.contender else 1e-2 if row.dtype == "float32" else 1e-10
-        )
+        if row.task == "low-rank" and row.sketched:
+            sigma = np.geomspace(1, 1e-6, row.columns)
+            best = np.linalg.norm(sigma[row.rank :]) / np.linalg.norm(sigma)
+            assert 0.999 * best < row.error < 5 * best
+        else:
+            assert row.error < (
+                0.4 if "probes" in row.contender else 1e-2 if row.dtype == "float32" else 1e-10
+            )
     with open(tmp_path / "results.csv", newline="") as file:
         assert [x["contender"] for x in csv.DictReader(file)] == [x.contender for x in results.rows]
     page = Page(tmp_path / "report.html")
-    assert page.tags.count("svg") == 4
+    assert page.text.index("What to use on this machine") < page.text.index("hardware")
+    assert all(sentence in page.text for sentence in _advice.advice(results))
+    assert page.tags.count("svg") == 7
     assert not {"src", "href"} & page.attributes
 
 
@@ -91,6 +104,54 @@ def test_a_wrong_peer_is_not_the_yardstick(bench):
     ).rows
     assert rows[2].error is None or rows[2].error > 1
     assert rows[0].peer == "torch.linalg.lstsq"
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+def test_the_errors_of_decompositions_ignore_signs_and_free_choices(bench, dtype):
+    tasks = "svd,eigh,qr,null-vector,nearest-orthogonal"
+    options = f"--tasks {tasks} --shapes 5x5,3x6 --batches 70 --ranks half,full --dtypes {dtype}"
+    rows = bench(*options.split(), "--devices", "torch-cpu").rows
+    assert {x.reason for x in rows} == {None, "eigh needs square matrices"}
+    assert all(x.error < 1e-13 for x in rows if x.status == "ok")
+
+
+def test_a_busy_machine_is_marked_everywhere(bench, monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(_timing, "share_of_cores", lambda threads: 0.5)
+    results = bench("--tasks", "pinv", "--shapes", "3x3", "--devices", "numpy")
+    assert all("busy" in row.unreliable for row in results.rows)
+    assert [x[:24] for x in _advice.advice(results)] == ["WARNING: 2 of 2 timings "]
+    for text in (capsys.readouterr().out, Page(tmp_path / "report.html").text):
+        assert all(x in text for x in ("WARNING", "x?", "? unreliable: the machine was busy"))
+    assert "busy" in (tmp_path / "results.csv").read_text()
+    assert main(["bench", "compare", str(tmp_path)]) == 0
+    assert "x?)" in capsys.readouterr().out
+
+
+def test_one_file_for_a_gpu(bench, monkeypatch, tmp_path):
+    """The CPU stands in, on one of the jobs."""
+    assert [*derived_seconds()] == [job.name for job in _model_jobs.JOBS]
+    job = "pinv of 100,000 of 16x16"
+    monkeypatch.setattr(_bench, "derived_seconds", lambda: [job])
+    results = bench("--gpu", "--tasks", "qr", "--shapes", "3x3", "--devices", "torch-cpu")
+    assert (results.healthy, "agrees with the portable path" in results.doctor) == (True, True)
+    *cases, last = results.rows
+    assert [x.contender for x in cases] == ["torchsketch.qr", "torch.linalg.qr"]
+    assert (last.case, last.derived_seconds, last.seconds > 0) == (
+        job,
+        derived_seconds()[job],
+        True,
+    )
+    text = Page(tmp_path / "report.html").text
+    assert all(x in text for x in ("derived for an A100", "CUDA kernels"))
+
+
+def test_a_failed_check_fails_the_run_but_keeps_the_file(bench, monkeypatch, tmp_path):
+    monkeypatch.setattr(_bench, "derived_seconds", list)
+    monkeypatch.setattr(_bench, "examine", lambda say: bool(say("<b>FAILED")))
+    monkeypatch.chdir(tmp_path)
+    assert main(["bench", "--gpu", "--shapes=2x2", "--devices=numpy", "--seconds=0"]) == 1
+    page = Page(tmp_path / "torchsketch-gpu" / "report.html")
+    assert all(x in page.text for x in ("doctor FAILED", "<b>FAILED"))
 
 
 def test_failures_are_recorded_and_the_run_goes_on(bench, monkeypatch):
@@ -192,7 +253,7 @@ def test_bad_options_are_named(capsys, arguments, message):
 
 def test_where_sketching_stops_paying():
     def verdict(*gains):
-        return _report.verdict([Point(4**k, gain, "") for k, gain in enumerate(gains)])
+        return _advice.verdict([Point(4**k, gain, "") for k, gain in enumerate(gains)])
 
     assert verdict(8, 2, 0.5).endswith("near rank 8")
     assert "still pays at rank 4" in verdict(8, 2)

@@ -34,7 +34,7 @@ def numpy_as_cupy(emulated, monkeypatch):
         return Platform(name, None, libraries.NUMPY.array)
 
     monkeypatch.setattr(_doctor, "platform_named", platform_named)
-    monkeypatch.setattr(_doctor, "_examine_cpu", lambda: True)
+    monkeypatch.setattr(_doctor, "_examine_cpu", lambda say: True)
 
 
 def test_kernels_are_compared_on_each_device(numpy_as_cupy, monkeypatch, capsys):

@@ -8,7 +8,9 @@ from gpu_model.tally import on_card
 from support import emulator
 
 from torchsketch import lstsq
+from torchsketch.bench._derived import derived_seconds
 from torchsketch.bench._inputs import grid
+from torchsketch.bench._model_jobs import DECOMPOSITIONS, JOBS, LARGE, SMALL_GRAPHS, TALL
 from torchsketch.cli._families import families
 from torchsketch.graph import Graph, effective_resistance
 
@@ -19,30 +21,31 @@ pytestmark = pytest.mark.skipif(bool(emulator.obstacle()), reason="it needs the 
 MISSED = {"lstsq of 1,000,000x100, condition 1e6, forward and backward": 16}
 
 
-@pytest.mark.parametrize("job", [x for x in jobs.JOBS if x.target], ids=lambda x: x.name)
+@pytest.mark.parametrize("job", [x for x in JOBS if x.target], ids=lambda x: x.name)
 def test_a_job_fills_the_card_and_meets_its_target(job):
-    tally = job.tallied(cards.A100)
+    tally = jobs.tallied(job, cards.A100)
     assert (tally.host_reads, tally.main_kernel.blocks >= 108) == (0, True)
     assert tally.launches <= (14 if "forward and backward" in job.name else 6)
     assert tally.main_kernel.active_lanes >= 16
-    assert 1 <= tally.seconds / job.bound(cards.A100) <= MISSED.get(job.name, job.target)
+    assert tally.seconds == pytest.approx(derived_seconds()[job.name], rel=0.2), "make gpu-model"
+    assert 1 <= tally.seconds / jobs.bound(job, cards.A100) <= MISSED.get(job.name, job.target)
     if "x3" in job.name or "1,000,000 of 8x8" in job.name:
         assert tally.main_kernel.blocks * tally.main_kernel.threads == 1_000_000
 
 
-@pytest.mark.parametrize("job", jobs.LARGE, ids=lambda x: x.name)
+@pytest.mark.parametrize("job", LARGE, ids=lambda x: x.name)
 def test_a_batch_of_large_matrices_is_one_launch(job):
-    tally = job.tallied(cards.A100)
+    tally = jobs.tallied(job, cards.A100)
     assert (tally.launches, tally.host_reads, tally.main_kernel.blocks) == (1, 0, 64)
     assert tally.seconds < 0.03
 
 
-@pytest.mark.parametrize("job", jobs.DECOMPOSITIONS, ids=lambda x: x.name)
+@pytest.mark.parametrize("job", DECOMPOSITIONS, ids=lambda x: x.name)
 def test_a_decomposition_is_one_launch_that_fills_the_card(job):
-    tally = job.tallied(cards.A100)
+    tally = jobs.tallied(job, cards.A100)
     assert (tally.launches, tally.host_reads, tally.main_kernel.blocks >= 108) == (1, 0, True)
     assert tally.main_kernel.active_lanes >= 12
-    assert tally.seconds < (5 if "3x3" in job.name else 50) * job.bound(cards.A100)
+    assert tally.seconds < (5 if "3x3" in job.name else 50) * jobs.bound(job, cards.A100)
 
 
 @pytest.mark.parametrize(
@@ -59,7 +62,7 @@ def test_a_resistance_sketch_fills_the_card_in_short_launches(edges):
 
 
 def test_small_graphs_stay_on_the_device():
-    tally = jobs.SMALL_GRAPHS.tallied(cards.A100)
+    tally = jobs.tallied(SMALL_GRAPHS, cards.A100)
     assert (tally.host_reads, [x.blocks for x in tally.kernels]) == (0, [10_000, 10_000])
 
 
@@ -73,8 +76,8 @@ def test_a_bad_weight_that_is_not_read_fails_its_own_graph():
 
 
 def test_a_card_with_slow_float64_gets_none_for_float32():
-    job = jobs.TALL[0]
-    fast, slow = (job.tallied(card) for card in (cards.A100, cards.A6000))
+    job = TALL[0]
+    fast, slow = (jobs.tallied(job, card) for card in (cards.A100, cards.A6000))
     assert fast.main_kernel.instructions["double"] > fast.main_kernel.instructions["single"]
     assert slow.main_kernel.instructions["double"] < 1e-3 * slow.main_kernel.instructions["single"]
     assert slow.main_kernel.blocks >= cards.A6000.multiprocessors

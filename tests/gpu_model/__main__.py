@@ -1,4 +1,4 @@
-"""Prints the derived time of each job, and writes build/gpu-model.json."""
+"""Prints the derived time of each job, and writes build/gpu-model.json and derived.json."""
 
 import json
 import multiprocessing
@@ -7,6 +7,8 @@ import sys
 from support.emulator import BUILD
 
 from gpu_model import cards, jobs, laplacians, published
+from torchsketch.bench._derived import DERIVED_FILE
+from torchsketch.bench._model_jobs import JOBS
 
 _HEADER = (
     f"{'launches':>9}{'reads':>6}{'blocks':>8}{'derived':>10}{'bound':>10}{'ratio':>7}{'target':>7}"
@@ -37,9 +39,9 @@ def _record(name, tally, bound):
 def _measure(task):
     """Processes take a job by its place, as it holds functions that cannot be pickled."""
     card, place = task
-    job = jobs.JOBS[place]
-    tally = job.tallied(card)
-    return _record(job.name, tally, job.bound(card)), [x.summary(card) for x in tally.kernels]
+    job = JOBS[place]
+    tally = jobs.tallied(job, card)
+    return _record(job.name, tally, jobs.bound(job, card)), [x.summary(card) for x in tally.kernels]
 
 
 def _measure_sketch(name):
@@ -49,8 +51,8 @@ def _measure_sketch(name):
 
 
 def main(details):
-    tasks = [(cards.A100, place) for place in range(len(jobs.JOBS))]
-    tasks += [(cards.A6000, jobs.JOBS.index(job)) for job in jobs.FOR_SLOW_DOUBLE]
+    tasks = [(cards.A100, place) for place in range(len(JOBS))]
+    tasks += [(cards.A6000, JOBS.index(job)) for job in jobs.FOR_SLOW_DOUBLE]
     print("Derived, not measured. Each job has its full size, but of a long launch only some")
     print("blocks are interpreted, and their counts are extrapolated to the rest.")
     records, shown = [], None
@@ -61,9 +63,11 @@ def main(details):
         for (card, place), (record, launches) in zip(tasks, results, strict=True):
             if card is not shown:
                 print(f"\n{(shown := card).name:80}{_HEADER}")
-            target = jobs.JOBS[place].target if card is cards.A100 else None
+            target = JOBS[place].target if card is cards.A100 else None
             print(_row(record, target), *(launches if details else ()), sep="\n    ", flush=True)
             records += [record] * (card is cards.A100)
+        seconds = {x["job"]: float(f"{x['derived_seconds']:.3g}") for x in records}
+        DERIVED_FILE.write_text(json.dumps(seconds, indent=1) + "\n")
         print("\nMatrix products on an RTX A6000, in GFLOP/s")
         for (name, rate), derived in zip(published.PUBLISHED.items(), rates, strict=True):
             print(f"{name:14} derived {derived:6,.0f}, published {rate:6,.0f}")

@@ -1,6 +1,8 @@
 """The benchmark harness. Private to torchsketch."""
 
-from torchsketch.bench._cases import SUITES, TASKS, Case, in_dtypes, ranks_to_try, usual_batch
+from torchsketch.bench._advice import advice
+from torchsketch.bench._cases import SUITES, TASKS, Case, case_of_shape, in_dtypes, ranks_to_try
+from torchsketch.bench._derived import derived_seconds, measure_job
 from torchsketch.bench._matrix_file import read_matrix
 from torchsketch.bench._measure import measure
 from torchsketch.bench._platforms import (
@@ -10,9 +12,16 @@ from torchsketch.bench._platforms import (
     installed_versions,
     platform_named,
 )
-from torchsketch.bench._report import comparison_page, report_page, sketch_gains, verdict
+from torchsketch.bench._report import comparison_page, report_page
 from torchsketch.bench._results import Results, Row, read_results
-from torchsketch.bench._tables import HEADINGS, aligned, cells, description, printable, side_by_side
+from torchsketch.bench._tables import (
+    HEADINGS,
+    aligned,
+    description,
+    lines_of,
+    printable,
+    side_by_side,
+)
 
 __all__ = [
     "HEADINGS",
@@ -24,13 +33,17 @@ __all__ = [
     "Results",
     "Row",
     "Unavailable",
+    "advice",
     "aligned",
-    "cells",
+    "case_of_shape",
     "comparison_page",
+    "derived_seconds",
     "description",
     "in_dtypes",
     "installed_versions",
+    "lines_of",
     "measure",
+    "measure_job",
     "platform_named",
     "printable",
     "ranks_to_try",
@@ -38,7 +51,4 @@ __all__ = [
     "read_results",
     "report_page",
     "side_by_side",
-    "sketch_gains",
-    "usual_batch",
-    "verdict",
 ]

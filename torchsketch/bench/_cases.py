@@ -6,14 +6,18 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-TASKS = ("pinv", "lstsq", "backward", "low-rank", "resistance", "by-hand")
+DECOMPOSITIONS = ("svd", "eigh", "qr", "null-vector", "nearest-orthogonal")
+TASKS = ("pinv", "lstsq", "backward", "low-rank", "resistance", "by-hand", *DECOMPOSITIONS)
+# The condition number of a "low-rank" case. Its ranks then span errors from 0.6 to 1e-5.
+_DECAY = 1e6
 
 
 @dataclass(frozen=True)
 class Case:
     """A task on `batch` random matrices, of full rank unless `rank` is given.
 
-    They are Gaussian, or with a `condition` have singular values in geometric steps.
+    They are Gaussian, or with a `condition` have singular values in geometric steps. For
+    "low-rank" those decay through all ranks, and `rank` is that of the sketch.
 
     For "resistance", the shape is that of a grid graph. A user's own matrices or graph are in
     `data`, and their file's name in `source`.
@@ -58,8 +62,20 @@ def usual_batch(rows: int, columns: int) -> int:
     return min(max(2**20 // (rows * columns), 1), 4096)
 
 
-def _by_rank(rows: int, columns: int) -> list[Case]:
-    return [Case("low-rank", 1, rows, columns, r, "float64") for r in ranks_to_try(rows, columns)]
+def case_of_shape(task: str, rows: int, columns: int) -> Case:
+    batch = 1 if task == "resistance" else usual_batch(rows, columns)
+    return Case(task, batch, rows, columns, condition=_DECAY if task == "low-rank" else None)
+
+
+def _by_rank(rows: int, columns: int, step: int = 1) -> list[Case]:
+    return [
+        Case("low-rank", 1, rows, columns, rank, "float64", condition=_DECAY)
+        for rank in ranks_to_try(rows, columns)[::step]
+    ]
+
+
+def _decompositions(batch: int, shapes: str) -> list[Case]:
+    return [case for task in DECOMPOSITIONS for case in _cases(task, batch, shapes)]
 
 
 def _by_hand(batch: int, shapes: str) -> list[Case]:
@@ -124,13 +140,19 @@ SUITES = {
         *_cases("lstsq", 16, "128x64"),
         *_by_hand(64, "200x6"),
         *_cases("backward", 512, "4x4 16x16"),
-        *_by_rank(384, 192),
+        *_decompositions(1024, "6x6"),
+        *_by_rank(64, 32, step=4),
+        *_by_rank(800, 400, step=2),
         Case("resistance", 1, 20, 20, None, "float64"),
     ],
     "standard": [
         *EXACT,
         *BY_HAND,
         *TALL,
+        *_decompositions(4096, "3x3 9x9"),
+        *_decompositions(256, "32x32"),
+        *_by_rank(64, 32, step=2),
+        *_by_rank(400, 200),
         *_by_rank(1600, 800),
         *(Case("resistance", 1, side, side, None, "float64") for side in (40, 300)),
     ],

@@ -12,6 +12,7 @@ from torchsketch._core import Array, HostArray, adjoint, backend_of, default_rto
 from torchsketch.backends.native import instruction_set
 from torchsketch.bench import _inputs, _references
 from torchsketch.bench._cases import Case
+from torchsketch.bench._decompositions import DECOMPOSITIONS
 from torchsketch.bench._formulas import formulas
 from torchsketch.bench._platforms import Platform, Unavailable
 from torchsketch.bench._references import checked, error_against
@@ -34,7 +35,8 @@ class Contender(NamedTuple):
     sketched: bool = False
 
 
-def _sketch_kernel(like: Any) -> str:
+def _kernel_on(like: Any) -> str:
+    """The kind of kernel that the device of this array has."""
     place = backend_of(like).place(like)
     if place == "cuda":
         return "portable" if kernel_for(like.reshape(-1)[:1, None].real) == "portable" else "cuda"
@@ -75,7 +77,7 @@ def _lstsq(case: Case, platform: Platform) -> list[Contender]:
 
     ours = [Contender("torchsketch.lstsq", direct, error, kernel_for(A, B))]
     if case.batch == 1 and case.columns >= 64 and can_shrink(case.rows, case.columns):
-        ours.append(Contender("torchsketch.lstsq sketch", sketched, error, _sketch_kernel(A), True))
+        ours.append(Contender("torchsketch.lstsq sketch", sketched, error, _kernel_on(A), True))
     return [*ours, *(Contender(name, run, error) for name, run in peers.items())]
 
 
@@ -112,22 +114,33 @@ def _backward(case: Case, platform: Platform) -> list[Contender]:
 
 def _low_rank(case: Case, platform: Platform) -> list[Contender]:
     """Sketches are timed up to their factors, which is how they are used."""
-    exact, peer = _pinv(case, platform)
+    error = partial(_references.error_of_inverse, case)
+    exact, peer = (x._replace(error=error) for x in _pinv(case, platform))
     A, size = platform.array(_inputs.matrices(case)), min(case.rows, case.columns)
     rank = size if case.rank is None else case.rank
 
     def error_of_factors(factors: Any) -> float:
         U, S, V = (x[..., :rank] for x in factors)
-        return exact.error(V / S[..., None, :] @ adjoint(U))
+        return error(V / S[..., None, :] @ adjoint(U))
 
-    run, kernel = partial(sketched_pinv, A, rank, seed=0), _sketch_kernel(A)
-    ours = Contender(
-        "torchsketch.sketched_pinv", run, lambda X: exact.error(X.to_dense()), kernel, True
-    )
+    run, kernel = partial(sketched_pinv, A, rank, seed=0), _kernel_on(A)
+    ours = Contender("torchsketch.sketched_pinv", run, lambda X: error(X.to_dense()), kernel, True)
     if platform.library_name != "torch":
         return [exact, ours, peer]
     run = partial(platform.library.svd_lowrank, A, min(rank + 10, size), niter=0)
     return [exact, ours, peer, Contender("torch.svd_lowrank", run, error_of_factors, None, True)]
+
+
+def _decomposition(case: Case, platform: Platform) -> list[Contender]:
+    if case.task == "eigh" and case.rows != case.columns:
+        raise Unavailable("eigh needs square matrices")
+    host, task = _inputs.matrices(case), DECOMPOSITIONS[case.task]
+    A, error = platform.array(host), partial(task.error, checked(host))
+    peer = partial(task.peer, platform.library.linalg, A)
+    return [
+        Contender(f"torchsketch.{task.ours.__name__}", partial(task.ours, A), error, _kernel_on(A)),
+        Contender(f"{platform.library_name}.linalg.{task.peer_name}", peer, error),
+    ]
 
 
 def _resistance(case: Case, platform: Platform) -> list[Contender]:
@@ -145,7 +158,7 @@ def _resistance(case: Case, platform: Platform) -> list[Contender]:
     found = [Contender("torchsketch exact", partial(ours, None), error, host)]
     for probes in (32, 128, 512):
         name = f"torchsketch {probes} probes"
-        found.append(Contender(name, partial(ours, probes), error, _sketch_kernel(weights), True))
+        found.append(Contender(name, partial(ours, probes), error, _kernel_on(weights), True))
     if g.num_nodes > _MOST_DENSE_NODES:
         return found
     L, (a, b) = (
@@ -168,6 +181,7 @@ _TASKS = {
     "low-rank": _low_rank,
     "resistance": _resistance,
     "by-hand": _by_hand,
+    **dict.fromkeys(DECOMPOSITIONS, _decomposition),
 }
 
 

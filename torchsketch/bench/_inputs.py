@@ -34,7 +34,8 @@ def matrices(case: Case) -> HostArray:
     if case.data is not None:
         return _rounded(case, case.data.reshape(case.batch, case.rows, case.columns))
     if case.condition is not None:
-        size = case.rank or min(case.rows, case.columns)
+        rank = None if case.task == "low-rank" else case.rank
+        size = rank or min(case.rows, case.columns)
         U = np.linalg.qr(_gaussian(case, 0, case.rows, size))[0]
         V = np.linalg.qr(_gaussian(case, 1, case.columns, size))[0]
         return _rounded(case, U * np.geomspace(1, 1 / case.condition, size) @ V.swapaxes(1, 2))

@@ -7,11 +7,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from torchsketch.backends.native import thread_count
 from torchsketch.bench._cases import Case
 from torchsketch.bench._contenders import Contender, contenders
 from torchsketch.bench._platforms import Platform, Unavailable
 from torchsketch.bench._results import Row
-from torchsketch.bench._timing import race, timed
+from torchsketch.bench._timing import checked_race, timed
 
 # A peer whose error is above this, and this many times ours, has not done the task.
 _WRONG, _TIMES_OURS = 0.1, 100
@@ -51,14 +52,26 @@ def _set_ratio(row: Row, peers: list[Row]) -> None:
     if alike and row.seconds:
         fastest = min(alike, key=lambda x: x.seconds or 0)
         row.ratio, row.peer = (fastest.seconds or 0) / row.seconds, fastest.contender
+        if fastest.unreliable and not row.unreliable:
+            row.unreliable = "its peer's time is unstable"
 
 
 def measure(case: Case, platform: Platform, name: str, seconds: float) -> list[Row]:
     """A row for each contender, which together race for about `seconds`."""
     sizes = case.batch, case.rows, case.columns, case.rank
     blank = partial(Row, case.label, case.task, *sizes, case.dtype, case.source, name)
+    return rows_of(blank, partial(contenders, case, platform), platform, seconds)
+
+
+def rows_of(
+    blank: Callable[..., Row],
+    prepare: Callable[[], list[Contender]],
+    platform: Platform,
+    seconds: float,
+) -> list[Row]:
+    """`blank` makes a row from a contender's name, kernel and whether it sketches."""
     whole = blank("all")
-    found = _guarded(whole, partial(contenders, case, platform))
+    found = _guarded(whole, prepare)
     if found is None:
         return [whole]
     rows = [blank(x.name, x.kernel, x.sketched) for x in found]
@@ -74,16 +87,23 @@ def measure(case: Case, platform: Platform, name: str, seconds: float) -> list[R
         if row.status == "ok"
     }
     slowest = max(row.first_call_seconds or 0 for row in rows)
-    rounds, pause = 3 if slowest < 1 else 2, min(seconds / 20, 0.05)
-    timings = _guarded(
+    outcome = _guarded(
         whole,
-        partial(race, runs, platform.synchronize, seconds=seconds, rounds=rounds, pause=pause),
+        partial(
+            checked_race,
+            runs,
+            platform.synchronize,
+            threads=thread_count() if platform.hardware is None else 1,
+            seconds=seconds,
+            rounds=3 if slowest < 1 else 2,
+        ),
     )
-    if timings is None:
+    if outcome is None:
         return [whole]
     done = [row for row in rows if row.status == "ok"]
     for row in done:
-        row.seconds, row.spread_seconds, row.samples = timings[row.contender]
+        row.seconds, row.spread_seconds, row.samples, _ = outcome.timings[row.contender]
+        row.unreliable, row.attempts = outcome.doubts.get(row.contender), outcome.attempts
     for row in done:
         if row.kernel is not None:
             _set_ratio(row, [x for x in done if x.kernel is None])

@@ -36,6 +36,13 @@ def error_against(reference: Callable[[], HostArray]) -> Callable[[Array], float
     return error
 
 
+def error_of_inverse(case: Case, X: Array) -> float:
+    """|A - AXA| / |A|, by which the inverse of an approximation to A is judged."""
+    A, inverse = checked(_inputs.matrices(case)), checked(X)
+    is_tall = case.rows >= case.columns
+    return error_against(lambda: A)(A @ (inverse @ A) if is_tall else A @ inverse @ A)
+
+
 @functools.lru_cache(maxsize=1)
 def inverse(case: Case) -> HostArray:
     """By LAPACK's SVD, with the default cutoff of the case's dtype."""

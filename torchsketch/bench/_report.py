@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import groupby, pairwise
+from itertools import groupby
 
 from torchsketch.bench import _tables
+from torchsketch.bench._advice import (
+    LIKE_FOR_LIKE,
+    advice,
+    matrix_of,
+    reliable,
+    sketch_gains,
+    verdict,
+)
+from torchsketch.bench._cases import DECOMPOSITIONS
 from torchsketch.bench._plot import Point, as_markup, plot
 from torchsketch.bench._results import Results, Row
 
@@ -57,9 +65,10 @@ def _section(title: str, explanation: str, picture: str, if_empty: str) -> str:
 def speed_up_plot(runs: Mapping[str, Sequence[Row]]) -> str:
     series = defaultdict(list)
     for name, rows in runs.items():
-        for row in rows:
-            if row.ratio and not row.sketched and row.task in ("pinv", "lstsq", "backward"):
-                key = ", ".join(filter(None, [name, row.task, row.platform]))
+        for row in reliable(rows):
+            if row.ratio and not row.sketched and row.task in LIKE_FOR_LIKE:
+                task = "decompositions" if row.task in DECOMPOSITIONS else row.task
+                key = ", ".join(filter(None, [name, task, row.platform]))
                 note = f"{row.case}: {_tables.figure(row.ratio)}x {row.peer}"
                 series[key].append(Point(row.rows * row.columns, row.ratio, note))
     return plot(series, "entries of one matrix", "times faster than the peer", level=1)
@@ -70,71 +79,77 @@ def _speed_up_section(runs: Mapping[str, Sequence[Row]]) -> str:
         "Each point is a case, against the library's own fastest function that gave a right "
         "answer. Hover over it for its shape and batch."
     )
-    return _section("Speed-up by size", explanation, speed_up_plot(runs), "No such case was run.")
-
-
-def _error_plot(rows: Sequence[Row], task: str) -> str:
-    cases, series = (
-        {row.case for row in rows if row.sketched and row.task == task},
-        defaultdict(list),
+    return _section(
+        "Speed-up by size", explanation, speed_up_plot(runs), "No such case was timed reliably."
     )
-    for row in rows:
+
+
+def _error_plots(rows: Sequence[Row]) -> str:
+    """One for each matrix whose rank varies, and one for each other task that has a sketch."""
+    cases = {row.case for row in rows if row.sketched}
+    plots: dict[str, dict[str, list[Point]]] = defaultdict(lambda: defaultdict(list))
+    for row in reliable(rows):
         if row.case in cases and row.seconds and row.error is not None:
+            title = f"low-rank {matrix_of(row)}" if row.task == "low-rank" else row.task
             kind = f"{'sketched' if row.sketched else 'exact'}, {'ours' if row.kernel else 'peer'}"
             note = f"{row.case} on {row.platform}: {row.contender}"
-            series[kind].append(Point(1e3 * row.seconds, max(row.error, 1e-17), note))
-    picture = plot(dict(sorted(series.items())), "time (ms)", "relative error")
-    return picture and _tag("h3", task) + picture
+            plots[title][kind].append(Point(1e3 * row.seconds, max(row.error, 1e-17), note))
+    return "".join(
+        _tag("h3", title) + plot(dict(sorted(series.items())), "time (ms)", "relative error")
+        for title, series in plots.items()
+    )
 
 
-def sketch_gains(rows: Sequence[Row]) -> dict[str, list[Point]]:
-    """For each matrix and platform, the fastest exact time over our sketch's time, by rank."""
-    done, series = [x for x in rows if x.task == "low-rank" and x.seconds], defaultdict(list)
-    for row in done:
-        alike = [x for x in done if (x.case, x.platform) == (row.case, row.platform)]
-        exact = [x.seconds for x in alike if x.seconds and not x.sketched]
-        if row.sketched and row.kernel and row.rank and row.seconds and exact:
-            name = f"{row.source or ''} {row.batch} x {row.rows}x{row.columns} {row.dtype}"
-            point = Point(row.rank, min(exact) / row.seconds, row.case)
-            series[f"{name.strip()}, {row.platform}"].append(point)
-    return {name: sorted(points) for name, points in series.items()}
+def _rows_section(title: str, explanation: str, rows: Sequence[Row]) -> str:
+    lines = [
+        (f"{case} on {platform}", line)
+        for (case, platform), group in groupby(rows, lambda row: (row.case, row.platform))
+        for line in _tables.lines_of(list(group))
+    ]
+    return _tag("h2", title) + _tag("p", explanation) + _table(_tables.HEADINGS, lines)
 
 
-def verdict(points: Sequence[Point]) -> str:
-    """Where the gain last falls through 1, interpolated between the ranks that were tried."""
-    if points[-1].y >= 1:
-        return f"sketching still pays at rank {points[-1].x}, the highest tried"
-    for a, b in reversed(list(pairwise(points))):
-        if a.y >= 1:
-            rank = a.x * (b.x / a.x) ** (math.log(a.y) / math.log(a.y / b.y))
-            return f"sketching stops paying near rank {rank:.0f}"
-    return f"sketching does not pay even at rank {points[0].x}"
+def _gpu_sections(results: Results) -> list[str]:
+    sections = []
+    if jobs := [row for row in results.rows if row.derived_seconds]:
+        explanation = "The derived times come from a cost model, and leave out Python's time."
+        sections.append(_rows_section("Beside the derived times", explanation, jobs))
+    if results.doctor is not None:
+        text = "\n".join(map(as_markup, results.doctor.splitlines()))
+        sections.append(_tag("h2", "The doctor's checks") + f"<div><pre>{text}</pre></div>")
+    return sections
 
 
 def report_page(results: Results) -> str:
     rows, gains = results.rows, sketch_gains(results.rows)
     state = "" if results.complete else " The run did not finish; these are the rows it had."
     by_rank = plot(gains, "rank", "exact time / sketched time", joined=True, level=1)
-    lines = ((f"{row.case} on {row.platform}", _tables.cells(row)) for row in rows)
     parts = [
+        _tag("h2", "What to use on this machine"),
+        *(_tag("p", x) for x in advice(results) or ["No case was timed against a peer."]),
+        _tag("h2", "This run"),
         _tag("p", f"Started {results.started}.{state}"),
         _list(_tables.description(results)),
         _speed_up_section({"": rows}),
         _section(
             "Error against time",
-            "Errors are against a float64 reference. Lower and further left is better.",
-            "".join(_error_plot(rows, task) for task in ("low-rank", "lstsq", "resistance")),
-            "No case with a sketch was run.",
+            "Lower and further left is better. For low-rank, each sketch has another rank, and the "
+            "error is |A - AXA| / |A|. Other errors are against a float64 reference.",
+            _error_plots(rows),
+            "No case with a sketch was timed reliably.",
         ),
         _section(
             "Where sketching stops paying",
             "Above the dashed line, sketched_pinv is faster than every exact inverse.",
             by_rank and by_rank + _list({name: verdict(x) for name, x in gains.items()}),
-            "No low-rank case was run.",
+            "No low-rank case was timed reliably.",
         ),
-        _tag("h2", "All rows"),
-        _tag("p", "The spread is between quartiles. The first call includes any compilation."),
-        _table(_tables.HEADINGS, lines),
+        *_gpu_sections(results),
+        _rows_section(
+            "All rows",
+            "The spread is between quartiles. The first call includes any compilation.",
+            [row for row in rows if not row.derived_seconds],
+        ),
     ]
     return _PAGE.format(title="torchsketch benchmarks", body="\n".join(parts))
 

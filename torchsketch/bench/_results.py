@@ -19,6 +19,8 @@ from torchsketch.backends.native import instruction_set, thread_count
 from torchsketch.bench._platforms import installed_versions
 
 FORMAT, VERSION = "torchsketch-bench", 1
+#: A file has these fields only where they have a value. A reader that lacks them still opens it.
+_OPTIONAL = "unreliable", "attempts", "derived_seconds", "doctor", "healthy"
 
 
 @dataclass
@@ -47,6 +49,13 @@ class Row:
     error: float | None = None
     ratio: float | None = None
     peer: str | None = None
+    unreliable: str | None = None
+    attempts: int | None = None
+    derived_seconds: float | None = None
+
+
+def _written(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    return {name: x for name, x in pairs if x is not None or name not in _OPTIONAL}
 
 
 def _processor() -> str:
@@ -66,6 +75,9 @@ class Results:
     absent: dict[str, Any]
     complete: bool = False
     rows: list[Row] = field(default_factory=list)
+    #: What `torchsketch doctor` printed, and whether all its checks passed.
+    doctor: str | None = None
+    healthy: bool | None = None
 
     @classmethod
     def starting_now(cls, devices: dict[str, str], absent: dict[str, str]) -> Results:
@@ -83,7 +95,7 @@ class Results:
         return cls(now, hardware, {**ours, **installed_versions()}, absent)
 
     def to_json(self) -> str:
-        content = {"format": FORMAT, "version": VERSION, **asdict(self)}
+        content = {"format": FORMAT, "version": VERSION, **asdict(self, dict_factory=_written)}
         return json.dumps(content, indent=1, allow_nan=False) + "\n"
 
 
@@ -97,12 +109,12 @@ def _fits(value: Any, hint: Any) -> bool:
 def _checked(kind: type, given: Any, where: str) -> dict[str, Any]:
     hints, names = typing.get_type_hints(kind), [x.name for x in fields(kind)]
     for name in names:
-        if not isinstance(given, dict) or name not in given:
+        if not isinstance(given, dict) or name not in (*given, *_OPTIONAL):
             raise ValueError(f"{where} has no {name!r}")
-        value = given[name]
+        value = given.get(name)
         if not (type(value) is list if hints[name] == list[Row] else _fits(value, hints[name])):
             raise ValueError(f"{name!r} of {where} cannot be {value!r:.40}")
-    return {name: given[name] for name in names}
+    return {name: given.get(name) for name in names}
 
 
 def read_results(path: Path) -> Results:

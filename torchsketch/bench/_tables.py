@@ -26,21 +26,39 @@ def duration(seconds: float | None) -> str:
 
 
 def _ratio(row: Row) -> str:
-    return "" if row.ratio is None else f"{figure(row.ratio)}x"
+    return "" if row.ratio is None else f"{figure(row.ratio)}x" + "?" * bool(row.unreliable)
+
+
+def _time(row: Row) -> str:
+    return duration(row.seconds) + "?" * bool(row.unreliable)
 
 
 def cells(row: Row) -> list[str]:
     """Under HEADINGS; or the contender and why it has no figures."""
     if row.status != "ok":
         return [row.contender, f"{row.status}: {row.reason}"]
+    no_error = "NaN" if row.derived_seconds is None else "-"
     return [
         row.contender,
-        *map(duration, (row.seconds, row.spread_seconds, row.first_call_seconds)),
+        _time(row),
+        *map(duration, (row.spread_seconds, row.first_call_seconds)),
         _in_units(row.peak_bytes, {"GB": 1e9, "MB": 1e6, "kB": 1e3}),
-        "NaN" if row.error is None else f"{row.error:.0e}",
+        no_error if row.error is None else f"{row.error:.0e}",
         _ratio(row),
         row.kernel or "",
     ]
+
+
+def lines_of(rows: Sequence[Row]) -> list[list[str]]:
+    """The cells of one case's rows, and then any remarks on them, in one cell each."""
+    remarks = [f"? unreliable: {x.unreliable}" for x in rows if x.unreliable]
+    for row in rows:
+        if row.seconds and row.derived_seconds:
+            remarks.append(
+                f"derived for an A100: {duration(row.derived_seconds)}; "
+                f"measured over derived: {figure(row.seconds / row.derived_seconds)}"
+            )
+    return [*map(cells, rows), *([x] for x in dict.fromkeys(remarks))]
 
 
 def description(results: Results) -> dict[str, str]:
@@ -64,7 +82,7 @@ def side_by_side(runs: Mapping[str, Results]) -> list[list[str]]:
     def cell(row: Row | None) -> str:
         if row is None or row.status != "ok":
             return "-" if row is None else row.status
-        return duration(row.seconds) + (f" ({_ratio(row)})" if row.ratio else "")
+        return _time(row) + (f" ({_ratio(row)})" if row.ratio else "")
 
     return [["case", "platform", "contender", *runs]] + [
         [*key, contender, *(cell(rows.get(name)) for name in runs)]

@@ -5,7 +5,9 @@ from __future__ import annotations
 import argparse
 import csv
 import sys
+import textwrap
 from dataclasses import astuple, fields
+from functools import partial
 from itertools import count, product
 from pathlib import Path
 from typing import Any
@@ -19,24 +21,27 @@ from torchsketch.bench import (
     Results,
     Row,
     Unavailable,
+    advice,
     aligned,
-    cells,
     comparison_page,
+    derived_seconds,
     description,
+    lines_of,
     measure,
+    measure_job,
     platform_named,
     printable,
     read_results,
     report_page,
     side_by_side,
-    sketch_gains,
-    verdict,
 )
 from torchsketch.cli._bench_options import add_options, chosen_cases
+from torchsketch.cli._doctor import examine
 from torchsketch.cli._output import as_text
 
 _FILES = "results.json", "results.csv", "report.html"
-_WIDTHS = 0, -25, 8, 9, 10, 8, 5, 7, -8
+_WIDTHS = 0, -30, 9, 9, 10, 8, 5, 7, -8
+_GPUS, _GPU_FOLDER = ("torch-cuda", "cupy"), Path("torchsketch-gpu")
 
 
 def add_command(commands: Any) -> None:
@@ -102,27 +107,48 @@ def _measure_all(cases: list[Case], names: list[str], results: Results, options:
     seconds = (
         options.seconds if options.seconds is not None else 0.1 if options.suite == "quick" else 1
     )
+    steps = [(x.label, name, partial(measure, x)) for x, name in product(cases, names)]
+    if options.gpu:
+        with_torch = [name for name in names if name.startswith("torch")] or names
+        jobs = product(derived_seconds(), with_torch)
+        steps += [(job, name, partial(measure_job, job)) for job, name in jobs]
     print("\n" + aligned(["", *HEADINGS], _WIDTHS))
-    for case, name in tqdm(list(product(cases, names)), unit="case", leave=False, disable=None):
-        rows = measure(case, _platform(name), name, seconds)
+    for label, name, step in tqdm(steps, unit="case", leave=False, disable=None):
+        rows = step(_platform(name), name, seconds)
         results.rows += rows
         _save(results, options.out, everything=False)
-        lines = [aligned(["", *cells(row)], _WIDTHS) for row in rows]
-        tqdm.write("\n".join([printable(f"{case.label} on {name}"), *lines]))
+        lines = [aligned(["", *line], _WIDTHS) for line in lines_of(rows)]
+        tqdm.write("\n".join([printable(f"{label} on {name}"), *lines]))
+
+
+def _examine(results: Results, folder: Path) -> None:
+    """Saves each line at once, as a wrong kernel may end the process."""
+
+    def say(line: str) -> None:
+        print(line, flush=True)
+        results.doctor = f"{results.doctor or ''}{line}\n"
+        _save(results, folder, everything=False)
+
+    print()
+    results.healthy = examine(say)
 
 
 def _run(options: argparse.Namespace) -> int:
-    cases = chosen_cases(options)
-    names, results = _find_platforms(list(dict.fromkeys(options.devices or NAMES)))
+    cases, usual = chosen_cases(options), _GPUS if options.gpu else NAMES
+    names, results = _find_platforms(list(dict.fromkeys(options.devices or usual)))
     for name, text in description(results).items():
         print(f"{name}: {text}")
     if not names:
         raise ValueError("none of the devices asked for is present")
+    if options.gpu and options.out is None:
+        options.out = _GPU_FOLDER
     if options.out is not None:
         _make_folder(options.out)
         _set_earlier_run_aside(options.out)
     _save(results, options.out)
     try:
+        if options.gpu:
+            _examine(results, options.out)
         _measure_all(cases, names, results, options)
         results.complete = True
     except KeyboardInterrupt:
@@ -131,11 +157,11 @@ def _run(options: argparse.Namespace) -> int:
         return 130
     finally:
         _save(results, options.out)
-    for name, points in sketch_gains(results.rows).items():
-        print(printable(f"{name}: {verdict(points)}"))
+    for sentence in advice(results):
+        print("\n" + textwrap.fill(printable(sentence), 100))
     if options.out is not None:
-        print(f"The report is {options.out / _FILES[2]}")
-    return 0
+        print(f"\nThe report is {options.out / _FILES[2]}, and {_FILES[0]} beside it holds all.")
+    return int(results.healthy is False)
 
 
 def _compare(options: argparse.Namespace) -> int:

@@ -18,10 +18,10 @@ from torchsketch.bench import (
     SUITES,
     TASKS,
     Case,
+    case_of_shape,
     in_dtypes,
     ranks_to_try,
     read_matrix,
-    usual_batch,
 )
 from torchsketch.graph.io import read_graph
 
@@ -66,6 +66,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--devices", NAMES, "default: all; add :N for another GPU", r"|(torch-cuda|cupy):\d{1,2}"
     )
     add = parser.add_argument
+    add(
+        "--gpu",
+        action="store_true",
+        help="put the doctor's checks, the timings and the cost model's jobs in one file, for the "
+        "GPUs alone (default --out: torchsketch-gpu)",
+    )
     add("--matrix", type=Path, metavar="FILE", help="your own: .npy, .npz, .mat, .mtx or CSV")
     add("--graph", type=Path, metavar="FILE", help="your own, as for `torchsketch resistance`")
     add("--max-bytes", type=int, metavar="N", help="the most that those files may unpack to")
@@ -90,8 +96,7 @@ def _with_ranks(case: Case, given: list[str] | None) -> Iterator[Case]:
 
 def _of_shapes(options: argparse.Namespace) -> Iterator[Case]:
     for task, shape in product(options.tasks or TASKS[:3], options.shapes or []):
-        m, n = map(int, shape.split("x"))
-        yield Case(task, 1 if task == "resistance" else usual_batch(m, n), m, n)
+        yield case_of_shape(task, *map(int, shape.split("x")))
 
 
 def _of_matrix_file(options: argparse.Namespace) -> Iterator[Case]:

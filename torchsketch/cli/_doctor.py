@@ -34,6 +34,8 @@ from torchsketch.backends.native.cuda import (
 from torchsketch.bench import Unavailable, installed_versions, platform_named
 from torchsketch.cli._families import a_source_of_each_kind, every_source, families
 
+Say = Callable[[str], None]
+
 
 def add_command(commands: Any) -> None:
     parser = commands.add_parser(
@@ -55,7 +57,7 @@ def add_command(commands: Any) -> None:
 
 def _run(options: argparse.Namespace) -> int:
     if options.compile is None:
-        return examine()
+        return 0 if examine(print) else 1
     return compile_all(
         options.compile, every_source() if options.both_precisions else a_source_of_each_kind()
     )
@@ -89,30 +91,30 @@ def _first_failure(check: Callable[[], None]) -> Exception | None:
     return None
 
 
-def _examine_cpu() -> bool:
+def _examine_cpu(say: Say) -> bool:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         available = instruction_sets()
-    print(f"CPU kernels ({platform.machine()}, {thread_count()} threads)")
+    say(f"CPU kernels ({platform.machine()}, {thread_count()} threads)")
     if not available:
-        print(f"  FAILED {caught[0].message if caught else 'they could not be loaded'}")
+        say(f"  FAILED {caught[0].message if caught else 'they could not be loaded'}")
         return False
     healthy = True
     for name in available:
         with choosing(name):
             checks = [partial(f.compare, np.zeros(1, f.dtype)) for f in families() if f.suits_cpu]
             failure = next(filter(None, map(_first_failure, checks)), None)
-        print(f"  {name:10} {f'FAILED {failure}' if failure else 'agrees with the portable path'}")
+        say(f"  {name:10} {f'FAILED {failure}' if failure else 'agrees with the portable path'}")
         healthy &= failure is None
-    print(f"  in use: {instruction_set() or 'none, as TORCHSKETCH_KERNELS is off'}")
+    say(f"  in use: {instruction_set() or 'none, as TORCHSKETCH_KERNELS is off'}")
     return healthy
 
 
-def _examine_device(name: str, index: int) -> bool:
+def _examine_device(name: str, index: int, say: Say) -> bool:
     try:
         found = platform_named(name, index)
     except Unavailable as reason:
-        print(f"    {name}: absent, as {reason}")
+        say(f"    {name}: absent, as {reason}")
         return True
     failures = 0
     for family in families():
@@ -124,32 +126,33 @@ def _examine_device(name: str, index: int) -> bool:
         # A kernel that fails at its first use is not run again, and its warning has the cause.
         failure = next((x.message for x in caught if x.category is KernelWarning), failure)
         failures += failure is not None
-        print(f"    {name}: {family.label}: {f'FAILED {failure}' if failure else 'agrees'}")
+        say(f"    {name}: {family.label}: {f'FAILED {failure}' if failure else 'agrees'}")
     return not failures
 
 
-def _examine_cuda() -> bool:
-    print("CUDA kernels")
+def _examine_cuda(say: Say) -> bool:
+    say("CUDA kernels")
     try:
-        print(f"  NVRTC {nvrtc_version()}, cache in {cache_folder()}")
+        say(f"  NVRTC {nvrtc_version()}, cache in {cache_folder()}")
     except CudaError as error:
-        print(f"  no compiler: {error}")
+        say(f"  no compiler: {error}")
     try:
         devices = [cuda_device(index) for index in range(device_count())]
     except CudaError as error:
-        print(f"  no device: {error}")
+        say(f"  no device: {error}")
         return True
     healthy = True
     for device in devices:
-        print(f"  cuda:{device.index} {device.name}, {device.architecture}")
+        say(f"  cuda:{device.index} {device.name}, {device.architecture}")
         for name in ("torch-cuda", "cupy"):
-            healthy &= _examine_device(name, device.index)
+            healthy &= _examine_device(name, device.index, say)
     return healthy
 
 
-def examine() -> int:
-    print(f"torchsketch {torchsketch.__version__} on Python {platform.python_version()}")
-    print("Libraries")
+def examine(say: Say) -> bool:
+    """Whether all checks pass. Each line of the findings goes to `say`."""
+    say(f"torchsketch {torchsketch.__version__} on Python {platform.python_version()}")
+    say("Libraries")
     for name, version in installed_versions().items():
-        print(f"  {name:17} {version or 'not installed'}")
-    return 0 if all([_examine_cpu(), _examine_cuda()]) else 1
+        say(f"  {name:17} {version or 'not installed'}")
+    return all([_examine_cpu(say), _examine_cuda(say)])
