@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from torchsketch import accelerate
+from torchsketch.compat._gain import is_faster
 
 
 @pytest.mark.parametrize("name", ["find_homography_dlt", "find_fundamental"])
@@ -36,4 +37,24 @@ def test_code_that_calls_none_of_ours(compare):
             model(x).square().mean().backward()
             optimizer.step()
 
-    compare("20 steps of a small MLP", accelerate()(steps), {"torch": steps})
+    compare("20 steps of a small MLP", accelerate()(steps), {"torch": steps}, seconds=8)
+
+
+@pytest.mark.parametrize("trains", [False, True])
+@pytest.mark.parametrize("n", [3, 9, 32])
+@pytest.mark.parametrize("name", ["pinv", "lstsq", "svd", "svdvals", "eigh", "qr", "matrix_rank"])
+def test_the_least_batch_that_is_taken(compare, name, n, trains):
+    torch.manual_seed(0)
+    batches = (torch.randn(2**k, n, n, requires_grad=trains) for k in range(14))
+    A = next((x for x in batches if is_faster(name, x)), None)
+    if A is None or (trains and name == "matrix_rank"):
+        pytest.skip("it is left to torch, or has no gradient")
+    sides = [torch.randn(len(A), n, 1)] * (name == "lstsq")
+
+    def step():
+        found = getattr(torch.linalg, name)(A, *sides)
+        found = found[0] if isinstance(found, tuple) else found
+        return torch.autograd.grad(found.sum(), A) if trains else found
+
+    label = f"{name} of {tuple(A.shape)}" + ", forward and backward" * trains
+    compare(label, accelerate()(step), {"torch": step}, seconds=0)

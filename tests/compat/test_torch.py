@@ -1,5 +1,7 @@
 """compat.torch and accelerate against torch itself."""
 
+import subprocess
+import sys
 import threading
 
 import pytest
@@ -12,7 +14,7 @@ from torchsketch.compat import _rebinding
 from torchsketch.compat import torch as ours
 
 NAMES = [f"linalg.{x}" for x in ours.__all__] + ["svd", "pinverse"]
-BATCH = torch.arange(4096.0).cos().reshape(256, 4, 4) + torch.eye(4)
+BATCH = torch.arange(8192.0).cos().reshape(512, 4, 4) + torch.eye(4)
 
 
 def unsigned(name, result):
@@ -71,7 +73,7 @@ def test_torchs_own_samples(monkeypatch, name, dtype):
     pytest.importorskip("expecttest")
     from torch.testing._internal.common_methods_invocations import op_db
 
-    monkeypatch.setattr(_rebinding, "is_faster", lambda A: True)
+    monkeypatch.setattr(_rebinding, "is_faster", lambda function, A: True)
     owner, _, short = f"torch.{name}".rpartition(".")
     library, report = torch.linalg if "." in owner else torch, accelerate()
     for info in (x for x in op_db if x.name == name and "grad_oriented" not in x.variant_test_name):
@@ -149,3 +151,45 @@ def test_around_torch_compile():
     with accelerate():
         assert_close(compiled(BATCH), expected)
     assert_close(compiled(BATCH), expected)
+
+
+@pytest.mark.parametrize("name", ["pinv", "svd", "eigh", "qr"])
+def test_results_have_torchs_layout(name):
+    found, expected = (getattr(x, name)(BATCH) for x in (ours, torch.linalg))
+    for x, y in zip(found, expected, strict=True):
+        assert x.stride() == y.stride()
+
+
+def test_the_compiler_may_be_first_used_inside():
+    """It then lists torch's functions by name, once and for all."""
+    program = """
+import torch, torchsketch
+A = torch.randn(256, 4, 4)
+def function(A): return torch.svd(A).S + A.svd().S + torch.pinverse(A)[..., 0]
+with torchsketch.accelerate():
+    inside = torch.compile(function, backend="eager", fullgraph=True)(A)
+torch.compiler.reset()
+assert torch.equal(torch.compile(function, backend="eager", fullgraph=True)(A), inside)
+assert torch.overrides.resolve_name(torch.svd) == "torch.svd"
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "trains", "is_taken"),
+    [
+        ("svd", (128, 3, 3), True, True),
+        ("svd", (8, 200, 2), False, False),
+        ("svd", (8, 128, 128), False, False),
+        ("pinv", (300, 200), False, True),
+        ("pinv", (16, 16), False, False),
+        ("eigh", (256, 4, 4), False, True),
+        ("eigh", (256, 4, 4), True, False),
+        ("eigh", (4096, 4, 4), True, True),
+        ("qr", (4096, 4, 4), True, False),
+    ],
+)
+def test_what_is_taken(rng, name, shape, trains, is_taken):
+    with accelerate() as report:
+        getattr(torch.linalg, name)(torch.randn(shape, requires_grad=trains))
+    assert bool(report.rerouted) == is_taken

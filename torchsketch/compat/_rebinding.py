@@ -5,7 +5,6 @@ A TorchFunctionMode would see more calls, but it costs microseconds for every op
 
 from __future__ import annotations
 
-import math
 import sys
 import threading
 from collections.abc import Callable
@@ -14,13 +13,9 @@ from typing import Any
 
 import torch
 
-from torchsketch.backends.native import has_cuda_kernels, instruction_set
+from torchsketch.backends.torch import filled_function_tables
 from torchsketch.compat import _torch_rules as rules
-
-# Below this many entries or matrices, our fixed cost in Python outweighs what the kernels save.
-_LEAST_ENTRIES, _LEAST_BATCH = 1024, 8
-# Beyond this many columns, a decomposition is the library's own.
-_MOST_COLUMNS = 64
+from torchsketch.compat._gain import is_faster
 
 
 class _Thread(threading.local):
@@ -33,23 +28,12 @@ class _Thread(threading.local):
 _thread, _lock = _Thread(), threading.Lock()
 
 
-def is_faster(A: Any) -> bool:
-    if (
-        not rules.is_served(A)
-        or A.numel() < _LEAST_ENTRIES
-        or math.prod(A.shape[:-2]) < _LEAST_BATCH
-    ):
-        return False
-    has_kernels = has_cuda_kernels(A.device.index) if A.is_cuda else instruction_set() is not None
-    return has_kernels and min(A.shape[-2:]) * (1 + A.is_complex()) <= _MOST_COLUMNS
-
-
 def _stand_in(name: str, original: Any, rule: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Any, **options: Any) -> Any:
         if torch.compiler.is_compiling() or not _thread.reports or _thread.is_inside:
             return original(*arguments, **options)
         A, found = arguments[0] if arguments else options.get("A", options.get("input")), None
-        if is_faster(A):
+        if is_faster(rule.__name__, A):
             _thread.is_inside = True
             try:
                 found = rule(*arguments, **options)
@@ -89,6 +73,7 @@ class _Bindings:
         self._places: set[tuple[Any, str]] = {(owner, name) for owner, _, name, _ in _RULES}
         self._searched: set[str] = set()
         self._replaced: list[tuple[Any, str, Any, bool]] = []
+        self._tables_before: set[Any] = set()
 
     def _search(self, caller: dict[str, Any]) -> None:
         """Each module once, but the caller's every time, as a script may still be importing."""
@@ -107,6 +92,8 @@ class _Bindings:
 
     def replace(self, caller: dict[str, Any]) -> None:
         self._search(caller)
+        if not self._users:
+            self._tables_before = filled_function_tables()
         for owner, name in self._places:
             if found := _STAND_INS.get(id(getattr(owner, name, None))):
                 self._replaced.append((owner, name, found, name in vars(owner)))
@@ -115,7 +102,12 @@ class _Bindings:
 
     def restore(self) -> None:
         self._users -= 1
-        while self._replaced and not self._users:
+        if self._users:
+            return
+        # A table that was made meanwhile lacks torch's own functions, which would then not compile.
+        for table in filled_function_tables() - self._tables_before:
+            table.cache_clear()
+        while self._replaced:
             owner, name, (original, ours), was_own = self._replaced.pop()
             if vars(owner).get(name) is ours:
                 setattr(owner, name, original) if was_own else delattr(owner, name)

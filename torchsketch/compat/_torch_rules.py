@@ -56,6 +56,11 @@ def _unless_failed(values: torch.Tensor, result: Any) -> Any:
     return None if _is_known(values.isnan()) else result
 
 
+def _by_columns(x: torch.Tensor) -> torch.Tensor:
+    """In the layout of torch's own results, on which a caller's `view` may rely."""
+    return x.mT.contiguous().mT
+
+
 def _with_derivatives_of(value: torch.Tensor, model: torch.Tensor) -> torch.Tensor:
     zero = model - model.detach()  # The triangle that is not read may hold NaN.
     return value.detach() + torch.where(zero.isnan(), 0, zero)
@@ -91,7 +96,7 @@ def pinv(
     if cutoffs is None or (rcond is not None and (atol is not None or rtol is not None)):
         return None
     X, rank = linalg.pinv(_hermitian(A) if hermitian else A, return_rank=True, **cutoffs)
-    return None if _is_known(rank < 0) else X
+    return None if _is_known(rank < 0) else X.contiguous()
 
 
 @_rule
@@ -142,7 +147,7 @@ def lstsq(A: Any, b: Any, rcond: Any = None, *, driver: Any = None) -> Any:
         else empty
     )
     rank = empty.long() if driver == "gels" else fit.rank.long()
-    x = fit.solution[..., 0] if is_vector else fit.solution
+    x = fit.solution[..., 0] if is_vector else _by_columns(fit.solution)
     return _RESULTS.linalg_lstsq((x, fit.residuals if has_residuals else empty, rank, values))
 
 
@@ -150,8 +155,9 @@ def lstsq(A: Any, b: Any, rcond: Any = None, *, driver: Any = None) -> Any:
 def svd(A: Any, full_matrices: Any = True, *, driver: Any = None) -> Any:
     if driver is not None or not isinstance(full_matrices, bool):
         return None
-    found = linalg.svd(A, full_matrices=full_matrices)
-    return _unless_failed(found.S, _RESULTS.linalg_svd(tuple(found)))
+    U, S, Vh = linalg.svd(A, full_matrices=full_matrices)
+    Vh = Vh.contiguous() if A.is_cuda else _by_columns(Vh)
+    return _unless_failed(S, _RESULTS.linalg_svd((_by_columns(U), S, Vh)))
 
 
 @_rule
@@ -166,15 +172,15 @@ def eigh(A: Any, UPLO: Any = "L") -> Any:
     lower = A if UPLO in "Ll" else A.mH
     if backend_of(A).is_differentiated(A):  # torch's gradient is Hermitian.
         lower = _with_derivatives_of(lower, (A + A.mH) / 2)
-    found = linalg.eigh(lower)
-    return _unless_failed(found.eigenvalues, _RESULTS.linalg_eigh(tuple(found)))
+    values, vectors = linalg.eigh(lower)
+    return _unless_failed(values, _RESULTS.linalg_eigh((values, _by_columns(vectors))))
 
 
 @_rule
 def qr(A: Any, mode: Any = "reduced") -> Any:
     if not (mode in ("reduced", "r") or (mode == "complete" and A.shape[-2] <= A.shape[-1])):
         return None
-    Q, R = linalg.qr(A)
+    Q, R = map(_by_columns, linalg.qr(A))
     return _RESULTS.linalg_qr((A.new_empty(0) if mode == "r" else Q, R))
 
 

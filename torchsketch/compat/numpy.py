@@ -40,13 +40,9 @@ def pinv(a: Any, rcond: Any = None, hermitian: bool = False, *, rtol: Any = _ABS
     """As `numpy.linalg.pinv`, whose default cutoff is 1e-15."""
     A, cutoff = served(a), 1e-15 if rcond is None else rcond
     if A is not None and rtol is not _ABSENT:
-        cutoff = (
-            None
-            if rcond is not None
-            else max(A.shape[-2:]) * np.finfo(A.dtype).eps
-            if rtol is None
-            else rtol
-        )
+        cutoff = max(A.shape[-2:]) * np.finfo(A.dtype).eps if rtol is None else rtol
+        if rcond is not None:  # NumPy refuses the two together.
+            cutoff = None
     if A is None or not is_cutoff(cutoff) or (hermitian and A.shape[-1] != A.shape[-2]):
         given = ({} if rcond is None else {"rcond": rcond}) | (
             {} if rtol is _ABSENT else {"rtol": rtol}

@@ -6,6 +6,7 @@ from torchsketch.backends.torch._group import Group
 from torchsketch.backends.torch._internals import (
     AutogradPosition,
     autograd_position,
+    filled_function_tables,
     outside_compiler,
 )
 from torchsketch.backends.torch._operator import READS_ON_HOST
@@ -16,5 +17,6 @@ __all__ = [
     "AutogradPosition",
     "Group",
     "autograd_position",
+    "filled_function_tables",
     "outside_compiler",
 ]

@@ -197,3 +197,24 @@ def without_tf32() -> Iterator[None]:
         yield
     finally:
         leave(guard)
+
+
+# At first use, each of these lists torch's functions as their names then stand, for good.
+_FUNCTION_TABLES = {
+    "torch._dynamo.trace_rules": ("get_torch_obj_rule_map", "get_tensor_method"),
+    "torch.overrides": (
+        "get_testing_overrides",
+        "_get_overridable_functions",
+        "_get_tensor_methods",
+    ),
+}
+
+
+def filled_function_tables() -> set[Any]:
+    """The caches that torch has filled so far. `cache_clear` makes it fill one again."""
+    found = (
+        getattr(sys.modules.get(module), name, None)
+        for module, names in _FUNCTION_TABLES.items()
+        for name in names
+    )
+    return {x for x in found if x and hasattr(x, "cache_info") and x.cache_info().currsize}
