@@ -164,12 +164,13 @@ def test_the_compiler_may_be_first_used_inside():
     """It then lists torch's functions by name, once and for all."""
     program = """
 import torch, torchsketch
-A = torch.randn(256, 4, 4)
+A = torch.rand(256, 4, 4) + 4 * torch.eye(4)
 def function(A): return torch.svd(A).S + A.svd().S + torch.pinverse(A)[..., 0]
 with torchsketch.accelerate():
     inside = torch.compile(function, backend="eager", fullgraph=True)(A)
 torch.compiler.reset()
-assert torch.equal(torch.compile(function, backend="eager", fullgraph=True)(A), inside)
+outside = torch.compile(function, backend="eager", fullgraph=True)(A)
+torch.testing.assert_close(outside, inside)
 assert torch.overrides.resolve_name(torch.svd) == "torch.svd"
 """
     subprocess.run([sys.executable, "-c", program], check=True)

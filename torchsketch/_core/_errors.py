@@ -7,7 +7,16 @@ import warnings
 
 
 class ConvergenceError(RuntimeError):
-    """An iterative solve did not reach its tolerance."""
+    """An iterative solve did not reach its tolerance.
+
+    Least squares on sparse or matrix-free input raises it, and so do resistance sketches.
+
+    Examples
+    --------
+    >>> from torchsketch import ConvergenceError
+    >>> issubclass(ConvergenceError, RuntimeError)
+    True
+    """
 
 
 def warn_caller(message: str, category: type[Warning]) -> None:

@@ -9,7 +9,19 @@ from numpy.typing import NDArray
 
 
 class Array(Protocol):
-    """An array of NumPy, PyTorch, CuPy, JAX, or any library of the array API standard."""
+    """The type of an array of NumPy, PyTorch, CuPy, JAX, or any library of the array API standard.
+
+    It is a protocol for annotations, and is never instantiated.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from torchsketch import Array, pinv
+    >>> def invert(A: Array) -> Array:
+    ...     return pinv(A)
+    >>> invert(np.array([[2.0]]))
+    array([[0.5]])
+    """
 
     @property
     def shape(self) -> tuple[Any, ...]: ...

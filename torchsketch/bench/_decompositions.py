@@ -66,7 +66,9 @@ def _null_vector_error(A: HostArray, x: Any) -> float:
 
 def _polar_error(A: HostArray, Q: Any) -> float:
     """The factor of a deficient A is not unique, but A = Q (A'A)^1/2 holds for each."""
-    A, Q = (A, checked(Q)) if A.shape[-2] >= A.shape[-1] else (adjoint(A), adjoint(checked(Q)))
+    Q = checked(Q)
+    if A.shape[-2] < A.shape[-1]:
+        A, Q = A.swapaxes(-1, -2), Q.swapaxes(-1, -2)
     _, sigma, Vh = _thin_svd(np.linalg, A)
     return _error_of_product(A, Q, adjoint(Vh) @ (sigma[..., None] * Vh))
 

@@ -9,16 +9,23 @@ from typing import Any
 
 
 class accelerate(ContextDecorator):
-    """Runs this thread's calls of `torch.linalg` on our kernels, where those are faster.
+    """Runs this thread's calls of torch's decompositions on our kernels, where those are faster.
 
-    It takes `pinv`, `lstsq`, `svd`, `svdvals`, `eigh`, `qr` and `matrix_rank`, and `torch.svd` and
-    `torch.pinverse` with their methods. Results are those of `torchsketch.compat.torch`. It is also
-    a decorator, and it nests. Code that `torch.compile` traces stays with torch.
+    It takes ``pinv``, ``lstsq``, ``svd``, ``svdvals``, ``eigh``, ``qr`` and ``matrix_rank`` of
+    ``torch.linalg``, and ``torch.svd`` and ``torch.pinverse`` with their methods. Results are those
+    of `torchsketch.compat.torch`. It is a context manager and a decorator, and it nests. Code that
+    ``torch.compile`` traces stays with torch.
 
-    Attributes:
-        rerouted: How many calls of each function ran on our kernels.
-        left_to_torch: How many did not.
+    Attributes
+    ----------
+    rerouted : collections.Counter
+        How many calls of each function ran on our kernels.
+    left_to_torch : collections.Counter
+        How many did not.
 
+    Examples
+    --------
+    >>> from torchsketch import accelerate
     >>> import torch
     >>> with accelerate() as report:
     ...     values = torch.linalg.svdvals(torch.ones(1000, 3, 3))

@@ -27,7 +27,35 @@ def pinv(
     return_rank: bool = False,
     check_finite: bool = True,
 ) -> Any:
-    """As `scipy.linalg.pinv`, whose cutoff is the sum of the absolute and the relative one."""
+    """As ``scipy.linalg.pinv``, whose cutoff is the sum of the absolute and the relative one.
+
+    Parameters
+    ----------
+    a : array_like, shape (..., m, n)
+        The matrices.
+    atol, rtol : float, optional
+        The cutoffs; by default 0, and eps times the longer side.
+    return_rank : bool, default False
+        Also return the rank.
+    check_finite : bool, default True
+        Raise for NaN or inf.
+
+    Returns
+    -------
+    numpy.ndarray, shape (..., n, m)
+        The pseudoinverses; with `return_rank`, a pair of them and the ranks.
+
+    Raises
+    ------
+    ValueError
+        SciPy's own, as for NaN or shapes that do not fit.
+
+    Examples
+    --------
+    >>> from torchsketch.compat import scipy as la
+    >>> la.pinv([[4.0]])
+    array([[0.25]])
+    """
     if (A := served(a)) is None or not all(x is None or is_cutoff(x) for x in (atol, rtol)):
         return scipy.linalg.pinv(
             a, atol=atol, rtol=rtol, return_rank=return_rank, check_finite=check_finite
@@ -48,7 +76,40 @@ def lstsq(
     check_finite: bool = True,
     lapack_driver: str | None = None,
 ) -> Any:
-    """As `scipy.linalg.lstsq`. The singular values are computed when they are first read."""
+    """As ``scipy.linalg.lstsq``. The singular values are computed when they are first read.
+
+    Parameters
+    ----------
+    a : array_like, shape (m, n)
+        One matrix. A batch goes to SciPy.
+    b : array_like, shape (m,) or (m, k)
+        The right-hand sides.
+    cond : float, optional
+        The relative cutoff; by default eps.
+    overwrite_a, overwrite_b : bool, default False
+        Allows SciPy to change the input. We never do.
+    check_finite : bool, default True
+        Raise for NaN or inf.
+    lapack_driver : {"gelsd", "gelsy", "gelss"}, optional
+        Decides only which results are given. The rank is always that of the singular values.
+
+    Returns
+    -------
+    tuple
+        The solution, the squared residuals, the rank and the singular values. The residuals are
+        empty unless a is tall and of full rank. "gelsy" gives none, and no singular values.
+
+    Raises
+    ------
+    ValueError
+        SciPy's own, as for NaN or shapes that do not fit.
+
+    Examples
+    --------
+    >>> from torchsketch.compat import scipy as la
+    >>> la.lstsq([[3.0], [4.0]], [6.0, 8.0])[0].round(6)
+    array([2.])
+    """
     system, is_plain = served_system(a, b), cond is None or is_cutoff(cond)
     if system is None or not is_plain or lapack_driver not in (None, "gelsd", "gelss", "gelsy"):
         return scipy.linalg.lstsq(a, b, cond, overwrite_a, overwrite_b, check_finite, lapack_driver)
@@ -68,7 +129,40 @@ def svd(
     check_finite: bool = True,
     lapack_driver: str = "gesdd",
 ) -> Any:
-    """As `scipy.linalg.svd`, but for the signs of the vectors."""
+    """As ``scipy.linalg.svd``, but for the signs of the vectors.
+
+    Parameters
+    ----------
+    a : array_like, shape (..., m, n)
+        The matrices.
+    full_matrices : bool, default True
+        Make U and Vh square.
+    compute_uv : bool, default True
+        If false, return S alone.
+    overwrite_a : bool, default False
+        Allows SciPy to change the input. We never do.
+    check_finite : bool, default True
+        Raise for NaN or inf.
+    lapack_driver : {"gesdd", "gesvd"}, default "gesdd"
+        Has no effect on our kernels.
+
+    Returns
+    -------
+    U, S, Vh : numpy.ndarray
+        Of shapes (..., m, m), (..., k) and (..., n, n) for k = min(m, n); or with k vectors each,
+        without `full_matrices`.
+
+    Raises
+    ------
+    ValueError
+        SciPy's own, as for NaN or shapes that do not fit.
+
+    Examples
+    --------
+    >>> from torchsketch.compat import scipy as la
+    >>> la.svd([[3.0, 4.0]])[2][0].round(6)
+    array([0.6, 0.8])
+    """
     if (A := served(a)) is None or lapack_driver not in ("gesdd", "gesvd"):
         return scipy.linalg.svd(
             a, full_matrices, compute_uv, overwrite_a, check_finite, lapack_driver
@@ -79,7 +173,33 @@ def svd(
 
 
 def svdvals(a: Any, overwrite_a: bool = False, check_finite: bool = True) -> Any:
-    """As `scipy.linalg.svdvals`."""
+    """As ``scipy.linalg.svdvals``.
+
+    Parameters
+    ----------
+    a : array_like, shape (..., m, n)
+        The matrices.
+    overwrite_a : bool, default False
+        Allows SciPy to change the input. We never do.
+    check_finite : bool, default True
+        Raise for NaN or inf.
+
+    Returns
+    -------
+    numpy.ndarray, shape (..., min(m, n))
+        The singular values, in descending order.
+
+    Raises
+    ------
+    ValueError
+        SciPy's own, as for NaN or shapes that do not fit.
+
+    Examples
+    --------
+    >>> from torchsketch.compat import scipy as la
+    >>> la.svdvals([[3.0, 4.0]]).round(6)
+    array([5.])
+    """
     return svd(a, compute_uv=False, overwrite_a=overwrite_a, check_finite=check_finite)
 
 
@@ -97,7 +217,45 @@ def eigh(
     subset_by_value: Any = None,
     driver: str | None = None,
 ) -> Any:
-    """As `scipy.linalg.eigh`, but for the signs of the vectors."""
+    """As ``scipy.linalg.eigh``, but for the signs of the vectors.
+
+    Parameters
+    ----------
+    a : array_like, shape (..., n, n)
+        The matrices.
+    b : array_like, shape (..., n, n), optional
+        The second matrix of a generalized problem, which goes to SciPy.
+    lower : bool, default True
+        Read the lower triangle, and not the upper.
+    eigvals_only : bool, default False
+        Return the values alone, from SciPy.
+    overwrite_a, overwrite_b : bool, default False
+        Allows SciPy to change the input. We never do.
+    type : {1, 2, 3}, default 1
+        The form of a generalized problem.
+    check_finite : bool, default True
+        Raise for NaN or inf.
+    subset_by_index, subset_by_value : pair, optional
+        The eigenvalues to find. With either, the call goes to SciPy.
+    driver : str, optional
+        LAPACK's routine. With one, the call goes to SciPy.
+
+    Returns
+    -------
+    eigenvalues, eigenvectors : numpy.ndarray
+        Ascending values (..., n), and vectors as the columns of (..., n, n).
+
+    Raises
+    ------
+    ValueError
+        SciPy's own, as for NaN or shapes that do not fit.
+
+    Examples
+    --------
+    >>> from torchsketch.compat import scipy as la
+    >>> la.eigh([[2.0, 1.0], [1.0, 2.0]])[0].round(6)
+    array([1., 3.])
+    """
     A, is_plain = served(a), all(x is None for x in (b, subset_by_index, subset_by_value, driver))
     if A is not None and is_plain and A.shape[-1] == A.shape[-2] and type == 1 and not eigvals_only:
         return tuple(linalg.eigh(A if lower else A.swapaxes(-1, -2).conj()))
@@ -124,7 +282,40 @@ def qr(
     pivoting: bool = False,
     check_finite: bool = True,
 ) -> Any:
-    """As `scipy.linalg.qr`, but the diagonal of R is not negative."""
+    """As ``scipy.linalg.qr``, but the diagonal of R is not negative.
+
+    Parameters
+    ----------
+    a : array_like, shape (..., m, n)
+        The matrices.
+    overwrite_a : bool, default False
+        Allows SciPy to change the input. We never do.
+    lwork : int, optional
+        The size of LAPACK's workspace. With one, the call goes to SciPy.
+    mode : {"full", "r", "economic", "raw"}, default "full"
+        We take "economic", and "full" and "r" unless a is tall. SciPy takes the rest, with its
+        signs.
+    pivoting : bool, default False
+        Also return the pivots, from SciPy.
+    check_finite : bool, default True
+        Raise for NaN or inf.
+
+    Returns
+    -------
+    tuple of numpy.ndarray
+        Q and R; or for "r", R alone.
+
+    Raises
+    ------
+    ValueError
+        SciPy's own, as for NaN or shapes that do not fit.
+
+    Examples
+    --------
+    >>> from torchsketch.compat import scipy as la
+    >>> la.qr([[3.0], [4.0]], mode="economic")[1].round(6)
+    array([[5.]])
+    """
     A = None if pivoting or lwork is not None else served(a)
     if A is not None and (
         mode == "economic" or (mode in ("full", "r") and A.shape[-2] <= A.shape[-1])

@@ -95,17 +95,50 @@ def lstsq(
     check_finite: bool = False,
     group: Any = None,
 ) -> LstsqResult:
-    """`torchsketch.lstsq` of the rows of all ranks. Every rank gets the same result.
+    """`torchsketch.lstsq` of the rows of all ranks.
 
-    Each rank passes its own rows of A (..., m, n), B and `weights`, of which it may have none, and
-    the same other arguments. A rank sends O(n (n + k) log(ranks)) numbers for each item, whatever
-    m is. Bad input on one rank raises on all.
+    Each rank passes its own rows, of which it may have none, and the same other arguments. A rank
+    sends O(n (n + k) log(ranks)) numbers for each item, whatever m is.
 
-    Every rank must run the backward pass. As with torch's own collectives, it gives the gradient
-    of the sum of the ranks' losses, which DistributedDataParallel turns into that of their mean.
+    Every rank must run the backward pass. As with torch's own collectives, it gives the gradient of
+    the sum of the ranks' losses, which DistributedDataParallel turns into that of their mean.
 
-    Args:
-        group: A process group; by default all processes.
+    Parameters
+    ----------
+    A : torch.Tensor, shape (..., m, n)
+        This rank's rows.
+    B : torch.Tensor, shape (..., m, k) or (..., m)
+        Their right-hand sides.
+    rtol, atol, ridge : float or torch.Tensor, shape (...), optional
+        As in `torchsketch.lstsq`.
+    weights : torch.Tensor, shape (..., m), optional
+        Those of this rank's rows.
+    equilibrate, check_finite : bool, default False
+        As in `torchsketch.lstsq`.
+    group : torch.distributed.ProcessGroup, optional
+        By default all processes.
+
+    Returns
+    -------
+    LstsqResult
+        The same on every rank.
+
+    Raises
+    ------
+    ValueError
+        If the arguments of the ranks differ, or on a rank whose own input is bad.
+    RuntimeError
+        If another rank has failed. The message names that rank and the cause.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import torch.distributed as dist
+    >>> from torchsketch import distributed
+    >>> dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    >>> distributed.lstsq(torch.ones(2, 1), torch.tensor([1.0, 3.0])).solution.round(decimals=4)
+    tensor([2.])
+    >>> dist.destroy_process_group()
     """
     team, same = Group(group), dict[str, Any]()
     with team.agreeing(same):

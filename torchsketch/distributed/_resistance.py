@@ -37,15 +37,49 @@ def effective_resistance(
     seed: int | None = None,
     group: Any = None,
 ) -> ArrayOut:
-    """`graph.effective_resistance(method="sketch")`, with each rank solving a share of the probes.
+    """The sketch of `torchsketch.graph.effective_resistance`, with its probes shared among ranks.
 
-    Every rank passes the same graph, with torch weights, and the same other arguments. All get the
-    one-process result for that seed, up to rounding. A rank sends one number for each pair;
-    with `eps`, once for each look at whether to stop.
-    Gradients and bad input are treated as in `distributed.lstsq`.
+    Every rank passes the same arguments. A rank sends one number for each pair; with `eps`, it does
+    so for each look at whether to stop. Gradients are as in `torchsketch.distributed.lstsq`.
 
-    Args:
-        group: A process group; by default all processes.
+    Parameters
+    ----------
+    g : Graph
+        With torch weights.
+    pairs : array_like of int, shape (k, 2), optional
+        Numbers of nodes; by default the graph's edges.
+    eps : float, optional
+        Allows each value to be off by a factor 1 +- eps, with probability 99%.
+    probes : int, optional
+        In place of `eps`, the size of the whole sketch.
+    seed : int, optional
+        Seeds the sketch; None draws a fresh seed.
+    group : torch.distributed.ProcessGroup, optional
+        By default all processes.
+
+    Returns
+    -------
+    torch.Tensor, shape (..., k)
+        On every rank, the result of one process for that seed, up to rounding.
+
+    Raises
+    ------
+    ValueError
+        If the arguments of the ranks differ, or on a rank whose own input is bad.
+    RuntimeError
+        If another rank has failed. The message names that rank and the cause.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchsketch.graph import Graph
+    >>> import torch.distributed as dist
+    >>> from torchsketch import distributed
+    >>> dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    >>> g = Graph.from_edges([[0, 1], [1, 2]], torch.tensor([2.0, 4.0]))
+    >>> distributed.effective_resistance(g, probes=8, seed=0)
+    tensor([0.5000, 0.2500])
+    >>> dist.destroy_process_group()
     """
     team, same = Group(group), dict[str, Any]()
     with team.agreeing(same):

@@ -53,10 +53,37 @@ def _asymmetry(F: Array, G: Array) -> Array:
 
 @on_own_device
 def penrose_residuals(A: ArrayLike, X: ArrayLike | LowRank, /) -> PenroseResiduals:
-    """How far X (..., n, m), dense or `LowRank`, is from each Penrose identity for A (..., m, n).
+    """How far X is from each of the four Penrose identities for A.
 
-    All four vanish only for X = A^+. It costs O(m n min(m, n)).
+    All four vanish only if X is the pseudoinverse. Norms are Frobenius norms. It costs O(m n min(m,
+    n)).
 
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        The matrices.
+    X : array_like or LowRank, shape (..., n, m)
+        The supposed inverses.
+
+    Returns
+    -------
+    first : array, shape (...)
+        ``|AXA - A| / |A|``.
+    second : array, shape (...)
+        ``|XAX - X| / |X|``.
+    third : array, shape (...)
+        ``|(AX)' - AX| / |AX|``.
+    fourth : array, shape (...)
+        ``|(XA)' - XA| / |XA|``.
+
+    Raises
+    ------
+    ValueError
+        If X does not have the shape of the transpose of A.
+
+    Examples
+    --------
+    >>> from torchsketch import penrose_residuals
     >>> [float(x) for x in penrose_residuals([[1, 0], [0, 0]], [[1, 0], [0, 0]])]
     [0.0, 0.0, 0.0, 0.0]
     """
@@ -89,13 +116,37 @@ def generalized_inverse(
     z21: ArrayLike | None = None,
     z22: ArrayLike | None = None,
 ) -> ArrayOut:
-    """The {1}-inverse [R; R1]^-1 [[I, z12], [z21, z22]] [C, C1]^-1 of A (..., m, n) of rank r.
+    """Any {1}-inverse of A, from its three free blocks.
 
-    Here A = CR as in `cr_factorize`, and the columns of C1 and R1' are the special solutions of
-    A'y = 0 and Ax = 0. The blocks are r x (m - r), (n - r) x r and (n - r) x (m - r), and default
-    to zero, which gives A^+. Every {1}-inverse has this form, and it is a {1,2}-inverse exactly
-    when z22 = z21 z12. It costs O(m^3 + n^3).
+    It is ``[R; R1]^-1 [[I, z12], [z21, z22]] [C, C1]^-1``. Here A = CR as in `cr_factorize`, and
+    the columns of C1 and R1' are the special solutions of A'y = 0 and Ax = 0. Every {1}-inverse has
+    this form, and it is a {1,2}-inverse exactly when z22 = z21 z12. The blocks default to zero,
+    which gives the pseudoinverse. It costs O(m^3 + n^3).
 
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        If a block is given, all items must have one rank r.
+    z12 : array_like, shape (..., r, m - r), optional
+        Maps the left null space into the row space.
+    z21 : array_like, shape (..., n - r, r), optional
+        Maps the column space into the null space.
+    z22 : array_like, shape (..., n - r, m - r), optional
+        Maps the left null space into the null space.
+
+    Returns
+    -------
+    array, shape (..., n, m)
+        An X with AXA = A.
+
+    Raises
+    ------
+    ValueError
+        If a block does not fit the rank, or `cr_factorize` refuses A.
+
+    Examples
+    --------
+    >>> from torchsketch import generalized_inverse
     >>> A = [[1, 0], [0, 0], [0, 0]]
     >>> generalized_inverse(A, z12=[[3, 2]], z21=[[3]], z22=[[3, 2]]).round(6)
     array([[1., 3., 2.],
@@ -121,11 +172,34 @@ def generalized_inverse(
 def solve_two_sided(
     C: ArrayLike, R: ArrayLike, A: ArrayLike, /, *, z: ArrayLike | None = None
 ) -> ArrayOut:
-    """A solution X = C^+ A R^+ + z - C^+ C z R R^+ of C X R = A (Theorem 3).
+    """Any solution X of C X R = A (Theorem 3).
 
-    C is (..., m, p), R is (..., q, n), and X and z are (..., p, q). Every solution has this form,
-    and the default z = 0 gives the one of least norm. Raises ValueError if there is none.
+    It is ``C^+ A R^+ + z - C^+ C z R R^+``, and every solution has this form.
 
+    Parameters
+    ----------
+    C : array_like, shape (..., m, p)
+        The left factor.
+    R : array_like, shape (..., q, n)
+        The right factor.
+    A : array_like, shape (..., m, n)
+        The right-hand side.
+    z : array_like, shape (..., p, q), optional
+        Chooses among the solutions. The default, zero, gives the one of least norm.
+
+    Returns
+    -------
+    array, shape (..., p, q)
+        The solution.
+
+    Raises
+    ------
+    ValueError
+        If there is no solution, or the shapes do not fit.
+
+    Examples
+    --------
+    >>> from torchsketch import solve_two_sided
     >>> solve_two_sided([[1, 1]], [[1]], [[2]], z=[[1], [0]]).round(6)
     array([[1.5],
            [0.5]])
@@ -148,11 +222,30 @@ def solve_two_sided(
 
 @on_own_device
 def oblique_projector(C: ArrayLike, P: ArrayLike | Operator, /) -> LowRank:
-    """C (P'C)^+ P', which projects on the column space of C (..., m, r) and annuls N(P').
+    """The projector ``C (P'C)^+ P'`` on the column space of C, which annuls the null space of P'.
 
-    P is (..., m, p), or a `Sketch`. Raises ValueError if P'C has a lower rank than C. It costs
-    O(m r p).
+    It costs O(m r p).
 
+    Parameters
+    ----------
+    C : array_like, shape (..., m, r)
+        Its columns span the range.
+    P : array_like or Sketch, shape (..., m, p)
+        With P = C, the projector is orthogonal.
+
+    Returns
+    -------
+    LowRank
+        Of shape (..., m, m).
+
+    Raises
+    ------
+    ValueError
+        If P'C has a lower rank than C, or the shapes do not fit.
+
+    Examples
+    --------
+    >>> from torchsketch import oblique_projector
     >>> (oblique_projector([[1], [2]], [[1], [0]]) @ [3, 2]).round(6)
     array([3., 6.])
     """

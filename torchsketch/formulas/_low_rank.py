@@ -39,6 +39,7 @@ class Operator:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The batch axes, and then the numbers of rows and columns."""
         raise NotImplementedError
 
     @property
@@ -73,11 +74,33 @@ class Operator:
         return self._times_from_left(other)
 
     def matvec(self, x: ArrayLike) -> ArrayOut:
-        """X @ x. With this and the next two, SciPy's `aslinearoperator` takes X."""
+        """The product ``X @ x``. With this and `rmatvec`, SciPy's ``aslinearoperator`` takes X.
+
+        Parameters
+        ----------
+        x : array_like
+            A vector or matrix with a row for each column of X.
+
+        Returns
+        -------
+        array
+            The product.
+        """
         return self @ x
 
     def rmatvec(self, x: ArrayLike) -> ArrayOut:
-        """X' @ x."""
+        """The product of the conjugate transpose of X with x.
+
+        Parameters
+        ----------
+        x : array_like
+            A vector or matrix with as many rows as X.
+
+        Returns
+        -------
+        array
+            The product.
+        """
         given = self._as_operand(x)
         return _conjugate(self.mT @ _conjugate(given))
 
@@ -86,17 +109,40 @@ class Operator:
 
 @on_own_device
 class LowRank(Operator):
-    """The product of `left` (..., m, k) and `right` (..., k, n), kept as its factors.
+    """The product of two matrices, kept as its factors.
 
-    A product with a vector costs O((m + n) k), on either side.
+    It has ``@`` on both sides, and a product with a vector costs O((m + n) k).
 
+    Parameters
+    ----------
+    left : array_like, shape (..., m, k)
+        The first factor.
+    right : array_like, shape (..., k, n)
+        The second factor.
+    dtype : dtype, optional
+        That of results; by default that of the factors.
+
+    Attributes
+    ----------
+    left, right : array
+        The factors, in the precision to compute in.
+    dtype : dtype
+        That of results.
+
+    Raises
+    ------
+    ValueError
+        If the shapes of the factors do not fit or broadcast.
+
+    Examples
+    --------
+    >>> from torchsketch import LowRank
     >>> X = LowRank([[1.0], [2.0]], [[1.0, 0.0, 1.0]])
     >>> X.shape, X @ [1.0, 1.0, 1.0]
     ((2, 3), array([2., 4.]))
     """
 
     def __init__(self, left: ArrayLike, right: ArrayLike, /, *, dtype: Any = None) -> None:
-        """Results have `dtype`, by default that of the factors."""
         _, factors, own = floating_arrays(left=left, right=right)
         self.left: ArrayOut = factors[0]
         self.right: ArrayOut = factors[1]
@@ -116,6 +162,7 @@ class LowRank(Operator):
 
     @property
     def device(self) -> Any:
+        """The device of the factors."""
         return backend_of(self.left).device(self.left)
 
     @property
@@ -125,6 +172,13 @@ class LowRank(Operator):
         return LowRank(transpose(self.right), transpose(self.left), dtype=self.dtype)
 
     def to_dense(self) -> ArrayOut:
+        """Multiplies the factors out.
+
+        Returns
+        -------
+        array, shape (..., m, n)
+            The product.
+        """
         return backend_of(self.left).cast(matmul(self.left, self.right), self.dtype)
 
     def _as_operand(self, other: Any) -> Any:

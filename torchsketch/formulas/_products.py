@@ -108,11 +108,31 @@ def _is_invariant(own: _Factor, other: _Factor) -> Mask:
 
 @on_own_device
 def reverse_order_law_holds(C: ArrayLike, R: ArrayLike, /) -> ArrayOut:
-    """Whether (CR)^+ = R^+ C^+, for each item of C (..., m, r) and R (..., r, n).
+    """Whether the pseudoinverse of C R is the product ``R^+ C^+``.
 
     These are Greville's conditions, to within rounding: the columns of RR'C' lie in the row space
     of C, and those of C'CR in the column space of R. It costs O((m + n) r^2).
 
+    Parameters
+    ----------
+    C : array_like, shape (..., m, r)
+        The left factor.
+    R : array_like, shape (..., r, n)
+        The right factor.
+
+    Returns
+    -------
+    array of bool, shape (...)
+        The answer for each item.
+
+    Raises
+    ------
+    ValueError
+        If C and R cannot be multiplied.
+
+    Examples
+    --------
+    >>> from torchsketch import reverse_order_law_holds
     >>> bool(reverse_order_law_holds([[1, 0]], [[1], [1]]))
     False
     """
@@ -130,16 +150,34 @@ def _projected_inverse(own: _Factor, other: _Factor) -> Array:
 
 @on_own_device
 def pinv_product(C: ArrayLike, R: ArrayLike, /, *, formula: Formula = "general") -> LowRank:
-    """(CR)^+ as a `LowRank` of shape (..., n, m), for C (..., m, r) and R (..., r, n).
+    """The pseudoinverse of a product C R, which is never formed.
 
-    It costs O((m + n) r^2). `formula` is one of:
+    It costs O((m + n) r^2).
 
-    - "general": (C^+ C R)^+ (C R R^+)^+, for any factors (Theorem 2).
-    - "reverse_order": R^+ C^+, where `reverse_order_law_holds` (Theorem 1).
-    - "macduffee": R' (C'AR')^-1 C' with A = CR, if both factors have rank r.
+    Parameters
+    ----------
+    C : array_like, shape (..., m, r)
+        The left factor.
+    R : array_like, shape (..., r, n)
+        The right factor.
+    formula : {"general", "reverse_order", "macduffee"}, default "general"
+        "general" is ``(C^+ C R)^+ (C R R^+)^+``, for any factors (Theorem 2). "reverse_order" is
+        ``R^+ C^+``, where `reverse_order_law_holds` (Theorem 1). "macduffee" is ``R' (C'AR')^-1
+        C'`` with A = CR, if both factors have rank r.
 
-    The last two raise ValueError where their precondition fails.
+    Returns
+    -------
+    LowRank
+        Of shape (..., n, m).
 
+    Raises
+    ------
+    ValueError
+        If C and R cannot be multiplied, or the precondition of the formula fails.
+
+    Examples
+    --------
+    >>> from torchsketch import pinv_product
     >>> pinv_product([[1, 0]], [[1], [1]]).to_dense().round(6)
     array([[1.]])
     """

@@ -91,13 +91,36 @@ def _require_product(A: Array, C: Array, R: Array, cutoff: float) -> None:
 def cr_factorize(
     A: ArrayLike, /, *, rtol: float | None = None
 ) -> tuple[ArrayOut, ArrayOut, ArrayOut]:
-    """A = CR, with the first r independent columns of A in C and its reduced echelon rows in R.
+    """The factorization A = CR into the first independent columns and the reduced echelon rows.
 
-    Returns C (..., m, r), R (..., r, n) and the indices of those columns (..., r). All items must
-    have one rank. The columns are chosen on the host, in O(m n r), under the cutoff of `pinv`. The
-    first independent columns may be so badly conditioned that no R reproduces A. That raises
-    ValueError; `cur` and `pivoted_qr` choose well conditioned ones.
+    The columns are chosen on the host, in O(m n r) for the rank r. If the spectrum decays smoothly,
+    they may be so badly conditioned that no R reproduces A. `cur` and `pivoted_qr` choose well
+    conditioned ones.
 
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        All items must have one rank r.
+    rtol : float, optional
+        The relative cutoff that decides the rank, as in `pinv`.
+
+    Returns
+    -------
+    C : array, shape (..., m, r)
+        The first r independent columns of A.
+    R : array, shape (..., r, n)
+        The nonzero rows of the reduced echelon form of A.
+    columns : array of int, shape (..., r)
+        The indices of the columns in C.
+
+    Raises
+    ------
+    ValueError
+        If A is not finite, its items differ in rank, or C R does not reproduce it.
+
+    Examples
+    --------
+    >>> from torchsketch import cr_factorize
     >>> C, R, columns = cr_factorize([[1, 4, 5], [2, 3, 5]])
     >>> R.round(6) + 0, columns
     (array([[1., 0., 1.],
@@ -132,10 +155,37 @@ def _split(basis: Array, rank: int, A: Array, X: Array) -> tuple[Array, Array]:
 
 @on_own_device
 def fundamental_subspaces(A: ArrayLike, /, *, rtol: float | None = None) -> Subspaces:
-    """Orthonormal bases of the four subspaces of A (..., m, n), by a full SVD.
+    """Orthonormal bases of the four fundamental subspaces, by a full SVD.
 
-    All items must have one rank. Derivatives are those of the subspaces at constant rank.
+    Each basis is the columns of an array. Derivatives are those of the subspaces at constant rank
+    r.
 
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        All items must have one rank r.
+    rtol : float, optional
+        The relative cutoff that decides the rank, as in `pinv`.
+
+    Returns
+    -------
+    column_space : array, shape (..., m, r)
+        The range of A.
+    row_space : array, shape (..., n, r)
+        The range of A'.
+    null_space : array, shape (..., n, n - r)
+        The solutions of Ax = 0.
+    left_null_space : array, shape (..., m, m - r)
+        The solutions of A'y = 0.
+
+    Raises
+    ------
+    ValueError
+        If A is not finite, or its items differ in rank.
+
+    Examples
+    --------
+    >>> from torchsketch import fundamental_subspaces
     >>> [basis.shape for basis in fundamental_subspaces([[1, 4, 5], [2, 3, 5]])]
     [(2, 2), (3, 2), (3, 1), (2, 0)]
     """

@@ -155,13 +155,35 @@ def _bounds(circuit: Circuit, pairs: HostArray, hops: int) -> HostArray:
 def resistance_bounds(
     g: Graph, pairs: ArrayLike | None = None, *, hops: int = 0
 ) -> tuple[ArrayOut, ArrayOut]:
-    """Lower and upper bounds (..., k) on the resistances, which tighten as `hops` grows.
+    """Lower and upper bounds on resistances, from the surroundings of each pair.
 
-    With S the nodes within `hops` of a pair, the lower bound inverts the principal submatrix L_SS;
-    at hops=0 that is Theorem 8, in closed form. The upper bound is the resistance within S, the
-    length of a path, or 2 / lambda_2. Both hold up to rounding, and are constants to autograd.
-    S does not grow through a node of more than 256 neighbours.
+    With S the nodes within `hops` of a pair, the lower bound inverts the principal submatrix of L
+    on S. The upper bound is the resistance within S, the length of a path, or 2 / lambda_2. Both
+    hold up to rounding, and are constants to autograd. S does not grow through a node of more than
+    256 neighbours.
 
+    Parameters
+    ----------
+    g : Graph
+        With n nodes, m edges and weights of shape (..., m).
+    pairs : array_like of int, shape (k, 2), optional
+        Numbers of nodes; by default the graph's edges.
+    hops : int, default 0
+        More give tighter bounds. With none, the lower bound is Theorem 8, in closed form.
+
+    Returns
+    -------
+    lower, upper : array, shape (..., k)
+        Both are inf across components.
+
+    Raises
+    ------
+    ValueError
+        If a node is out of range, or `hops` is negative.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, resistance_bounds
     >>> resistance_bounds(Graph.from_edges([[0, 1], [1, 2], [2, 3]]), [[0, 2]])
     (array([1.5]), array([2.]))
     """
@@ -176,10 +198,32 @@ def resistance_bounds(
 def compare_resistances(
     g: Graph, first: ArrayLike, second: ArrayLike, *, hops: int = 1
 ) -> ArrayOut:
-    """For pairs (k, 2): -1 where R(first) < R(second) is proved, 1 for the reverse, 0 if undecided.
+    """Which of two pairs of nodes has the lower resistance, where bounds can prove it.
 
-    The proof is that the intervals of `resistance_bounds` are disjoint. More `hops` decide more.
+    The proof is that the intervals of `resistance_bounds` are disjoint.
 
+    Parameters
+    ----------
+    g : Graph
+        With n nodes, m edges and weights of shape (..., m).
+    first, second : array_like of int, shape (k, 2)
+        The pairs to compare, row by row.
+    hops : int, default 1
+        More decide more comparisons.
+
+    Returns
+    -------
+    array of int, shape (..., k)
+        It is -1 where the first is proved lower, 1 where the second is, and 0 if undecided.
+
+    Raises
+    ------
+    ValueError
+        If a node is out of range, or the two lists differ in length.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, compare_resistances
     >>> compare_resistances(Graph.from_edges([[0, 1], [1, 2], [2, 3]]), [[0, 1]], [[0, 3]])
     array([-1])
     """

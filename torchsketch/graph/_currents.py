@@ -102,17 +102,37 @@ def solve_circuit(
     fixed: ArrayLike | None = None,
     potentials: ArrayLike | float | None = None,
 ) -> tuple[ArrayOut, ArrayOut]:
-    """The potentials (..., n) of the nodes, and the currents (..., m) along the edges.
+    """The potentials and currents of a circuit, under current sources and fixed potentials.
 
-    An edge's current runs from its first node to its second. Both results are differentiable in
-    the weights, the currents and the potentials. A component with no fixed node has mean potential
-    zero, and raises ValueError unless its currents sum to zero.
+    Both results are differentiable in the weights, the currents and the potentials.
 
-    Args:
-        currents: Those injected at the nodes, of shape (..., n). A fixed node takes up its own.
-        fixed: The nodes whose potentials are given.
-        potentials: Theirs, of shape (..., len(fixed)), or one number; by default 0, for ground.
+    Parameters
+    ----------
+    g : Graph
+        With n nodes, m edges and weights of shape (..., m).
+    currents : array_like, shape (..., n), optional
+        Those injected at the nodes. A fixed node takes up its own.
+    fixed : array_like of int, shape (k,), optional
+        The nodes whose potentials are given.
+    potentials : float or array_like, shape (..., k), optional
+        Theirs; by default 0, for ground.
 
+    Returns
+    -------
+    node_potentials : array, shape (..., n)
+        On a component with no fixed node, their mean is zero.
+    edge_currents : array, shape (..., m)
+        Each runs from its edge's first node to its second.
+
+    Raises
+    ------
+    ValueError
+        If nothing drives the circuit, the currents into a component with no fixed node do not sum
+        to zero, or a short circuit joins different fixed potentials.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, solve_circuit
     >>> g = Graph.from_edges([[0, 1], [1, 2]], [1.0, 3.0], resistances=True)
     >>> [x.round(6) for x in solve_circuit(g, fixed=[0, 2], potentials=[8, 0])]
     [array([8., 6., 0.]), array([2., 2.])]

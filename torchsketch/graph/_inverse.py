@@ -44,10 +44,16 @@ def _allowed(g: Graph, eps: float | None, seed: int | None) -> Probes | None:
 
 @on_own_device
 class LaplacianPinv(Operator):
-    """L^+ as an operator of shape (..., n, n). It is factored at first use, and only once.
+    """What `laplacian_pinv` returns: the pseudoinverse of L, as an operator of shape (..., n, n).
 
-    `self @ f` gives the potentials of currents f, with mean zero on each component. It is
-    differentiable in f and in the weights.
+    ``X @ f`` gives the potentials of currents f, with mean zero on each component. It is
+    differentiable in f and in the weights. L is factored at first use, and only once.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, laplacian_pinv
+    >>> laplacian_pinv(Graph.from_edges([[0, 1]])).diagonal()
+    array([0.25, 0.25])
     """
 
     def __init__(self, g: Graph) -> None:
@@ -59,6 +65,7 @@ class LaplacianPinv(Operator):
 
     @property
     def mT(self) -> LaplacianPinv:
+        """The transpose, which is this operator itself."""
         return self
 
     def _as_operand(self, other: Any) -> Any:
@@ -76,16 +83,43 @@ class LaplacianPinv(Operator):
 
     @untraced
     def diagonal(self, *, eps: float | None = None, seed: int | None = None) -> ArrayOut:
-        """diag(L^+), of shape (..., n), for about the cost of the factorization.
+        """The diagonal, for about the cost of the factorization.
 
-        `eps` allows each value to be off by a factor 1 +- eps, with probability 99%, and needs no
-        factorization. `seed` seeds that sketch.
+        Parameters
+        ----------
+        eps : float, optional
+            Allows each value to be off by a factor 1 +- eps, with probability 99%. A sketch then
+            needs no factorization.
+        seed : int, optional
+            Seeds the sketch; None draws a fresh seed.
+
+        Returns
+        -------
+        array, shape (..., n)
+            One value for each node.
+
+        Raises
+        ------
+        ValueError
+            If `eps` is not between 0 and 1.
         """
         g = self._graph
         return g._result(answer_for(g, DIAGONAL, g.num_nodes, _allowed(g, eps, seed)))
 
     @untraced
     def to_dense(self) -> ArrayOut:
+        """All entries.
+
+        Returns
+        -------
+        array, shape (..., n, n)
+            Symmetric.
+
+        Raises
+        ------
+        MemoryError
+            If they would take more than half of the machine's memory.
+        """
         _require_square(self._graph, "the dense L+", "use @ or .diagonal()")
         return self @ identity(self._graph.num_nodes, self._graph.weights)
 
@@ -93,8 +127,28 @@ class LaplacianPinv(Operator):
 @on_own_device
 @untraced
 def laplacian_pinv(g: Graph) -> LaplacianPinv:
-    """L^+, with the null space removed component by component and never by a cutoff.
+    """The pseudoinverse of a graph's Laplacian, as an operator.
 
+    The null space is removed component by component, and never by a cutoff.
+
+    Parameters
+    ----------
+    g : Graph
+        With n nodes, m edges and weights of shape (..., m).
+
+    Returns
+    -------
+    LaplacianPinv
+        It has ``@`` on both sides.
+
+    Raises
+    ------
+    TypeError
+        If g is not a `Graph`.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, laplacian_pinv
     >>> (laplacian_pinv(Graph.from_edges([[0, 1], [1, 2]])) @ [1, 0, -1]).round(6) + 0
     array([ 1.,  0., -1.])
     """
@@ -105,11 +159,34 @@ def laplacian_pinv(g: Graph) -> LaplacianPinv:
 @on_own_device
 @untraced
 def resistance_matrix(g: Graph, *, rank: int | None = None, seed: int | None = None) -> ArrayOut:
-    """All resistances, of shape (..., n, n).
+    """The effective resistances between all nodes.
 
-    With `rank`, L^+ is replaced by the paper's Q (P'LQ)^+ P' for random P = Q. That gives lower
-    bounds, but **far from the truth** unless rank is close to n; prefer `resistance_embedding`.
+    Parameters
+    ----------
+    g : Graph
+        With n nodes, m edges and weights of shape (..., m).
+    rank : int, optional
+        Replaces the pseudoinverse of L by the paper's ``Q (P'LQ)^+ P'``, for a random P = Q of this
+        width. That gives lower bounds, but **far from the truth** unless rank is close to n. Prefer
+        `resistance_embedding`.
+    seed : int, optional
+        Seeds the sketch; None draws a fresh seed.
 
+    Returns
+    -------
+    array, shape (..., n, n)
+        It is inf across components.
+
+    Raises
+    ------
+    MemoryError
+        If it would take more than half of the machine's memory.
+    ValueError
+        If `rank` is given for a batch of weightings.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, resistance_matrix
     >>> resistance_matrix(Graph.from_edges([[0, 1], [1, 2]]))[0]
     array([0., 1., 2.])
     """
@@ -136,12 +213,33 @@ def resistance_matrix(g: Graph, *, rank: int | None = None, seed: int | None = N
 def kirchhoff_index(
     g: Graph, *, per_component: bool = False, eps: float | None = None, seed: int | None = None
 ) -> ArrayOut:
-    """The sum of R(i, j) over all pairs i < j, which is n trace(L^+); inf if g is not connected.
+    """The sum of the resistances of all pairs of nodes, which is ``n trace(L^+)``.
 
-    With `per_component`, one value for each component of the edge list, in the order of their
-    first nodes. That serves many graphs given as one disjoint union. `eps` and `seed` are those
-    of `LaplacianPinv.diagonal`.
+    Parameters
+    ----------
+    g : Graph
+        With n nodes, m edges and weights of shape (..., m).
+    per_component : bool, default False
+        Give one value for each component of the edge list, in the order of their first nodes. That
+        serves many graphs given as one disjoint union.
+    eps : float, optional
+        Allows each value to be off by a factor 1 +- eps, with probability 99%.
+    seed : int, optional
+        Seeds the sketch; None draws a fresh seed.
 
+    Returns
+    -------
+    array, shape (...) or (..., components)
+        Without `per_component`, it is inf if g is not connected.
+
+    Raises
+    ------
+    ValueError
+        If `eps` is not between 0 and 1.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, kirchhoff_index
     >>> float(kirchhoff_index(Graph.from_edges([[0, 1], [1, 2]])).round(6))
     4.0
     """
@@ -157,10 +255,30 @@ def kirchhoff_index(
 def current_flow_closeness(
     g: Graph, *, eps: float | None = None, seed: int | None = None
 ) -> ArrayOut:
-    """1 / (the sum of R(v, u) over all u) for each node v; 0 if g is not connected.
+    """For each node, the reciprocal of the sum of its resistances to all others.
 
-    `eps` and `seed` are those of `LaplacianPinv.diagonal`.
+    Parameters
+    ----------
+    g : Graph
+        With n nodes, m edges and weights of shape (..., m).
+    eps : float, optional
+        Allows each value to be off by a factor 1 +- eps, with probability 99%.
+    seed : int, optional
+        Seeds the sketch; None draws a fresh seed.
 
+    Returns
+    -------
+    array, shape (..., n)
+        It is 0 if g is not connected.
+
+    Raises
+    ------
+    ValueError
+        If `eps` is not between 0 and 1.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, current_flow_closeness
     >>> current_flow_closeness(Graph.from_edges([[0, 1], [1, 2]])).round(3)
     array([0.333, 0.5  , 0.333])
     """
@@ -174,8 +292,26 @@ def current_flow_closeness(
 @on_own_device
 @untraced
 def algebraic_connectivity(g: Graph) -> ArrayOut:
-    """lambda_2, the second smallest eigenvalue of L; 0 if g is not connected.
+    """The second smallest eigenvalue of the Laplacian, lambda_2.
 
+    Parameters
+    ----------
+    g : Graph
+        With n nodes, m edges and weights of shape (..., m).
+
+    Returns
+    -------
+    array, shape (...)
+        It is 0 if g is not connected.
+
+    Raises
+    ------
+    TypeError
+        If g is not a `Graph`.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, algebraic_connectivity
     >>> float(algebraic_connectivity(Graph.from_edges([[0, 1], [1, 2]])).round(6))
     1.0
     """
@@ -185,8 +321,26 @@ def algebraic_connectivity(g: Graph) -> ArrayOut:
 
 @on_own_device
 def resistance_gamma(g: Graph) -> ArrayOut:
-    """gamma = 2 / lambda_2 of Theorem 8, which no resistance exceeds.
+    """The bound gamma = 2 / lambda_2 of Theorem 8, which no resistance exceeds.
 
+    Parameters
+    ----------
+    g : Graph
+        With n nodes, m edges and weights of shape (..., m).
+
+    Returns
+    -------
+    array, shape (...)
+        It is inf if g is not connected.
+
+    Raises
+    ------
+    TypeError
+        If g is not a `Graph`.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, resistance_gamma
     >>> float(resistance_gamma(Graph.from_edges([[0, 1], [1, 2]])).round(6))
     2.0
     """

@@ -43,11 +43,31 @@ _FEWER_NODES = "keep fewer nodes, or sparsify first"
 @on_own_device
 @untraced
 def contract(g: Graph, groups: Iterable[ArrayLike]) -> tuple[Graph, ArrayOut]:
-    """The graph in which each group of nodes is one node, and the new number of each old node.
+    """The graph in which each group of nodes is one node.
 
-    Groups that overlap become one. New nodes have the order and the labels of their first members.
-    Edges keep their order and weights, and those within a group become self-loops.
+    Parameters
+    ----------
+    g : Graph
+        With n nodes, m edges and weights of shape (..., m).
+    groups : iterable of lists of int
+        The numbers of the nodes in each group. Groups that overlap become one.
 
+    Returns
+    -------
+    joined : Graph
+        Its nodes have the order and the labels of their first members. Edges keep their order and
+        weights, and those within a group become self-loops.
+    index : array of int, shape (n,)
+        The new number of each old node.
+
+    Raises
+    ------
+    ValueError
+        If a group is not a list of nodes of g.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, effective_resistance, contract
     >>> joined, index = contract(Graph.from_edges([[0, 1], [1, 2], [2, 3]]), [[0, 3]])
     >>> index, effective_resistance(joined, [[0, 1]]).round(3)
     (array([0, 1, 2, 0]), array([0.667]))
@@ -114,12 +134,34 @@ def _reduced(
 @on_own_device
 @untraced
 def kron_reduce(g: Graph, nodes: ArrayLike) -> Graph:
-    """The graph on `nodes` whose Laplacian is the Schur complement of L, with the same resistances.
+    """The graph on some of the nodes that has the same resistances between them.
 
-    Its node i is `nodes[i]`, and keeps its label. Its edges may be as many as all pairs, and its
-    weights are constants to autograd. Where elimination would be slow, they come from one solve for
-    each node, and are accurate to 1e-10 of that node's degree.
+    Its Laplacian is the Schur complement of L, and its edges may be as many as all pairs. Where
+    elimination would be slow, the weights come from one solve for each node, and are accurate to
+    1e-10 of that node's degree.
 
+    Parameters
+    ----------
+    g : Graph
+        With n nodes, m edges and weights of shape (..., m).
+    nodes : array_like of int, shape (k,)
+        The nodes to keep.
+
+    Returns
+    -------
+    Graph
+        Its node i is ``nodes[i]``, and keeps its label. Its weights are constants to autograd.
+
+    Raises
+    ------
+    ValueError
+        If a node is repeated or out of range, or an edge is a short circuit.
+    MemoryError
+        If the reduction would take more than half of the machine's memory.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, kron_reduce
     >>> kron_reduce(Graph.from_edges([[0, 1], [1, 2]]), [0, 2]).weights
     array([0.5])
     """
@@ -144,12 +186,33 @@ def kron_reduce(g: Graph, nodes: ArrayLike) -> Graph:
 @on_own_device
 @untraced
 def sparsify(g: Graph, eps: float, *, seed: int | None = None) -> Graph:
-    """A reweighted subgraph whose x'Lx is within 1 +- eps of g's for every x, most likely.
+    """A reweighted subgraph with nearly the same quadratic form x'Lx.
 
     An edge is kept with probability min(1, 4 ln(n) w R / eps^2), so at most about 4 n ln(n) / eps^2
-    edges remain (Spielman and Srivastava, 2011). Only dense graphs shrink. The weights are
-    constants to autograd.
+    edges remain (Spielman and Srivastava, 2011). Only dense graphs shrink.
 
+    Parameters
+    ----------
+    g : Graph
+        With one weighting.
+    eps : float
+        With high probability, the form stays within a factor 1 +- eps for every x.
+    seed : int, optional
+        Seeds the choice of edges; None draws a fresh seed.
+
+    Returns
+    -------
+    Graph
+        On the same nodes. Its weights are constants to autograd.
+
+    Raises
+    ------
+    ValueError
+        If `eps` is not between 0 and 1, the weights are a batch, or an edge is a short circuit.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, sparsify
     >>> sparsify(Graph.from_edges([[0, 1], [1, 2]]), 0.5, seed=0).num_edges
     2
     """

@@ -97,22 +97,53 @@ def effective_resistance(
     seed: int | None = None,
     progress: Progress | None = None,
 ) -> ArrayOut:
-    """R(i, j) = (e_i - e_j)' L^+ (e_i - e_j) for each pair (..., k); inf across components.
+    """The effective resistance ``(e_i - e_j)' L^+ (e_i - e_j)`` of each pair of nodes.
 
     It is differentiable in the weights. The exact method costs what the fill of the graph does, and
     the sketch O(m) for each probe.
 
-    Args:
-        pairs: Node numbers of shape (k, 2); by default `g.edges`.
-        eps: Allows each value to be off by a factor 1 +- eps, with probability 99%.
-        probes: In place of `eps`, the size of the sketch. The RMS error is at most
-            sqrt(2 / probes), and on most graphs several times less.
-        method: "exact" or "sketch". "auto" is exact without `eps` and `probes`, sketches with
-            `probes`, and takes whichever looks cheaper with `eps`. "elimination" is "exact" but
-            never iterates.
-        seed: Seeds the sketch.
-        progress: Is called now and then with the share of the work that is done.
+    Parameters
+    ----------
+    g : Graph
+        With n nodes, m edges and weights of shape (..., m).
+    pairs : array_like of int, shape (k, 2), optional
+        Numbers of nodes; by default the graph's edges.
+    eps : float, optional
+        Allows each value to be off by a factor 1 +- eps, with probability 99%.
+    probes : int, optional
+        In place of `eps`, the size of the sketch. The RMS error is at most sqrt(2 / probes), and on
+        most graphs several times less.
+    method : {"auto", "exact", "elimination", "sketch"}, default "auto"
+        "auto" is exact without `eps` and `probes`, sketches with `probes`, and takes whichever
+        looks cheaper with `eps`. "elimination" is "exact" but never iterates.
+    seed : int, optional
+        Seeds the sketch; None draws a fresh seed.
+    progress : callable, optional
+        Is called now and then with the share of the work that is done.
 
+    Returns
+    -------
+    array, shape (..., k)
+        It is inf across components.
+
+    Raises
+    ------
+    ValueError
+        If a node is out of range, `eps` is not between 0 and 1, or a sketch is not given exactly
+        one of `eps` and `probes`.
+    MemoryError
+        If the factor would take more than half of the machine's memory.
+    ConvergenceError
+        If a solve of the sketch does not converge.
+
+    Warns
+    -----
+    GraphWarning
+        Before a call that is expected to take over a minute.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, effective_resistance
     >>> effective_resistance(Graph.from_edges([[0, 1], [1, 2], [3, 4]]), [[0, 2], [0, 3]])
     array([ 2., inf])
     """
@@ -126,10 +157,32 @@ def effective_resistance(
 def resistances_from(
     g: Graph, node: int, *, eps: float | None = None, seed: int | None = None
 ) -> ArrayOut:
-    """R(node, v) for every v, of shape (..., n), for about the cost of one factorization.
+    """The resistances from one node to all, for about the cost of one factorization.
 
-    `eps` and `seed` are those of `effective_resistance`.
+    Parameters
+    ----------
+    g : Graph
+        With n nodes, m edges and weights of shape (..., m).
+    node : int
+        The node's number.
+    eps : float, optional
+        Allows each value to be off by a factor 1 +- eps, with probability 99%.
+    seed : int, optional
+        Seeds the sketch; None draws a fresh seed.
 
+    Returns
+    -------
+    array, shape (..., n)
+        It is inf for the nodes of other components.
+
+    Raises
+    ------
+    ValueError
+        If `node` is not one node of g, or `eps` is not between 0 and 1.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, resistances_from
     >>> resistances_from(Graph.from_edges([[0, 1], [1, 2]]), 0)
     array([0., 1., 2.])
     """
@@ -146,11 +199,35 @@ def resistances_from(
 def commute_time(
     g: Graph, pairs: ArrayLike | None = None, *, eps: float | None = None, seed: int | None = None
 ) -> ArrayOut:
-    """The expected steps (..., k) of a random walk from one node of a pair to the other and back.
+    """The expected steps of a random walk from one node of a pair to the other and back.
 
     That is their resistance times the sum of their component's weighted degrees, without
-    self-loops. The arguments are those of `effective_resistance`.
+    self-loops.
 
+    Parameters
+    ----------
+    g : Graph
+        With n nodes, m edges and weights of shape (..., m).
+    pairs : array_like of int, shape (k, 2), optional
+        Numbers of nodes; by default the graph's edges.
+    eps : float, optional
+        Allows each value to be off by a factor 1 +- eps, with probability 99%.
+    seed : int, optional
+        Seeds the sketch; None draws a fresh seed.
+
+    Returns
+    -------
+    array, shape (..., k)
+        It is inf across components.
+
+    Raises
+    ------
+    ValueError
+        If a node is out of range, an edge is a short circuit, or `eps` is not between 0 and 1.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, commute_time
     >>> commute_time(Graph.from_edges([[0, 1], [1, 2]]), [[0, 2]])
     array([8.])
     """
@@ -163,12 +240,38 @@ def commute_time(
 def resistance_embedding(
     g: Graph, *, eps: float | None = None, probes: int | None = None, seed: int | None = None
 ) -> ArrayOut:
-    """Points Z (..., n, probes) with |Z_i - Z_j|^2 ~ R(i, j) within each component.
+    """A point for each node, such that squared distances within a component estimate resistances.
 
-    The arguments are those of `effective_resistance`. Each component is centred, so |Z_i|^2
-    estimates diag(L^+). `effective_resistance` needs fewer probes for the same error, as it
-    sketches only a part of each value. The result is a constant to autograd.
+    Each component is centred, so squared norms estimate the diagonal of the pseudoinverse of L.
+    `effective_resistance` needs fewer probes for the same error, as it sketches only a part of each
+    value.
 
+    Parameters
+    ----------
+    g : Graph
+        With n nodes, m edges and weights of shape (..., m).
+    eps : float, optional
+        Allows each value to be off by a factor 1 +- eps, with probability 99%.
+    probes : int, optional
+        In place of `eps`, the dimension of the points.
+    seed : int, optional
+        Seeds the sketch; None draws a fresh seed.
+
+    Returns
+    -------
+    array, shape (..., n, probes)
+        A constant to autograd.
+
+    Raises
+    ------
+    ValueError
+        Unless exactly one of `eps` and `probes` is given.
+    MemoryError
+        If the points would take more than half of the machine's memory.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, resistance_embedding
     >>> resistance_embedding(Graph.from_edges([[0, 1], [1, 2]]), probes=8, seed=0).shape
     (3, 8)
     """

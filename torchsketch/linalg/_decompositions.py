@@ -88,13 +88,30 @@ def svd(A: ArrayLike, /, *, full_matrices: bool = False) -> SVDResult:
     The largest entry of each right vector is real and positive. Derivatives are finite at any rank:
     two equal values add nothing for turning their vectors into each other.
 
-    Args:
-        A: Shape (..., m, n), real or complex. An item that holds NaN or inf gives NaN alone.
-        full_matrices: Complete U and Vh to square matrices.
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        Real or complex. An item that holds NaN or inf gives NaN alone.
+    full_matrices : bool, default False
+        Complete U and Vh to square matrices.
 
-    Returns:
-        U (..., m, k), the descending S (..., k) and Vh (..., k, n), for k = min(m, n).
+    Returns
+    -------
+    U : array, shape (..., m, k)
+        The left singular vectors as columns, for k = min(m, n).
+    S : array, shape (..., k)
+        The singular values, in descending order.
+    Vh : array, shape (..., k, n)
+        The conjugated right singular vectors as rows.
 
+    Raises
+    ------
+    ValueError
+        If A has fewer than two axes.
+
+    Examples
+    --------
+    >>> from torchsketch import svd
     >>> svd([[0.0, -2.0], [3.0, 0.0]]).U.round(6) + 0
     array([[ 0., -1.],
            [ 1.,  0.]])
@@ -112,8 +129,26 @@ def svd(A: ArrayLike, /, *, full_matrices: bool = False) -> SVDResult:
 
 @on_own_device
 def svdvals(A: ArrayLike, /) -> ArrayOut:
-    """The singular values (..., min(m, n)) of each matrix of A (..., m, n), in descending order.
+    """The singular values of each matrix in a batch.
 
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        Real or complex. An item that holds NaN or inf gives NaN alone.
+
+    Returns
+    -------
+    array, shape (..., min(m, n))
+        Real, and in descending order.
+
+    Raises
+    ------
+    ValueError
+        If A has fewer than two axes.
+
+    Examples
+    --------
+    >>> from torchsketch import svdvals
     >>> svdvals([[0.0, -2.0], [3.0, 0.0]])
     array([3., 2.])
     """
@@ -132,15 +167,26 @@ def eigh(A: ArrayLike, /) -> EighResult:
     The largest entry of each vector is real and positive. Derivatives are finite everywhere: two
     equal values add nothing for turning their vectors into each other.
 
-    Args:
-        A: Shape (..., n, n). Only its lower triangle is read, and so only that has a gradient.
+    Parameters
+    ----------
+    A : array_like, shape (..., n, n)
+        Only its lower triangle is read, and so only that has a gradient.
 
-    Returns:
-        The ascending eigenvalues (..., n), and the eigenvectors as the columns of (..., n, n).
+    Returns
+    -------
+    eigenvalues : array, shape (..., n)
+        Real, and in ascending order.
+    eigenvectors : array, shape (..., n, n)
+        Orthonormal columns, in the same order.
 
-    Raises:
-        ValueError: If the matrices are not square.
+    Raises
+    ------
+    ValueError
+        If the matrices are not square.
 
+    Examples
+    --------
+    >>> from torchsketch import eigh
     >>> eigh([[2.0, 0.0], [1.0, 2.0]]).eigenvalues.round(6)
     array([1., 3.])
     """
@@ -160,12 +206,26 @@ def qr(A: ArrayLike, /) -> QRResult:
     Q is orthonormal at any rank, and the diagonal of R is real and not negative. In derivatives, a
     column of Q whose pivot is zero moves only as far as it must to stay orthonormal.
 
-    Args:
-        A: Shape (..., m, n), real or complex. An item that holds NaN or inf gives NaN alone.
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        Real or complex. An item that holds NaN or inf gives NaN alone.
 
-    Returns:
-        Q (..., m, k) and the upper triangular R (..., k, n), for k = min(m, n).
+    Returns
+    -------
+    Q : array, shape (..., m, k)
+        Orthonormal columns, for k = min(m, n).
+    R : array, shape (..., k, n)
+        Upper triangular.
 
+    Raises
+    ------
+    ValueError
+        If A has fewer than two axes.
+
+    Examples
+    --------
+    >>> from torchsketch import qr
     >>> qr([[3.0, 5.0], [4.0, 0.0]]).R.round(6)
     array([[5., 3.],
            [0., 4.]])
@@ -179,14 +239,26 @@ def matrix_rank(
 ) -> ArrayOut:
     """How many singular values of each matrix `pinv` keeps.
 
-    Args:
-        A: Shape (..., m, n), real or complex.
-        rtol: The relative cutoff, as in `pinv`.
-        atol: The absolute cutoff, as in `pinv`.
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        Real or complex.
+    rtol, atol : float or array_like, shape (...), optional
+        The relative and absolute cutoffs for singular values, as in `pinv`.
 
-    Returns:
-        Whole numbers of shape (...), with -1 for an item that holds NaN or inf.
+    Returns
+    -------
+    array of int, shape (...)
+        The ranks, with -1 for an item that holds NaN or inf.
 
+    Raises
+    ------
+    ValueError
+        If A has fewer than two axes, or a cutoff is negative.
+
+    Examples
+    --------
+    >>> from torchsketch import matrix_rank
     >>> int(matrix_rank([[1.0, 2.0], [2.0, 4.0]]))
     1
     """

@@ -57,22 +57,32 @@ def _of_leading_columns(A: Array, weights: Array | None) -> Array:
 
 @on_own_device
 def null_vector(A: ArrayLike, /, *, weights: ArrayLike | None = None) -> ArrayOut:
-    """The unit vector x that minimizes sum_i weights_i |A_i x|^2, for each matrix in a batch.
+    """The unit vector x that minimizes ``sum_i weights_i |A_i x|^2``, for each matrix in a batch.
 
     It is the last right singular vector, and its largest entry is real and positive. Derivatives in
-    `A` and `weights` divide only by the gap to the next singular value. Where there is no gap, x
-    is one of many, and does not turn towards the others.
+    `A` and `weights` divide only by the gap to the next singular value. Where there is no gap, x is
+    one of many, and does not turn towards the others.
 
-    Args:
-        A: Shape (..., m, n), real or complex. If n > m + 1, x is zero after m + 1 entries.
-        weights: Shape (..., m), at least 0. A row of weight 0 is ignored, whatever it holds.
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        Real or complex. An item that holds NaN or inf gives NaN alone.
+    weights : array_like, shape (..., m), optional
+        At least 0. A row of weight 0 is ignored, whatever it holds.
 
-    Returns:
-        Shape (..., n). An item that holds NaN or inf gives NaN alone.
+    Returns
+    -------
+    array, shape (..., n)
+        The vectors. If n > m + 1, each is zero after m + 1 entries.
 
-    Raises:
-        ValueError: If A has no column, or the weights do not fit its rows.
+    Raises
+    ------
+    ValueError
+        If A has no column, or the weights do not fit its rows.
 
+    Examples
+    --------
+    >>> from torchsketch import null_vector
     >>> null_vector([[4.0, -3.0]]).round(6)
     array([0.6, 0.8])
     """
@@ -117,16 +127,26 @@ def nearest_orthogonal(A: ArrayLike, /, *, proper: bool = False) -> ArrayOut:
     Derivatives divide by sums of two singular values, so equal values do no harm. Where such a sum
     is zero the result is one of many, and does not turn towards the others.
 
-    Args:
-        A: Shape (..., m, n), real or complex.
-        proper: Give the nearest rotation, whose determinant is 1.
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        Real or complex. An item that holds NaN or inf gives NaN alone.
+    proper : bool, default False
+        Give the nearest rotation, whose determinant is 1.
 
-    Returns:
-        Shape (..., m, n). An item that holds NaN or inf gives NaN alone.
+    Returns
+    -------
+    array, shape (..., m, n)
+        The nearest such matrices in the Frobenius norm.
 
-    Raises:
-        ValueError: If `proper` is set and A is complex or not square.
+    Raises
+    ------
+    ValueError
+        If `proper` is set and A is complex or not square.
 
+    Examples
+    --------
+    >>> from torchsketch import nearest_orthogonal
     >>> nearest_orthogonal([[2.0, 0.0], [0.0, -1.0]], proper=True)
     array([[1., 0.],
            [0., 1.]])
@@ -139,22 +159,34 @@ def nearest_orthogonal(A: ArrayLike, /, *, proper: bool = False) -> ArrayOut:
 def procrustes(
     A: ArrayLike, B: ArrayLike, /, *, weights: ArrayLike | None = None, proper: bool = False
 ) -> ArrayOut:
-    """The orthogonal Q that minimizes sum_i weights_i |A_i Q - B_i|^2, for each pair in a batch.
+    """The orthogonal Q that minimizes ``sum_i weights_i |A_i Q - B_i|^2``, for each pair.
 
     Nothing is centred. It is `nearest_orthogonal` of A'WB, and is differentiable in all three.
 
-    Args:
-        A: Shape (..., m, n), with a point in each row.
-        B: Shape (..., m, k), for k >= n. If k > n, Q has orthonormal rows.
-        weights: Shape (..., m), at least 0. A row of weight 0 is ignored, whatever it holds.
-        proper: Give the best rotation, whose determinant is 1.
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        A point in each row.
+    B : array_like, shape (..., m, k)
+        Where the points should go, for k >= n. If k > n, Q has orthonormal rows.
+    weights : array_like, shape (..., m), optional
+        At least 0. A row of weight 0 is ignored, whatever it holds.
+    proper : bool, default False
+        Give the best rotation, whose determinant is 1.
 
-    Returns:
-        Shape (..., n, k). An item that holds NaN or inf gives NaN alone.
+    Returns
+    -------
+    array, shape (..., n, k)
+        Q. An item that holds NaN or inf gives NaN alone.
 
-    Raises:
-        ValueError: If the shapes do not fit, or `proper` is set and Q is complex or not square.
+    Raises
+    ------
+    ValueError
+        If the shapes do not fit, or `proper` is set and Q is complex or not square.
 
+    Examples
+    --------
+    >>> from torchsketch import procrustes
     >>> procrustes([[1.0, 0.0], [0.0, 1.0]], [[0.0, 2.0], [-2.0, 0.0]]).round(6) + 0
     array([[ 0.,  1.],
            [-1.,  0.]])

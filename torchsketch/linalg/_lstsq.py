@@ -52,16 +52,29 @@ from torchsketch.linalg.iterative import (
 
 
 class LstsqResult(NamedTuple):
-    """What `lstsq` returns. For a vector B the axis k is absent.
+    """What `lstsq` returns: a named tuple of arrays, in the library and device of the input.
 
-    The fields are arrays of the library and device of the input.
+    For a vector B, the axis k is absent.
+
+    Attributes
+    ----------
+    solution : array, shape (..., n, k)
+        The minimizer of least norm.
+    residuals : array, shape (..., k)
+        The weighted squared norm of each column of ``B - A x``, without the ridge term.
+    rank : array of int, shape (...)
+        How many singular values were kept, or -1 for an item that is not finite.
+
+    Examples
+    --------
+    >>> from torchsketch import lstsq
+    >>> solution, residuals, rank = lstsq([[1.0], [1.0]], [1.0, 3.0])
+    >>> solution.round(6), float(residuals.round(6)), int(rank)
+    (array([2.]), 2.0, 1)
     """
 
-    #: Shape (..., n, k).
     solution: ArrayOut
-    #: Shape (..., k): the weighted squared norm of B - A x, without the ridge term.
     residuals: ArrayOut
-    #: Shape (...): how many singular values were kept, or -1 for an item that is not finite.
     rank: ArrayOut
 
 
@@ -162,26 +175,56 @@ def lstsq(
     seed: int | None = 0,
     check_finite: bool = False,
 ) -> LstsqResult:
-    """The minimum-norm x that minimizes sum_i weights_i |B_i - A_i x|^2 + ridge |x|^2.
+    """The least-squares solution of least norm, for each system in a batch.
 
-    A may have any shape and rank. Leading axes are batch axes, and broadcast. The result costs
-    O(m n min(m, n) + m n k) per item and is differentiable in `A`, `B`, `weights` and `ridge`.
+    It minimizes ``sum_i weights_i |B_i - A_i x|^2 + ridge |x|^2``. A may have any shape and rank.
+    Leading axes are batch axes, and broadcast. The result costs O(m n min(m, n) + m n k) per item,
+    and is differentiable in `A`, `B`, `weights` and `ridge`.
 
-    Args:
-        A: Shape (..., m, n); or one sparse matrix, or anything with a `shape` and `@` on both
-            sides.
-        B: Shape (..., m, k); or a vector, if its shape is (m,) or `A.shape[:-1]`.
-        rtol: The relative cutoff for singular values, as in `pinv`.
-        atol: The absolute cutoff, as in `pinv`.
-        ridge: A number, or one per item.
-        weights: Shape (..., m), at least 0. A row of weight 0 is ignored, whatever it holds.
-        equilibrate: Scale the columns to unit norm before the rank is decided.
-        method: "direct" factors A. "sketch" iterates with a sketched preconditioner, to the same
-            accuracy. "auto" takes the faster; on a sparse A it first tries to iterate without one.
-        seed: Seeds the sketch.
-        check_finite: Raise ValueError for an item that holds NaN or inf. Otherwise that item
-            alone gives NaN and rank -1.
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        Real or complex. It may also be one sparse matrix, or anything with a ``shape`` and ``@`` on
+        both sides.
+    B : array_like, shape (..., m, k)
+        The right-hand sides. B is taken as vectors if its shape is ``(m,)`` or ``A.shape[:-1]``.
+    rtol, atol : float or array_like, shape (...), optional
+        The relative and absolute cutoffs for singular values, as in `pinv`.
+    ridge : float or array_like, shape (...), optional
+        The weight of the penalty on x. It makes the result smooth across changes of rank.
+    weights : array_like, shape (..., m), optional
+        At least 0. A row of weight 0 is ignored, whatever it holds.
+    equilibrate : bool, default False
+        Scale the columns to unit norm before the rank is decided, for data in mixed units.
+    method : {"auto", "direct", "sketch"}, default "auto"
+        "direct" factors A, which must be dense. "sketch" iterates with a sketched preconditioner,
+        to the same accuracy. "auto" takes the faster, and on a sparse A first tries to iterate
+        without a preconditioner.
+    seed : int or None, default 0
+        Seeds the sketch, and so changes only rounding errors.
+    check_finite : bool, default False
+        Raise for an item that holds NaN or inf. Otherwise that item alone gives NaN and rank -1.
 
+    Returns
+    -------
+    LstsqResult
+        The `solution` (..., n, k), the squared `residuals` (..., k) and the `rank` (...), in the
+        library and device of the input. For a vector B, the axis k is absent.
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not fit or broadcast, an option is negative, or `check_finite` finds NaN or
+        inf.
+    TypeError
+        If the arguments are not numbers, or belong to different libraries, or if "direct" is asked
+        for a sparse or matrix-free A.
+    ConvergenceError
+        If the iteration on a sparse or matrix-free A does not converge.
+
+    Examples
+    --------
+    >>> from torchsketch import lstsq
     >>> fit = lstsq([[0.0, 1.0], [1.0, 1.0], [2.0, 1.0]], [1.0, 3.0, 5.0])
     >>> fit.solution.round(6), int(fit.rank)
     (array([2., 1.]), 2)

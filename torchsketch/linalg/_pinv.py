@@ -112,24 +112,46 @@ def pinv(
 ) -> Any:
     """The Moore-Penrose pseudoinverse of each matrix in a batch.
 
-    With A = U diag(s) V', the result is V diag(f) U', where f = s / (s^2 + ridge) for
-    s > max(atol, rtol * max(s)), and f = 0 for the rest. It costs O(m n min(m, n)) per matrix and
-    is differentiable in `A` and `ridge`.
+    With ``A = U diag(s) V'``, the result is ``V diag(f) U'``. Here ``f = s / (s^2 + ridge)`` for
+    ``s > max(atol, rtol * max(s))``, and f is 0 for the rest. It costs O(m n min(m, n)) per matrix,
+    and is differentiable in `A` and `ridge`.
 
-    Args:
-        A: Shape (..., m, n), of any rank, real or complex.
-        rtol: A number, or one per item. The default is eps * min(M, max(N, 128)) for the long
-            side M and the short side N, and 0 where `atol` or `ridge` is positive.
-        atol: A number, or one per item.
-        ridge: A number, or one per item. It makes the result smooth across changes of rank.
-        hermitian: Read only the lower triangle, and take A to be Hermitian.
-        return_rank: Also return how many singular values each item kept.
-        check_finite: Raise ValueError for an item that holds NaN or inf. Otherwise that item
-            alone gives NaN and rank -1.
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        Of any rank, real or complex.
+    rtol : float or array_like, shape (...), optional
+        The cutoff, relative to the largest singular value. The default is ``eps * min(M, max(N,
+        128))`` for the long side M and the short side N, and 0 where `atol` or `ridge` is positive.
+    atol : float or array_like, shape (...), optional
+        The absolute cutoff.
+    ridge : float or array_like, shape (...), optional
+        Damps the small singular values, which makes the result smooth across changes of rank.
+    hermitian : bool, default False
+        Read only the lower triangle, and take A to be Hermitian.
+    return_rank : bool, default False
+        Also return the ranks.
+    check_finite : bool, default False
+        Raise for an item that holds NaN or inf. Otherwise that item alone gives NaN and rank -1.
 
-    Returns:
-        X of shape (..., n, m), in the library, device and dtype of `A`; or `(X, rank)`.
+    Returns
+    -------
+    X : array, shape (..., n, m)
+        In the library, device and dtype of `A`.
+    rank : array of int, shape (...)
+        How many singular values each item kept. It is returned only with `return_rank`.
 
+    Raises
+    ------
+    ValueError
+        If A has fewer than two axes, an option is negative, `hermitian` is set and A is not square,
+        or `check_finite` finds NaN or inf.
+    TypeError
+        If A is sparse, or does not hold numbers.
+
+    Examples
+    --------
+    >>> from torchsketch import pinv
     >>> pinv([[2.0, 0.0], [0.0, 4.0], [0.0, 0.0]]).round(3) + 0
     array([[0.5 , 0.  , 0.  ],
            [0.  , 0.25, 0.  ]])
@@ -155,10 +177,28 @@ def pinv(
 
 @on_own_device
 def kernel_for(A: ArrayLike, B: ArrayLike | None = None, /) -> str:
-    """The name of what computes `pinv(A)`, or `lstsq(A, B, method="direct")` if B is given.
+    """The name of what computes ``pinv(A)``, or ``lstsq(A, B, method="direct")`` if B is given.
 
-    It is "portable" or names a kernel, such as "avx512". The names are for people to read.
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        Its shape, dtype and device decide.
+    B : array_like, shape (..., m, k), optional
+        The right-hand sides.
 
+    Returns
+    -------
+    str
+        "portable", or a kernel such as "avx512". The names are for people to read.
+
+    Raises
+    ------
+    ValueError
+        If A has fewer than two axes, or B does not fit it.
+
+    Examples
+    --------
+    >>> from torchsketch import kernel_for
     >>> import numpy as np
     >>> kernel_for(np.zeros((2000, 2000)))
     'portable'

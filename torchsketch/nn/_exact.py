@@ -37,7 +37,7 @@ class _Damped(torch.nn.Module):
 
     @property
     def ridge(self) -> torch.Tensor | float | None:
-        """The present value."""
+        """The present value of the ridge."""
         return self._ridge if self.log_ridge is None else positive(self.log_ridge)
 
     def reset_parameters(self) -> None:
@@ -49,11 +49,35 @@ class _Damped(torch.nn.Module):
 
 
 class PseudoInverse(_Damped):
-    """`pinv` as a layer, from A (..., m, n) to (..., n, m).
+    """`torchsketch.pinv` as a layer.
 
-    With `learn_ridge`, `ridge` is the starting value of a positive parameter, stored as its
-    logarithm `log_ridge`. The other arguments are those of `pinv`.
+    Parameters
+    ----------
+    ridge : float, optional
+        The ridge, or its starting value if it is learnt.
+    learn_ridge : bool, default False
+        Make the ridge a positive parameter.
+    rtol, atol : float, optional
+        The cutoffs for singular values, as in `torchsketch.pinv`.
+    hermitian : bool, default False
+        Read only the lower triangle.
+    device, dtype : torch.device, torch.dtype, optional
+        Those of the parameters.
 
+    Attributes
+    ----------
+    log_ridge : torch.nn.Parameter or None
+        The logarithm of the ridge, if it is learnt.
+
+    Raises
+    ------
+    ValueError
+        If the ridge is negative, or is to be learnt and is not positive.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchsketch.nn import PseudoInverse
     >>> PseudoInverse(ridge=4.0)(2 * torch.eye(1))
     tensor([[0.2500]])
     """
@@ -74,15 +98,54 @@ class PseudoInverse(_Damped):
         )
 
     def forward(self, A: torch.Tensor) -> torch.Tensor:
+        """Inverts a batch.
+
+        Parameters
+        ----------
+        A : torch.Tensor, shape (..., m, n)
+            Of any rank.
+
+        Returns
+        -------
+        torch.Tensor, shape (..., n, m)
+            The pseudoinverses.
+        """
         inverse: torch.Tensor = pinv(A, ridge=self.ridge, **self._options)
         return inverse
 
 
 class LeastSquares(_Damped):
-    """`lstsq` as a layer: `forward(A, B, weights=None)` returns the solution.
+    """`torchsketch.lstsq` as a layer.
 
-    `ridge` and `learn_ridge` are as in `PseudoInverse`, and the rest as in `lstsq`.
+    Parameters
+    ----------
+    ridge : float, optional
+        The ridge, or its starting value if it is learnt.
+    learn_ridge : bool, default False
+        Make the ridge a positive parameter.
+    rtol, atol : float, optional
+        The cutoffs for singular values, as in `torchsketch.pinv`.
+    equilibrate : bool, default False
+        Scale the columns to unit norm before the rank is decided.
+    method : {"auto", "direct", "sketch"}, default "auto"
+        As in `torchsketch.lstsq`.
+    device, dtype : torch.device, torch.dtype, optional
+        Those of the parameters.
 
+    Attributes
+    ----------
+    log_ridge : torch.nn.Parameter or None
+        The logarithm of the ridge, if it is learnt.
+
+    Raises
+    ------
+    ValueError
+        If the ridge is negative, or is to be learnt and is not positive.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchsketch.nn import LeastSquares
     >>> LeastSquares()(torch.ones(3, 1), torch.tensor([1.0, 2, 50]), torch.tensor([1.0, 1, 0]))
     tensor([1.5000])
     """
@@ -105,6 +168,22 @@ class LeastSquares(_Damped):
     def forward(
         self, A: torch.Tensor, B: torch.Tensor, weights: torch.Tensor | None = None
     ) -> torch.Tensor:
+        """Solves a batch of systems.
+
+        Parameters
+        ----------
+        A : torch.Tensor, shape (..., m, n)
+            Of any rank.
+        B : torch.Tensor, shape (..., m, k) or (..., m)
+            The right-hand sides.
+        weights : torch.Tensor, shape (..., m), optional
+            Multiply the squared residuals of the rows.
+
+        Returns
+        -------
+        torch.Tensor, shape (..., n, k) or (..., n)
+            The solutions.
+        """
         fit = lstsq(A, B, weights=weights, ridge=self.ridge, **self._options)
         solution: torch.Tensor = fit.solution
         return solution
@@ -113,18 +192,40 @@ class LeastSquares(_Damped):
 class RidgeHead(_Damped):
     """The closed-form few-shot classifier of Bertinetto, Henriques, Torr and Vedaldi (2019).
 
-    `forward(support, labels, query)` fits one-hot labels to the features `support` (..., s, d) by
-    ridge regression, and returns the logits (..., q, classes) of `query` (..., q, d). It works in
-    the smaller of s and d, at a cost of O(s d min(s, d)).
+    It fits one-hot labels to the d features of s support examples by ridge regression, and applies
+    that fit to the queries. It works in the smaller of s and d, at a cost of O(s d min(s, d)).
 
-    `labels` holds class numbers (..., s), with -1 for padding, or real targets (..., s, classes).
+    Parameters
+    ----------
+    num_classes : int, optional
+        Needed if the labels are class numbers.
+    ridge : float, default 1.0
+        The ridge, or its starting value.
+    learn_ridge : bool, default True
+        Make the ridge a positive parameter.
+    scale : float, default 1.0
+        Multiplies the fit, to give the logits.
+    learn_scale : bool, default True
+        Make the scale a positive parameter.
+    intercept : bool, default True
+        Also fit a constant for each class, which the ridge leaves alone.
+    device, dtype : torch.device, torch.dtype, optional
+        Those of the parameters.
 
-    Args:
-        num_classes: Needed for class numbers.
-        ridge: As in `PseudoInverse`, but learnt by default.
-        scale: Multiplies the fit. With `learn_scale` it starts the parameter `log_scale`.
-        intercept: Also fit a constant for each class, which the ridge leaves alone.
+    Attributes
+    ----------
+    log_ridge, log_scale : torch.nn.Parameter or None
+        The logarithms of the two, where they are learnt.
 
+    Raises
+    ------
+    ValueError
+        If the ridge is negative, or a value that is to be learnt is not positive.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchsketch.nn import RidgeHead
     >>> RidgeHead(2)(torch.eye(2), torch.tensor([1, 0]), torch.tensor([[0.9, 0.2]])).argmax(-1)
     tensor([1])
     """
@@ -177,6 +278,27 @@ class RidgeHead(_Damped):
     def forward(
         self, support: torch.Tensor, labels: torch.Tensor, query: torch.Tensor
     ) -> torch.Tensor:
+        """Classifies the queries of each task.
+
+        Parameters
+        ----------
+        support : torch.Tensor, shape (..., s, d)
+            The features of the labelled examples.
+        labels : torch.Tensor
+            Their class numbers (..., s), with -1 for padding; or real targets (..., s, classes).
+        query : torch.Tensor, shape (..., q, d)
+            The features of the examples to classify.
+
+        Returns
+        -------
+        torch.Tensor, shape (..., q, classes)
+            The logits.
+
+        Raises
+        ------
+        ValueError
+            If the shapes do not fit, or a label is not one of the classes.
+        """
         _, features, dtype = floating_arrays(support=support, query=query)
         support, query = cast("list[torch.Tensor]", features)
         require_matrix("support", support)

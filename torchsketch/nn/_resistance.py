@@ -14,17 +14,40 @@ from torchsketch.nn._settings import listed, positive
 
 
 class EffectiveResistance(torch.nn.Module):
-    """The resistances (..., k) of `pairs` in a graph whose conductances are learnt.
+    """The resistances of fixed pairs of nodes, in a graph whose conductances are learnt.
 
-    `forward()` uses the parameter `log_weights`, which starts from the graph's own weights.
-    `forward(weights)` uses conductances (..., m) from elsewhere in a model instead; then set
-    `learn_weights=False`. Work on the edges alone is done once.
+    Work on the edges alone is done once.
 
-    Args:
-        graph: A `Graph`, or edges (m, 2) of conductance 1.
-        pairs: As in `effective_resistance`, and so are `eps`, `probes` and `seed`. A sketch keeps
-            its probes from call to call.
+    Parameters
+    ----------
+    graph : Graph or array_like of int, shape (m, 2)
+        A graph, or edges of conductance 1.
+    pairs : array_like of int, shape (k, 2), optional
+        Numbers of nodes; by default the graph's edges.
+    learn_weights : bool, default True
+        Make the conductances a parameter. Turn it off if `forward` is given them.
+    eps : float, optional
+        The relative error that a sketch may have, as in `torchsketch.graph.effective_resistance`.
+    probes : int, optional
+        In place of `eps`, the size of the sketch.
+    seed : int or None, default 0
+        Seeds the sketch, which keeps its probes from call to call.
+    device, dtype : torch.device, torch.dtype, optional
+        Those of the parameters.
 
+    Attributes
+    ----------
+    log_weights : torch.Tensor, shape (..., m)
+        The logarithms of the conductances, which start from the graph's own.
+
+    Raises
+    ------
+    ValueError
+        If an edge is a short circuit, or a conductance that is to be learnt is 0.
+
+    Examples
+    --------
+    >>> from torchsketch.nn import EffectiveResistance
     >>> EffectiveResistance([[0, 1], [1, 2]], [[0, 2]])().tolist()
     [2.0]
     """
@@ -111,6 +134,18 @@ class EffectiveResistance(torch.nn.Module):
         return torch.where(self.log_weights.isneginf(), 0, positive(self.log_weights))
 
     def forward(self, weights: torch.Tensor | None = None) -> torch.Tensor:
+        """Computes the resistances.
+
+        Parameters
+        ----------
+        weights : torch.Tensor, shape (..., m), optional
+            Conductances from elsewhere in a model, in place of the layer's own.
+
+        Returns
+        -------
+        torch.Tensor, shape (..., k)
+            One for each pair.
+        """
         conductances: Array
         if weights is None:
             conductances, dtype = self.weights, self.log_weights.dtype

@@ -42,13 +42,41 @@ def _fingerprint(A: Operand) -> torch.Tensor:
 
 
 class SketchedPseudoInverse(torch.nn.Module):
-    """`sketched_pinv` as a layer: `forward(A)` is the dense inverse X; `forward(A, B)` is X @ B.
+    """`torchsketch.sketched_pinv` as a layer.
 
     Each call in training draws a fresh Gaussian sketch, and evaluation always uses one fixed
-    sketch. The buffer `seed_state` holds the seed and the number of training calls, so a run that
-    is loaded from a `state_dict` goes on with the same sketches. The arguments are those of
-    `sketched_pinv`.
+    sketch.
 
+    Parameters
+    ----------
+    rank : int
+        The most singular values to invert.
+    oversample : int, default 10
+        How many columns the sketch has beyond `rank`.
+    power_iterations : int or "auto", default 0
+        More help a slowly decaying spectrum.
+    rtol : float, optional
+        The relative cutoff for the sketch's singular values.
+    seed : int, optional
+        Seeds all sketches; None draws a fresh seed.
+    device : torch.device, optional
+        That of the buffer.
+
+    Attributes
+    ----------
+    seed_state : torch.Tensor, shape (2,)
+        The seed and the number of training calls. A run that is loaded from a ``state_dict`` goes
+        on with the same sketches.
+
+    Raises
+    ------
+    ValueError
+        If `rank` is not positive, or another count is negative.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchsketch.nn import SketchedPseudoInverse
     >>> SketchedPseudoInverse(1, seed=0)(torch.ones(2, 2), torch.ones(2))
     tensor([0.5000, 0.5000])
     """
@@ -81,6 +109,20 @@ class SketchedPseudoInverse(torch.nn.Module):
         return listed(**{name: getattr(self, name) for name in names})
 
     def forward(self, A: torch.Tensor, B: torch.Tensor | None = None) -> torch.Tensor:
+        """Inverts a batch, or applies its inverse.
+
+        Parameters
+        ----------
+        A : torch.Tensor, shape (..., m, n)
+            Dense or sparse.
+        B : torch.Tensor, shape (..., m, k) or (m,), optional
+            The right-hand sides.
+
+        Returns
+        -------
+        torch.Tensor
+            The dense inverse X (..., n, m); or ``X @ B``, for which X is not formed.
+        """
         operand = operand_of(A)
         require_matrix("A", operand)
         size = min(checked_rank(self.rank, operand.shape) + self.oversample, *operand.shape[-2:])

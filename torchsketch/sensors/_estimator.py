@@ -80,20 +80,48 @@ def _checked_snapshots(snapshots: Any) -> Array:
 
 @on_own_device
 class SensorPlacement:
-    """Learns modes from snapshots (one a row), places sensors, and recovers fields from them.
+    """Learns modes from snapshots, places sensors, and recovers fields from what they read.
 
-    Args:
-        n_sensors: How many sensors to place.
-        n_modes: How many principal components to keep; by default as many as there are sensors.
-        ridge: The variance of a sample's noise. "auto" takes the variance that the modes leave
-            unexplained of snapshots that they have not seen, and None gives plain least squares.
-        center: Subtract the mean snapshot first.
-        seed: Seeds the randomized SVD.
+    It follows scikit-learn's conventions, so the arguments are checked by `fit`.
 
-    The other arguments go to `place_sensors`. After `fit`, `sensors_` holds the locations,
-    `basis_` (n, n_modes) the orthonormal modes, `mean_` the mean, and `feature_names_in_` the
-    names of any data frame's columns.
+    Parameters
+    ----------
+    n_sensors : int
+        How many sensors to place.
+    n_modes : int, optional
+        How many principal components to keep; by default as many as there are sensors.
+    method : {"qr", "lu"}, default "qr"
+        The pivoting, as in `place_sensors`.
+    allowed, fixed, costs, coordinates : array_like, optional
+        The constraints of `place_sensors`.
+    min_spacing : float, default 0.0
+        The least distance from a new sensor to any other.
+    ridge : float, "auto" or None, default "auto"
+        The variance of a sample's noise. "auto" takes the variance that the modes leave unexplained
+        of snapshots that they have not seen, and None gives plain least squares.
+    center : bool, default True
+        Subtract the mean snapshot first.
+    seed : int or None, default 0
+        Seeds the randomized SVD.
 
+    Attributes
+    ----------
+    sensors_ : array of int, shape (n_sensors,)
+        The locations, best first.
+    basis_ : array, shape (n, n_modes)
+        The orthonormal modes.
+    mean_ : array, shape (n,)
+        The mean snapshot.
+    ridge_ : float or None
+        The ridge in use.
+    n_features_in_ : int
+        The number of locations, n.
+    feature_names_in_ : array of str, shape (n,)
+        The names of the columns, if the snapshots were a data frame.
+
+    Examples
+    --------
+    >>> from torchsketch.sensors import SensorPlacement
     >>> snapshots = [[t, 2.0 * t, 3.0 * t] for t in range(4)]
     >>> model = SensorPlacement(1, 1).fit(snapshots)
     >>> model.sensors_, model.predict([[30.0]]).round(6)
@@ -121,9 +149,38 @@ class SensorPlacement:
         self.ridge, self.center, self.seed = ridge, center, seed
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The arguments that this estimator was made with.
+
+        Parameters
+        ----------
+        deep : bool, default True
+            Has no effect, as there is no estimator inside this one.
+
+        Returns
+        -------
+        dict
+            By name.
+        """
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
     def set_params(self, **parameters: Any) -> SensorPlacement:
+        """Changes arguments, for the next `fit`.
+
+        Parameters
+        ----------
+        **parameters : dict
+            New values by name.
+
+        Returns
+        -------
+        SensorPlacement
+            This estimator.
+
+        Raises
+        ------
+        ValueError
+            If a name is not that of an argument.
+        """
         for name, value in parameters.items():
             if name not in self.get_params():
                 raise ValueError(
@@ -145,7 +202,26 @@ class SensorPlacement:
         return f"{type(self).__name__}(n_sensors={self.n_sensors}, n_modes={self.n_modes})"
 
     def fit(self, snapshots: ArrayLike, y: None = None) -> SensorPlacement:
-        """Learns from snapshots of shape (count, n)."""
+        """Learns the modes, and places the sensors.
+
+        Parameters
+        ----------
+        snapshots : array_like, shape (count, n)
+            A whole field in each row.
+        y : None, optional
+            Ignored; scikit-learn passes it.
+
+        Returns
+        -------
+        SensorPlacement
+            This estimator.
+
+        Raises
+        ------
+        ValueError
+            If the snapshots are not a finite matrix, or are too few or short for the modes and
+            sensors.
+        """
         X = _checked_snapshots(snapshots)
         backend, sensors = backend_of(X), whole_number("n_sensors", self.n_sensors, 1)
         modes = min(sensors, *X.shape) if self.n_modes is None else self.n_modes
@@ -208,7 +284,18 @@ class SensorPlacement:
         return x
 
     def get_feature_names_out(self, input_features: Any = None) -> HostArray:
-        """The names of the sensors' locations: as in `fit`, as given here, or else as in "x7"."""
+        """The names of the sensors' locations.
+
+        Parameters
+        ----------
+        input_features : array_like of str, shape (n,), optional
+            The names of all locations; by default those of `fit`, or else names such as "x7".
+
+        Returns
+        -------
+        array of str, shape (n_sensors,)
+            In the order of the sensors.
+        """
         self._require_fitted()
         fitted, count = getattr(self, "feature_names_in_", None), self.n_features_in_
         names = fitted if input_features is None else np.asarray(input_features, object)
@@ -224,25 +311,95 @@ class SensorPlacement:
         return np.asarray(names[backend_of(self.sensors_).to_host(self.sensors_)])
 
     def transform(self, snapshots: ArrayLike) -> ArrayOut:
-        """What the sensors read of each snapshot."""
+        """What the sensors read of each snapshot.
+
+        Parameters
+        ----------
+        snapshots : array_like, shape (count, n)
+            A whole field in each row.
+
+        Returns
+        -------
+        array, shape (count, n_sensors)
+            The samples.
+
+        Raises
+        ------
+        ValueError
+            If the estimator is not fitted, or the columns are not those that it expects.
+        """
         X = self._rows("snapshots", snapshots, False)
         return backend_of(X).xp.take(X, self.sensors_, axis=-1)
 
     def fit_transform(self, snapshots: ArrayLike, y: None = None) -> ArrayOut:
+        """Calls `fit`, and then `transform` on the same snapshots.
+
+        Parameters
+        ----------
+        snapshots : array_like, shape (count, n)
+            A whole field in each row.
+        y : None, optional
+            Ignored; scikit-learn passes it.
+
+        Returns
+        -------
+        array, shape (count, n_sensors)
+            The samples.
+        """
         return self.fit(snapshots).transform(snapshots)
 
     def predict(self, samples: ArrayLike) -> ArrayOut:
-        """The fields (count, n) behind samples (count, n_sensors)."""
+        """Recovers whole fields from what the sensors read.
+
+        Parameters
+        ----------
+        samples : array_like, shape (count, n_sensors)
+            In the order of the sensors.
+
+        Returns
+        -------
+        array, shape (count, n)
+            The fields.
+
+        Raises
+        ------
+        ValueError
+            If the estimator is not fitted, or the columns are not those that it expects.
+        """
         samples = self._rows("samples", samples, True) - self.transform(self.mean_)
         flip = backend_of(samples).transpose if samples.ndim == 2 else lambda x: x
         fields = reconstruct(self._scaled_basis, self.sensors_, flip(samples), ridge=self.ridge_)
         return flip(fields) + self.mean_
 
     def inverse_transform(self, samples: ArrayLike) -> ArrayOut:
-        """The same as `predict`."""
+        """The same as `predict`.
+
+        Parameters
+        ----------
+        samples : array_like, shape (count, n_sensors)
+            In the order of the sensors.
+
+        Returns
+        -------
+        array, shape (count, n)
+            The fields.
+        """
         return self.predict(samples)
 
     def score(self, snapshots: ArrayLike, y: None = None) -> float:
-        """Minus the root-mean-square error of recovering these snapshots from their samples."""
+        """Minus the root-mean-square error of recovering these snapshots from their samples.
+
+        Parameters
+        ----------
+        snapshots : array_like, shape (count, n)
+            A whole field in each row.
+        y : None, optional
+            Ignored; scikit-learn passes it.
+
+        Returns
+        -------
+        float
+            Higher is better, and 0 is perfect.
+        """
         X = self._rows("snapshots", snapshots, False)
         return -_root_mean_square(self.predict(self.transform(X)) - X)

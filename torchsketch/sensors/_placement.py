@@ -132,21 +132,49 @@ def place_sensors(
     min_spacing: float = 0.0,
     return_columns: bool = False,
 ) -> ArrayOut:
-    """The `count` locations at which to sample fields spanned by `basis` (..., n, r), best first.
+    """The locations at which to sample fields that a basis spans, best first.
 
     Up to the rank of the basis they are pivots. Each further sensor is the one that most increases
-    det(B'B) of the sampled rows B. It costs O(n r count), and returns indices (..., count).
+    det(B'B) of the sampled rows B. It costs O(n r count).
 
-    Args:
-        method: "qr" for column-pivoted QR of the transpose, "lu" for complete-pivoting LU.
-        allowed: A mask (..., n), or a list of locations. Fixed sensors need not be allowed.
-        fixed: Locations that already have a sensor. They come first, and are part of `count`.
-        costs: Shape (..., n). Subtracted from a location's residual norm when choosing.
-        coordinates: Shape (n, d), for `min_spacing`; by default the locations' numbers.
-        min_spacing: The least distance from a new sensor to any other.
-        return_columns: With "lu", also return the columns (..., min(count, r)) of the pivots, for
-            `reconstruct`. Past the rank of the basis, unused columns follow in order.
+    Parameters
+    ----------
+    basis : array_like, shape (..., n, r)
+        A row for each location, and a column for each mode.
+    count : int
+        How many sensors to place.
+    method : {"qr", "lu"}, default "qr"
+        Column-pivoted QR of the transpose, or LU with complete pivoting.
+    allowed : array_like, optional
+        A mask (..., n), or a list of locations. Fixed sensors need not be allowed.
+    fixed : array_like of int, optional
+        Locations that already have a sensor. They come first, and are part of `count`.
+    costs : array_like, shape (..., n), optional
+        Subtracted from a location's residual norm when choosing.
+    coordinates : array_like, shape (n, d), optional
+        The positions for `min_spacing`; by default the locations' numbers.
+    min_spacing : float, default 0.0
+        The least distance from a new sensor to any other.
+    return_columns : bool, default False
+        With "lu", also return the columns of the pivots.
 
+    Returns
+    -------
+    indices : array of int, shape (..., count)
+        The locations.
+    columns : array of int, shape (..., min(count, r))
+        For `reconstruct`, and only with `return_columns`. Past the rank of the basis, unused
+        columns follow in order.
+
+    Raises
+    ------
+    ValueError
+        If the constraints leave no room for `count` sensors, or the basis is not finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from torchsketch.sensors import place_sensors
     >>> basis = np.stack([np.ones(41), np.linspace(-1, 1, 41)], axis=1)
     >>> sorted(place_sensors(basis, 4).tolist())
     [0, 1, 39, 40]

@@ -31,13 +31,37 @@ def reconstruct(
     ridge: PerItem | None = None,
     columns: ArrayLike | None = None,
 ) -> ArrayOut:
-    """The field basis (P'basis)^+ samples, where P' picks the rows `indices` (..., count).
+    """A field from its samples: ``basis (P'basis)^+ samples``, where P' picks the sampled rows.
 
-    `basis` is (..., n, r) and `samples` is (..., count) or (..., count, k); the result has n in
-    place of count. For noisy samples, set `ridge` to the variance of the noise over that of the
-    coefficients. With the `columns` of `place_sensors(method="lu", return_columns=True)`, only
-    those modes are used, as in Section 6.1 of the paper. It costs O(count r^2 + n r k).
+    It costs O(count r^2 + n r k).
 
+    Parameters
+    ----------
+    basis : array_like, shape (..., n, r)
+        A row for each location, and a column for each mode.
+    indices : array_like of int, shape (..., count)
+        The locations of the sensors.
+    samples : array_like, shape (..., count) or (..., count, k)
+        What they read.
+    ridge : float or array_like, shape (...), optional
+        For noisy samples, the variance of the noise over that of the coefficients.
+    columns : array_like of int, optional
+        Use only these modes, as Section 6.1 of the paper does with the columns that `place_sensors`
+        returns for "lu".
+
+    Returns
+    -------
+    array, shape (..., n) or (..., n, k)
+        The fields.
+
+    Raises
+    ------
+    ValueError
+        If an index is out of range, or the samples do not fit the sensors.
+
+    Examples
+    --------
+    >>> from torchsketch.sensors import reconstruct
     >>> reconstruct([[1.0, 0], [1, 1], [1, 2]], [0, 2], [1.0, 5.0]).round(6)
     array([1., 3., 5.])
     """

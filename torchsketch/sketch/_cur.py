@@ -29,10 +29,30 @@ from torchsketch.sketch._operators import SketchKind
 
 @on_own_device
 class CUR(LowRank):
-    """A ~ C U R, where C holds the `columns` of A and R its `rows`. It unpacks as `C, U, R`.
+    """What `cur` returns: a `LowRank` approximation C U R, which unpacks as ``C, U, R``.
 
-    Rounding U alone spoils C @ U @ R from the square root of eps on, if C or R is badly
-    conditioned. Its own products and `to_dense` do without U, and keep all digits.
+    Rounding U alone spoils ``C @ U @ R`` from the square root of eps on, if C or R is badly
+    conditioned. This object's own products and `to_dense` do without U, and keep all digits.
+
+    Attributes
+    ----------
+    C : array, shape (..., m, q)
+        Columns of A.
+    U : array, shape (..., q, p)
+        The link between them and the rows.
+    R : array, shape (..., p, n)
+        Rows of A.
+    rows : array of int, shape (..., p)
+        The indices of R in A.
+    columns : array of int, shape (..., q)
+        The indices of C in A.
+
+    Examples
+    --------
+    >>> from torchsketch import cur
+    >>> C, U, R = cur([[1.0, 2], [3, 6]], 1, seed=0)
+    >>> C.T, R
+    (array([[2., 6.]]), array([[3., 6.]]))
     """
 
     def __init__(self, C: Array, U: Array, R: Array, rows: Array, columns: Array) -> None:
@@ -78,16 +98,43 @@ def cur(
     power_iterations: PowerIterations = 0,
     seed: int | None = None,
 ) -> CUR:
-    """An approximation by `rank` of A's own columns C and rows R, with U = C^+ A R^+.
+    """An approximation of A by its own columns C and rows R, with ``U = C^+ A R^+``.
 
     Pivoted QR picks the columns from a sketch of A, and then the rows from C. It takes four
-    products with A. The other arguments are those of `sketched_pinv`.
+    products with A.
 
-    Args:
-        rank: How many rows and columns to pick; by default as many as are given of the other kind.
-        rows: Indices (..., p) to take, in place of picking them.
-        columns: Likewise, (..., q).
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        Dense, sparse, or anything with a ``shape`` and ``@`` on both sides.
+    rank : int, optional
+        How many rows and columns to pick; by default as many as are given of the other kind.
+    rows : array_like of int, shape (..., p), optional
+        The rows to take, in place of picking them.
+    columns : array_like of int, shape (..., q), optional
+        The columns to take, in place of picking them.
+    sketch : str, default "auto"
+        The kind of sketch, as in `sketched_pinv`.
+    oversample : int, default 10
+        How many columns the sketch has beyond `rank`.
+    power_iterations : int or "auto", default 0
+        More help a slowly decaying spectrum, at two products each.
+    seed : int, optional
+        Gives the same sketch in every library; None draws a fresh one.
 
+    Returns
+    -------
+    CUR
+        The factors, and the indices of the rows and columns.
+
+    Raises
+    ------
+    ValueError
+        If none of `rank`, `rows` and `columns` is given, or one is out of range.
+
+    Examples
+    --------
+    >>> from torchsketch import cur
     >>> found = cur([[1.0, 2], [3, 6]], 1, seed=0)
     >>> found.rows, found.columns
     (array([1]), array([1]))

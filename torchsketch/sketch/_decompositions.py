@@ -35,12 +35,44 @@ def randomized_svd(
     power_iterations: PowerIterations = 0,
     seed: int | None = None,
 ) -> tuple[ArrayOut, ArrayOut, ArrayOut]:
-    """A ~ U diag(S) Vh, with U (..., m, rank), S (..., rank) and Vh (..., rank, n).
+    """The leading singular values and vectors of A, from a sketch.
 
     It is the SVD of W'A, for an orthonormal basis W of A times a sketch (Halko, Martinsson and
-    Tropp, 2011). The cost is 2 + 2 * power_iterations products with A, plus O((m + n) k^2) for
-    k = rank + oversample. The arguments are those of `sketched_pinv`.
+    Tropp, 2011). The cost is 2 + 2 * power_iterations products with A, plus O((m + n) k^2) for k =
+    rank + oversample.
 
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        Dense, sparse, or anything with a ``shape`` and ``@`` on both sides.
+    rank : int
+        How many singular values to find.
+    sketch : str, default "auto"
+        The kind of sketch, as in `sketched_pinv`.
+    oversample : int, default 10
+        How many columns the sketch has beyond `rank`.
+    power_iterations : int or "auto", default 0
+        More help a slowly decaying spectrum, at two products each.
+    seed : int, optional
+        Gives the same sketch in every library; None draws a fresh one.
+
+    Returns
+    -------
+    U : array, shape (..., m, rank)
+        Orthonormal columns.
+    S : array, shape (..., rank)
+        Real, and in descending order.
+    Vh : array, shape (..., rank, n)
+        Orthonormal rows.
+
+    Raises
+    ------
+    ValueError
+        If `rank` is negative, or exceeds the shorter side of A.
+
+    Examples
+    --------
+    >>> from torchsketch import randomized_svd
     >>> randomized_svd([[3.0, 0], [0, 2], [0, 0]], 1, seed=0)[1].round(6)
     array([3.])
     """
@@ -89,13 +121,39 @@ def nystrom(
     power_iterations: PowerIterations = 0,
     seed: int | None = None,
 ) -> LowRank:
-    """The generalized Nystrom approximation A ~ AQ (P'AQ)^+ P'A, truncated to `rank`.
+    """The generalized Nystrom approximation ``AQ (P'AQ)^+ P'A`` of A, truncated to `rank`.
 
-    A need not be symmetric. Its two products do not depend on each other. P is twice as wide as
-    Q, which keeps the error near that of the best approximation
-    (Nakatsukasa, 2020). The arguments are those of
-    `sketched_pinv`.
+    A need not be symmetric. Its two products do not depend on each other. P is twice as wide as Q,
+    which keeps the error near that of the best approximation (Nakatsukasa, 2020).
 
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        Dense, sparse, or anything with a ``shape`` and ``@`` on both sides.
+    rank : int
+        That of the approximation.
+    sketch : str, default "auto"
+        The kind of sketch, as in `sketched_pinv`.
+    oversample : int, default 10
+        How many columns the sketch has beyond `rank`.
+    power_iterations : int or "auto", default 0
+        More help a slowly decaying spectrum, at two products each.
+    seed : int, optional
+        Gives the same sketch in every library; None draws a fresh one.
+
+    Returns
+    -------
+    LowRank
+        Of the shape of A.
+
+    Raises
+    ------
+    ValueError
+        If `rank` is negative, or exceeds the shorter side of A.
+
+    Examples
+    --------
+    >>> from torchsketch import nystrom
     >>> nystrom([[1.0, 2], [2, 4]], 1, seed=0).to_dense().round(6)
     array([[1., 2.],
            [2., 4.]])

@@ -50,16 +50,29 @@ _VERDICT = "rank", "error", "rank_preserved"
 
 @on_own_device
 class SketchedInverse(LowRank):
-    """A factored inverse X of shape (..., n, m), with what is known about each item.
+    """What `sketched_pinv` returns: a `LowRank` inverse X, with what is known about each item.
 
-    Attributes:
-        rank: How many singular values X inverts; -1 for an item that is not finite.
-        error: An estimate of |A - AXA| / |A| in the Frobenius norm, from independent probes.
-        rank_preserved: Whether probes show that X inverts just the singular values of A above the
-            cutoff, and obeys the identities of its kind. If not, X inverts a low-rank
-            approximation of A, and may be far from A^+.
-        kind: The Penrose identities that hold where the rank is preserved: "{1,2,3,4}", so that
-            X is A^+, or "{1,2}".
+    Attributes
+    ----------
+    rank : array of int, shape (...)
+        How many singular values X inverts; -1 for an item that is not finite.
+    error : array, shape (...)
+        An estimate of ``|A - AXA| / |A|`` in the Frobenius norm, from independent probes.
+    rank_preserved : array of bool, shape (...)
+        Whether probes show that X inverts just the singular values of A above the cutoff, and obeys
+        the identities of its kind. If not, X inverts a low-rank approximation of A, and may be far
+        from the pseudoinverse.
+    kind : str
+        The Penrose identities that hold where the rank is preserved: "{1,2,3,4}", so that X is the
+        pseudoinverse, or "{1,2}".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from torchsketch import sketched_pinv
+    >>> X = sketched_pinv(np.diag([4.0, 2.0, 1.0]), 2, seed=0)  # The sketch loses a rank.
+    >>> X.shape, int(X.rank), bool(X.rank_preserved)
+    ((3, 3), 2, False)
     """
 
     rank: ArrayOut
@@ -252,31 +265,62 @@ def sketched_pinv(
     rtol: PerItem | None = None,
     seed: int | None = None,
 ) -> SketchedInverse:
-    """A factored inverse of A (..., m, n) from its sketches P'A and AQ.
+    """A factored inverse of A from its sketches P'A and AQ.
 
-    It is A^+ if they preserve the rank of A (except with "nystrom" or `inner`), and otherwise
-    inverts a low-rank approximation. It costs a few products of A with k = rank + oversample
-    vectors, plus O((m + n) k^2).
+    It is the pseudoinverse if they preserve the rank of A, except with "nystrom" or `inner`.
+    Otherwise it inverts a low-rank approximation. It costs a few products of A with k = rank +
+    oversample vectors, plus O((m + n) k^2).
 
-    Args:
-        A: Dense, sparse, or anything with a `shape` and `@` on both sides.
-        rank: The most singular values to invert. It may be left out if P or Q is given.
-        method: "rsvd" is (W'A)^+ W' for an orthonormal basis W of AQ. "two_sided" is
-            (P'A)^+ P'AQ (AQ)^+, and "cur" the same on rows and columns of A. "nystrom" is
-            Q (P'AQ)^+ P'.
-        sketch: The kind of sketch to draw, by the name of its function, or "auto".
-        P: An array or `Sketch` of shape (..., m, p), in place of a random one.
-        Q: Likewise, of shape (..., n, q).
-        inner: For "two_sided", a function that gives any {1}-inverse of a matrix, or a pair of
-            functions or arrays for P'A and AQ. The result is then not truncated to `rank`.
-        tol: In place of `rank`, doubles the sketch until every item's error is below it, with
-            a confidence of 99%.
-        oversample: How many columns the sketches have beyond `rank`.
-        power_iterations: Each takes two more products, and helps a slowly decaying spectrum.
-            "auto" takes enough for nearly the best error.
-        rtol: The relative cutoff for the sketches' singular values; by default eps * max(k, 128).
-        seed: Gives the same sketches in every library; None draws fresh ones.
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        Dense, sparse, or anything with a ``shape`` and ``@`` on both sides.
+    rank : int, optional
+        The most singular values to invert. It may be left out if `tol`, `P` or `Q` is given.
+    method : {"rsvd", "two_sided", "nystrom", "cur"}, default "rsvd"
+        "rsvd" is ``(W'A)^+ W'`` for an orthonormal basis W of AQ. "two_sided" is ``(P'A)^+ P'AQ
+        (AQ)^+``, and "cur" the same on rows and columns of A. "nystrom" is ``Q (P'AQ)^+ P'``.
+    sketch : str, default "auto"
+        The kind of sketch to draw, by the name of its function in `torchsketch.sketch`.
+    P : array_like or Sketch, shape (..., m, p), optional
+        In place of a random sketch of the rows.
+    Q : array_like or Sketch, shape (..., n, q), optional
+        In place of a random sketch of the columns.
+    inner : callable or pair, optional
+        For "two_sided", a function that gives any {1}-inverse of a matrix, or a pair of functions
+        or arrays for P'A and AQ. The result is then not truncated to `rank`.
+    tol : float, optional
+        In place of `rank`, doubles the sketch until every item's error is below it, with a
+        confidence of 99%.
+    oversample : int, default 10
+        How many columns the sketches have beyond `rank`.
+    power_iterations : int or "auto", default 0
+        Each takes two more products, and helps a slowly decaying spectrum. "auto" takes enough for
+        nearly the best error.
+    rtol : float or array_like, shape (...), optional
+        The relative cutoff for the sketches' singular values; by default ``eps * max(k, 128)``.
+    seed : int, optional
+        Gives the same sketch in every library; None draws a fresh one.
 
+    Returns
+    -------
+    SketchedInverse
+        Of shape (..., n, m). Its `rank_preserved` tells whether it is what its `kind` says.
+
+    Raises
+    ------
+    ValueError
+        If nothing gives the size of the sketch, the arguments do not suit the method or each other,
+        or `rank` exceeds the shorter side of A.
+
+    Warns
+    -----
+    RuntimeWarning
+        If rounding keeps the error above `tol`.
+
+    Examples
+    --------
+    >>> from torchsketch import sketched_pinv
     >>> X = sketched_pinv([[1.0, 2, 3], [2, 4, 6]], 2, seed=0)
     >>> int(X.rank), bool(X.rank_preserved), X.kind, (70 * (X @ [1, 0])).round(6)
     (1, True, '{1,2,3,4}', array([1., 2., 3.]))

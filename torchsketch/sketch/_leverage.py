@@ -80,15 +80,31 @@ def leverage_scores(
 
     The scores lie between 0 and 1, and add up to the rank. They are differentiable.
 
-    Args:
-        A: Shape (..., m, n): dense, sparse, or anything with a `shape` and `@` on both sides.
-        eps: Sketch, so that with probability 99% every score is within this relative error. The
-            scores are exact without it, and where A is too short for a sketch to pay.
-        seed: Gives the same sketches in every library; None draws fresh ones.
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        Dense, sparse, or anything with a ``shape`` and ``@`` on both sides.
+    eps : float, optional
+        Sketch, so that with probability 99% every score is within this relative error. The scores
+        are exact without it, and where A is too short for a sketch to pay.
+    seed : int, optional
+        Gives the same sketch in every library; None draws a fresh one.
 
-    Returns:
-        Shape (..., m), real. An item that holds NaN or inf gives NaN alone.
+    Returns
+    -------
+    array, shape (..., m)
+        The scores. An item that holds NaN or inf gives NaN alone.
 
+    Raises
+    ------
+    ValueError
+        If `eps` is not between 0 and 1.
+    MemoryError
+        If exact scores would need a sparse A to be made dense, and it is too large.
+
+    Examples
+    --------
+    >>> from torchsketch import leverage_scores
     >>> leverage_scores([[1.0, 0.0], [0.0, 1.0], [0.0, 1.0]]).round(6)
     array([1. , 0.5, 0.5])
     """

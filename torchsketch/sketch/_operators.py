@@ -39,6 +39,14 @@ class Sketch(Operator):
     It holds only its seed, and is drawn on the device and in the precision of whatever it
     multiplies: dense or sparse, on either side, or as `S.mT`. Make one with `gaussian`,
     `orthonormal`, `sparse_sign`, `trigonometric` or `subsample`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from torchsketch.sketch import gaussian
+    >>> S = gaussian(100, 10, seed=0)
+    >>> S.shape, (np.ones((3, 100)) @ S).shape, S.seed
+    ((100, 10), (3, 10), 0)
     """
 
     _can_grow = False
@@ -62,12 +70,24 @@ class Sketch(Operator):
 
     @property
     def mT(self) -> Sketch:
+        """The transpose, which shrinks the rows of what it multiplies."""
         flipped = copy.copy(self)
         flipped._flipped = not self._flipped
         return flipped
 
     def to_dense(self, like: ArrayLike | None = None) -> ArrayOut:
-        """The entries, in the library, device and dtype of `like`; by default NumPy float64."""
+        """Draws the entries.
+
+        Parameters
+        ----------
+        like : array_like, optional
+            The result has its library, device and dtype; by default NumPy's float64.
+
+        Returns
+        -------
+        array
+            Of this sketch's shape.
+        """
         backend, (like,), dtype = floating_arrays(like=np.zeros(()) if like is None else like)
         S = self._entries(like)
         return backend.cast(backend.transpose(S) if self._flipped else S, dtype)
@@ -219,8 +239,31 @@ def gaussian_of_stream(dim: int, size: int, stream: Stream) -> Sketch:
 
 
 def gaussian(dim: int, size: int, *, seed: int | None = None) -> Sketch:
-    """Independent normal entries of variance 1 / size. Applying it costs O(dim size) a vector.
+    """A sketch of independent normal entries of variance 1 / size.
 
+    Applying it costs O(dim size) for each vector.
+
+    Parameters
+    ----------
+    dim, size : int
+        The length of the vectors that it takes, and of those that it gives.
+    seed : int, optional
+        Gives the same sketch in every library; None draws a fresh one.
+
+    Returns
+    -------
+    Sketch
+        Of shape (dim, size).
+
+    Raises
+    ------
+    ValueError
+        If a size is not positive.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from torchsketch.sketch import gaussian
     >>> (gaussian(100, 10, seed=0).mT @ np.ones(100)).shape
     (10,)
     """
@@ -228,8 +271,31 @@ def gaussian(dim: int, size: int, *, seed: int | None = None) -> Sketch:
 
 
 def orthonormal(dim: int, size: int, *, seed: int | None = None) -> Sketch:
-    """Uniformly random orthonormal columns, times sqrt(dim / size). Drawing costs O(dim size^2).
+    """A sketch of uniformly random orthonormal columns, times sqrt(dim / size).
 
+    Drawing it costs O(dim size^2).
+
+    Parameters
+    ----------
+    dim, size : int
+        The length of the vectors that it takes, and of those that it gives.
+    seed : int, optional
+        Gives the same sketch in every library; None draws a fresh one.
+
+    Returns
+    -------
+    Sketch
+        Of shape (dim, size).
+
+    Raises
+    ------
+    ValueError
+        Unless 0 < size <= dim.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from torchsketch.sketch import orthonormal
     >>> S = orthonormal(3, 3, seed=0).to_dense()
     >>> np.allclose(S.T @ S, np.eye(3))
     True
@@ -238,10 +304,33 @@ def orthonormal(dim: int, size: int, *, seed: int | None = None) -> Sketch:
 
 
 def sparse_sign(dim: int, size: int, *, nonzeros: int = 8, seed: int | None = None) -> Sketch:
-    """In each row, `nonzeros` entries +-1 / sqrt(nonzeros), one in each band of the columns.
+    """A sketch with a few random signs in each row.
 
     Applying it costs `nonzeros` additions for each entry of the input, dense or sparse.
 
+    Parameters
+    ----------
+    dim, size : int
+        The length of the vectors that it takes, and of those that it gives.
+    nonzeros : int, default 8
+        How many entries of each row are +-1 / sqrt(nonzeros). Each is in its own band of columns.
+    seed : int, optional
+        Gives the same sketch in every library; None draws a fresh one.
+
+    Returns
+    -------
+    Sketch
+        Of shape (dim, size).
+
+    Raises
+    ------
+    ValueError
+        If a size is not positive.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from torchsketch.sketch import sparse_sign
     >>> np.count_nonzero(sparse_sign(3, 20, seed=0).to_dense(), axis=1)
     array([8, 8, 8])
     """
@@ -249,8 +338,30 @@ def sparse_sign(dim: int, size: int, *, nonzeros: int = 8, seed: int | None = No
 
 
 def trigonometric(dim: int, size: int, *, seed: int | None = None) -> Sketch:
-    """A shuffle, random signs, a Hartley transform and a subsample: O(dim log dim) a vector.
+    """A sketch by a shuffle, random signs, a Hartley transform and a subsample.
 
+    Applying it costs O(dim log dim) for each vector.
+
+    Parameters
+    ----------
+    dim, size : int
+        The length of the vectors that it takes, and of those that it gives.
+    seed : int, optional
+        Gives the same sketch in every library; None draws a fresh one.
+
+    Returns
+    -------
+    Sketch
+        Of shape (dim, size).
+
+    Raises
+    ------
+    ValueError
+        Unless 0 < size <= dim.
+
+    Examples
+    --------
+    >>> from torchsketch.sketch import trigonometric
     >>> trigonometric(100, 10, seed=0).shape
     (100, 10)
     """
@@ -258,8 +369,31 @@ def trigonometric(dim: int, size: int, *, seed: int | None = None) -> Sketch:
 
 
 def subsample(dim: int, size: int, *, seed: int | None = None) -> Sketch:
-    """Distinct random coordinates, times sqrt(dim / size). It misses what lies in a few others.
+    """A sketch that keeps distinct random coordinates, times sqrt(dim / size).
 
+    It misses any direction that lies in a few other coordinates.
+
+    Parameters
+    ----------
+    dim, size : int
+        The length of the vectors that it takes, and of those that it gives.
+    seed : int, optional
+        Gives the same sketch in every library; None draws a fresh one.
+
+    Returns
+    -------
+    Sketch
+        Of shape (dim, size).
+
+    Raises
+    ------
+    ValueError
+        Unless 0 < size <= dim.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from torchsketch.sketch import subsample
     >>> subsample(4, 1, seed=0).mT @ np.ones(4)
     array([2.])
     """

@@ -53,12 +53,35 @@ def _by_lapack(A: Array, rank: int) -> tuple[Array, Array, Array] | None:
 
 @on_own_device
 def pivoted_qr(A: ArrayLike, /, rank: int | None = None) -> tuple[ArrayOut, ArrayOut, ArrayOut]:
-    """A[..., pivots] ~ Q R, stopped after `rank` columns, for A (..., m, n).
+    """QR with column pivoting, stopped after `rank` columns: ``A[..., pivots]`` is near Q R.
 
-    Each pivot is the column farthest from the span of the earlier ones, as in LAPACK. Returns the
-    orthonormal Q (..., m, rank), the upper trapezoidal R (..., rank, n), and the permutation
-    `pivots` (..., n), whose unused columns follow in order. It costs O(m n rank).
+    Each pivot is the column farthest from the span of the earlier ones, as in LAPACK. It costs O(m
+    n rank).
 
+    Parameters
+    ----------
+    A : array_like, shape (..., m, n)
+        Real or complex. An item that holds NaN or inf gives NaN alone.
+    rank : int, optional
+        How many pivots to take; by default min(m, n).
+
+    Returns
+    -------
+    Q : array, shape (..., m, rank)
+        Orthonormal columns.
+    R : array, shape (..., rank, n)
+        Upper trapezoidal.
+    pivots : array of int, shape (..., n)
+        The pivots, and then the unused columns in order.
+
+    Raises
+    ------
+    ValueError
+        If `rank` is negative, or exceeds the shorter side of A.
+
+    Examples
+    --------
+    >>> from torchsketch import pivoted_qr
     >>> pivoted_qr([[1, 4, 5], [2, 3, 5]], 1)[2]
     array([2, 0, 1])
     """

@@ -43,12 +43,30 @@ class StreamingSketch:
     the library, device and precision of what is added, and carries no derivatives. A pickle holds
     only the sums and the seed.
 
-    Args:
-        shape: That of A, (m, n).
-        rank: That of the results.
-        oversample: How many columns Q has beyond `rank`. P has twice as many as Q.
-        seed: Sketches can be merged if they have one seed. None draws a fresh one.
+    Parameters
+    ----------
+    shape : pair of int
+        That of A, (m, n).
+    rank : int
+        That of the results.
+    oversample : int, default 10
+        How many columns Q has beyond `rank`. P has twice as many as Q.
+    seed : int, optional
+        Sketches can be merged if they have one seed. None draws a fresh one.
 
+    Attributes
+    ----------
+    shape, rank, oversample, seed
+        As given. The seed is the one that was drawn, if none was given.
+
+    Raises
+    ------
+    ValueError
+        If `shape` is not that of one matrix, or `rank` exceeds its shorter side.
+
+    Examples
+    --------
+    >>> from torchsketch.sketch import StreamingSketch
     >>> stream = StreamingSketch((3, 2), 1, seed=0)
     >>> stream = stream.add_rows(2, [[3.0, 6.0]]).add_rows(0, [[1.0, 2.0], [2.0, 4.0]])
     >>> stream.approximation().to_dense().round(6)
@@ -143,18 +161,65 @@ class StreamingSketch:
         return self._accumulate(start, *products)
 
     def add_rows(self, start: int, block: ArrayLike) -> StreamingSketch:
-        """Adds a dense or sparse `block` to the rows of A from `start` on, and returns this sketch.
+        """Adds a block to some rows of A.
 
-        Raises ValueError, and adds nothing, if it does not fit or is not finite.
+        Parameters
+        ----------
+        start : int
+            The first of those rows.
+        block : array_like, shape (rows, n)
+            Dense or sparse.
+
+        Returns
+        -------
+        StreamingSketch
+            This sketch.
+
+        Raises
+        ------
+        ValueError
+            If the block does not fit or is not finite. Nothing of it is then added.
         """
         return self._add("block", whole_number("start", start), block, False)
 
     def add(self, update: ArrayLike) -> StreamingSketch:
-        """Adds a dense, sparse or `LowRank` matrix of A's shape, and returns this sketch."""
+        """Adds a matrix to all of A.
+
+        Parameters
+        ----------
+        update : array_like, shape (m, n)
+            Dense, sparse or `LowRank`.
+
+        Returns
+        -------
+        StreamingSketch
+            This sketch.
+
+        Raises
+        ------
+        ValueError
+            If the update does not fit or is not finite. Nothing of it is then added.
+        """
         return self._add("update", 0, update, True)
 
     def merge(self, other: StreamingSketch) -> StreamingSketch:
-        """Adds all that was added to `other`, which stays as it is, and returns this sketch."""
+        """Adds all that was added to another sketch.
+
+        Parameters
+        ----------
+        other : StreamingSketch
+            It stays as it is.
+
+        Returns
+        -------
+        StreamingSketch
+            This sketch.
+
+        Raises
+        ------
+        ValueError
+            If the two differ in shape, rank, oversampling or seed.
+        """
         if not isinstance(other, StreamingSketch):
             raise TypeError(f"other must be a StreamingSketch, but is {type(other).__name__}")
         for name in ("shape", "rank", "oversample", "seed"):
@@ -182,12 +247,29 @@ class StreamingSketch:
         return TwoSided(P, Q, PA, AQ, matmul(PA, Q)), rows[-PROBES:, :]
 
     def approximation(self) -> LowRank:
-        """What `nystrom` gives for the sum so far, with Gaussian sketches of this seed."""
+        """What `nystrom` gives for the sum so far, with Gaussian sketches of this seed.
+
+        Returns
+        -------
+        LowRank
+            Of shape (m, n).
+        """
         seen, _ = self._seen()
         return nystrom_of(seen, self.rank, seen.AQ.dtype)
 
     def pinv(self, *, rtol: PerItem | None = None) -> SketchedInverse:
-        """The {1,2}-inverse Q (P'AQ)^+ P' of the sum so far, as by `method="nystrom"`."""
+        """The {1,2}-inverse ``Q (P'AQ)^+ P'`` of the sum so far.
+
+        Parameters
+        ----------
+        rtol : float, optional
+            The relative cutoff, as in `sketched_pinv`.
+
+        Returns
+        -------
+        SketchedInverse
+            Of shape (n, m).
+        """
         whole, probed = self._seen()
         cutoff, seen = (
             cutoff_for(rtol, min(self.rank + self.oversample, *self.shape), probed),

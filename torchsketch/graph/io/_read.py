@@ -95,31 +95,73 @@ def read_graph(
     max_line_bytes: int = _USUAL.max_line_bytes,
     max_nesting: int = _USUAL.max_nesting,
 ) -> Graph:
-    """The graph in a file, which may be compressed, with the file's own node names as `labels`.
+    """The graph in a file, which may be compressed.
 
-    Its `reading` tells what the file was taken to mean, and a `GraphWarning` tells where that was
-    not clear. Self-loops are dropped, and each pair of nodes becomes one edge, in the order of
-    first mention. Repeats in one direction add. The two directions of a pair are one edge, with
-    their mean weight. A file that cannot be read raises ValueError, with the line and the cause.
+    Self-loops are dropped, and each pair of nodes becomes one edge, in the order of first mention.
+    Repeats in one direction add. The two directions of a pair are one edge, with their mean weight.
 
-    Args:
-        source, target: The columns of the nodes, by name or by position from 0.
-        weight: Likewise, or an attribute of the edges. None makes all weights 1.
-        format: "edges" (lists, CSV, SNAP, KONECT), "matrix" (of adjacency), "mtx", "metis",
-            "dimacs" (also PACE), "graphml", "gexf", "gml", "pajek" or "raster" (ESRI ASCII). METIS
-            is known by the suffix .graph or .metis; the others, and .npy, .npz and .mat files, by
-            their content.
-        resistances: Whether the weights are resistances, and not conductances. By default they are
-            if their column is called so.
-        header: Whether a table starts with a header.
-        comments: Whether every line that starts with #, % or // is a comment, or none is.
-        delimiter: The character between fields. A space stands for any blanks.
-        encoding: Needed only if it is not UTF-8, UTF-16 or UTF-32.
-        neighbors: Of each cell of a raster, 4 or 8.
-        max_bytes: The most that the file may unpack to. By default 200 times its size, but at
-            least 256 MiB and at most 2 GiB.
-        max_line_bytes: The longest line.
-        max_nesting: The most layers of compression and archives.
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+    source, target : str or int, optional
+        The columns of the nodes, by name or by position from 0.
+    weight : str, int or None, default "auto"
+        The column of the weights, or an attribute of the edges. None makes all weights 1.
+    format : str, default "auto"
+        "edges" (lists, CSV, SNAP, KONECT), "matrix" (of adjacency), "mtx", "metis", "dimacs" (also
+        PACE), "graphml", "gexf", "gml", "pajek" or "raster" (ESRI ASCII). METIS is known by the
+        suffix .graph or .metis. The others, and .npy, .npz and .mat files, are known by their
+        content.
+    resistances : bool, optional
+        Whether the weights are resistances, and not conductances. By default they are if their
+        column is called so.
+    header : bool, optional
+        Whether a table starts with a header.
+    comments : bool, optional
+        Whether every line that starts with #, % or // is a comment, or none is.
+    delimiter : str, optional
+        The character between fields. A space stands for any blanks.
+    encoding : str, optional
+        Needed only if it is not UTF-8, UTF-16 or UTF-32.
+    neighbors : {4, 8}, default 4
+        Of each cell of a raster.
+    max_bytes : int, optional
+        The most that the file may unpack to. By default 200 times its size, but at least 256 MiB
+        and at most 2 GiB.
+    max_line_bytes : int, default 64 MiB
+        The longest line.
+    max_nesting : int, default 8
+        The most layers of compression and archives.
+
+    Returns
+    -------
+    Graph
+        Its ``labels`` are the file's own names of the nodes, and its ``reading`` tells what the
+        file was taken to mean.
+
+    Raises
+    ------
+    ValueError
+        If the content cannot be read, or exceeds a limit. The message has the line and the cause.
+    OSError
+        If the file cannot be opened.
+
+    Warns
+    -----
+    GraphWarning
+        Where the meaning was not clear. It names the argument that settles it.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import read_graph
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "wires.csv")
+    ...     _ = path.write_text("from,to,resistance\\na,b,2\\nb,c,4")
+    ...     g = read_graph(path)
+    >>> g.labels, g.weights
+    (['a', 'b', 'c'], array([0.5 , 0.25]))
     """
     require_choice("format", format, FORMATS)
     for name, choice in (("source", source), ("target", target), ("weight", weight)):

@@ -11,7 +11,18 @@ from torchsketch.graph.structure._topology import pair_keys
 
 
 class GraphWarning(UserWarning):
-    """Input may have been misread, or a call will take long. The message says what to do."""
+    """Input may have been misread, or a call will take long. The message says what to do.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph, GraphWarning
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", GraphWarning)
+    ...     g = Graph.from_adjacency([[0.0, 1.0], [3.0, 0.0]])  # It is not symmetric.
+    >>> caught[0].category.__name__, g.weights
+    ('GraphWarning', array([2.]))
+    """
 
 
 #: Two directions count as equal if they differ by at most this share of their sum.

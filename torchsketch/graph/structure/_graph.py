@@ -43,18 +43,24 @@ from torchsketch.graph.structure._topology import Topology, adjacency, pair_keys
 
 @on_own_device
 class Graph:
-    """An undirected graph with conductances on its edges. Make one with a `from_` method.
+    """An undirected graph with conductances on its edges.
 
-    Parallel edges add. Self-loops and zero weights carry nothing. Results have the library, device
-    and dtype of `weights`, whose leading axes are a batch of weightings.
+    Make one with `from_edges` or a method like it, or with `read_graph`. Parallel edges add.
+    Self-loops and zero weights carry nothing. Results have the library, device and dtype of the
+    weights, whose leading axes are a batch of weightings.
 
-    Attributes:
-        num_nodes: Nodes are numbered from 0.
-        edges: Shape (m, 2).
-        weights: Shape (..., m).
-        labels: What each node was called in its source; by default its number.
-        reading: What `read_graph` took its file to mean; None for any other graph.
+    Attributes
+    ----------
+    weights : array, shape (..., m)
+        The conductances.
+    labels : sequence
+        What each node was called in its source; by default its number.
+    reading : Reading or None
+        What `read_graph` took its file to mean; None for any other graph.
 
+    Examples
+    --------
+    >>> from torchsketch.graph import Graph
     >>> g = Graph.from_edges([[0, 1], [1, 2]], [4.0, 0.5])
     >>> g.num_nodes, g.laplacian().toarray()[1]
     (3, array([-4. ,  4.5, -0.5]))
@@ -71,14 +77,17 @@ class Graph:
 
     @property
     def num_nodes(self) -> int:
+        """How many nodes there are, n. They are numbered from 0."""
         return self._topology.size
 
     @property
     def num_edges(self) -> int:
+        """How many edges are listed, m."""
         return len(self._topology.edges)
 
     @property
     def edges(self) -> ArrayOut:
+        """The numbers (m, 2) of the nodes at the ends of each edge."""
         return backend_of(self.weights).from_host(self._topology.edges.copy(), self.weights)
 
     def __repr__(self) -> str:
@@ -86,10 +95,26 @@ class Graph:
 
     @untraced
     def index_of(self, labels: Any) -> ArrayOut:
-        """The numbers of the nodes with these labels, in an array of the same shape.
+        """The numbers of the nodes that have these labels.
 
-        Raises ValueError for a label that no node has.
+        Parameters
+        ----------
+        labels : label or nested sequences of labels
+            Of any shape.
 
+        Returns
+        -------
+        array of int
+            Of the same shape.
+
+        Raises
+        ------
+        ValueError
+            If no node has one of the labels.
+
+        Examples
+        --------
+        >>> from torchsketch.graph import Graph
         >>> Graph.from_edges([[0, 1], [1, 2]], labels="abc").index_of([["c", "a"]])
         array([[2, 0]])
         """
@@ -140,10 +165,27 @@ class Graph:
 
     @untraced
     def with_weights(self, weights: ArrayLike, *, resistances: bool = False) -> Graph:
-        """The same edges with other weights (..., m). Work on the edges alone is reused.
+        """The same edges with other weights. Work on the edges alone is reused.
 
         If no component has more than 64 nodes, weights on a GPU are not read here. One that is
         negative or NaN then makes its component's results NaN, or raises where the host reads it.
+
+        Parameters
+        ----------
+        weights : array_like, shape (..., m)
+            One for each edge.
+        resistances : bool, default False
+            Take the weights as resistances, and not as conductances.
+
+        Returns
+        -------
+        Graph
+            A new graph. This one stays as it is.
+
+        Raises
+        ------
+        ValueError
+            If a weight is negative or not finite, or there is not one for each edge.
         """
         return self._weighted(weights, resistances, may_wait=False)
 
@@ -178,9 +220,31 @@ class Graph:
         resistances: bool = False,
         labels: Sequence[Any] | None = None,
     ) -> Graph:
-        """From edges (m, 2), in their order. With `resistances`, weights are 1 / conductance.
+        """Makes a graph from a list of edges.
 
-        A resistance of zero is a short circuit, and becomes the weight inf.
+        Parameters
+        ----------
+        edges : array_like of int, shape (m, 2)
+            The numbers of the nodes at their ends.
+        weights : array_like, shape (..., m), optional
+            By default all 1.
+        num_nodes : int, optional
+            By default one more than the highest number in an edge.
+        resistances : bool, default False
+            Take the weights as resistances, and not as conductances. A resistance of zero is a
+            short circuit, and becomes the weight inf.
+        labels : sequence, optional
+            A name for each node, for `index_of`.
+
+        Returns
+        -------
+        Graph
+            With the edges in their order.
+
+        Raises
+        ------
+        ValueError
+            If a node is out of range, a weight is negative or not finite, or the shapes do not fit.
         """
         size = None if num_nodes is None else whole_number("num_nodes", num_nodes)
         ends = node_pairs("edges", edges, size)
@@ -207,7 +271,29 @@ class Graph:
         num_nodes: int | None = None,
         resistances: bool = False,
     ) -> Graph:
-        """From PyG's (2, m) array. Its two directions make one edge; results follow its order."""
+        """Makes a graph from the ``edge_index`` of PyTorch Geometric.
+
+        Parameters
+        ----------
+        edge_index : array_like of int, shape (2, m)
+            The two directions of a pair make one edge, with their mean weight.
+        weights : array_like, shape (..., m), optional
+            By default all 1.
+        num_nodes : int, optional
+            By default one more than the highest number in an edge.
+        resistances : bool, default False
+            Take the weights as resistances, and not as conductances.
+
+        Returns
+        -------
+        Graph
+            Its results for edges follow the order of `edge_index`.
+
+        Raises
+        ------
+        ValueError
+            If a node is out of range, a weight is negative or not finite, or the shapes do not fit.
+        """
         index: Any = np.asarray(edge_index) if find_backend(edge_index) is None else edge_index
         if index.ndim != 2 or index.shape[0] != 2:
             raise ValueError(f"edge_index must have shape (2, m), but has {tuple(index.shape)}")
@@ -271,7 +357,25 @@ class Graph:
     def from_adjacency(
         cls, adjacency: ArrayLike | LinearMap, *, resistances: bool = False
     ) -> Graph:
-        """From a sparse matrix, or dense ones (..., n, n). Edges are sorted, lower node first."""
+        """Makes a graph from an adjacency matrix.
+
+        Parameters
+        ----------
+        adjacency : array_like, shape (..., n, n)
+            Dense, or one sparse matrix. If it is not symmetric, a `GraphWarning` says so.
+        resistances : bool, default False
+            Take the weights as resistances, and not as conductances.
+
+        Returns
+        -------
+        Graph
+            Its edges are sorted, with the lower node first.
+
+        Raises
+        ------
+        ValueError
+            If the matrix is not square, or gives a weight that is negative or not finite.
+        """
         return cls._from_matrix("adjacency", adjacency, 1, resistances)
 
     def _rounding_of_degrees(self) -> HostArray:
@@ -286,10 +390,25 @@ class Graph:
     @classmethod
     @untraced
     def from_laplacian(cls, laplacian: ArrayLike | LinearMap, *, ground: bool = False) -> Graph:
-        """Likewise, from minus the off-diagonal entries.
+        """Makes a graph from minus the off-diagonal entries of a Laplacian.
 
-        With `ground`, what a row sums to is the weight of an edge to a new last node. Without it,
-        rows that do not sum to zero warn.
+        Parameters
+        ----------
+        laplacian : array_like, shape (..., n, n)
+            Dense, or one sparse matrix.
+        ground : bool, default False
+            Read what each row sums to as the weight of an edge to a new last node. Without it, rows
+            that do not sum to zero give a `GraphWarning`.
+
+        Returns
+        -------
+        Graph
+            Its edges are sorted, with the lower node first.
+
+        Raises
+        ------
+        ValueError
+            If the matrix is not square, or gives a weight that is negative or not finite.
         """
         graph, L = cls._from_matrix("laplacian", laplacian, -1, False), operand_of(laplacian)
         backend, size, rounding = L.backend, graph.num_nodes, graph._rounding_of_degrees()
@@ -319,11 +438,28 @@ class Graph:
     @classmethod
     @untraced
     def from_raster(cls, conductance: ArrayLike, *, neighbors: int = 4) -> Graph:
-        """From cells (..., rows, columns), each joined to 4 or 8 neighbours by their mean.
+        """Makes a graph from a grid of cells, each joined to its neighbours by the mean of the two.
 
-        A cell that is 0, NaN or masked is a barrier, and a node with no edges. Nodes are numbered
-        by rows, and labelled (row, column).
+        Parameters
+        ----------
+        conductance : array_like, shape (..., rows, columns)
+            A cell that is 0, NaN or masked is a barrier, and becomes a node with no edges.
+        neighbors : {4, 8}, default 4
+            With 8, diagonal neighbours are joined too.
 
+        Returns
+        -------
+        Graph
+            Its nodes are numbered by rows, and labelled (row, column).
+
+        Raises
+        ------
+        ValueError
+            If a cell is negative or infinite.
+
+        Examples
+        --------
+        >>> from torchsketch.graph import Graph
         >>> Graph.from_raster([[1.0, 3], [0, 5]]).weights
         array([2., 4.])
         """
@@ -335,7 +471,27 @@ class Graph:
     def from_networkx(
         cls, graph: Any, *, weight: str | None = "weight", resistances: bool = False
     ) -> Graph:
-        """From any networkx graph, in its order of nodes and edges. A missing weight is 1."""
+        """Makes a graph from any graph of networkx.
+
+        Parameters
+        ----------
+        graph : networkx.Graph
+            Also a directed one or a multigraph.
+        weight : str or None, default "weight"
+            The attribute that holds the weights. An edge without it has the weight 1.
+        resistances : bool, default False
+            Take the weights as resistances, and not as conductances.
+
+        Returns
+        -------
+        Graph
+            In networkx's order of nodes and edges, with its nodes as labels.
+
+        Raises
+        ------
+        ValueError
+            If a weight is negative or not finite.
+        """
         labels = list(graph.nodes)
         number = {label: index for index, label in enumerate(labels)}
         listed = list(graph.edges(data=True))
@@ -353,7 +509,13 @@ class Graph:
         return made._as_arcs("graph") if graph.is_directed() else made
 
     def incidence(self) -> Any:
-        """The SciPy CSR matrix A (m, n) with -1 where an edge starts and 1 where it ends."""
+        """The incidence matrix A, with -1 where an edge starts and 1 where it ends.
+
+        Returns
+        -------
+        scipy.sparse.csr_array, shape (m, n)
+            In float64.
+        """
         import scipy.sparse
 
         m = self.num_edges
@@ -364,7 +526,18 @@ class Graph:
         return scipy.sparse.csr_array(entries, shape=(m, self.num_nodes))
 
     def laplacian(self) -> Any:
-        """L = A'WA as a SciPy CSR matrix in float64, for one weighting."""
+        """The Laplacian L = A'WA.
+
+        Returns
+        -------
+        scipy.sparse.csr_array, shape (n, n)
+            In float64.
+
+        Raises
+        ------
+        ValueError
+            If the weights are a batch, or an edge is a short circuit.
+        """
         import scipy.sparse
 
         topology = self._topology

@@ -25,18 +25,38 @@ class Decision(NamedTuple):
 
 @dataclass(frozen=True)
 class Reading:
-    """What `read_graph` took a file to mean. `str` gives it in one line.
+    """What `read_graph` took a file to mean. ``str`` gives it in one line.
 
-    Attributes:
-        file: Its name, or that of the member of an archive.
-        format: As in `read_graph`.
-        delimiter: Between the fields of a table; a space stands for any blanks.
-        source, target, weight: The columns that were used, by name or by position from 0. `weight`
-            is None if all weights are 1.
-        ignored: The other columns.
-        skipped_rows: Comments, titles and the header of a table.
-        resistances: Whether weights were taken as resistances, and not as conductances.
-        self_loops: How many were dropped.
+    Attributes
+    ----------
+    file : str
+        Its name, or that of the member of an archive.
+    format : str
+        As in `read_graph`.
+    delimiter : str or None
+        Between the fields of a table; a space stands for any blanks.
+    source, target, weight : str, int or None
+        The columns that were used, by name or by position from 0. The weight is None if all weights
+        are 1.
+    ignored : tuple
+        The other columns.
+    skipped_rows : int
+        Comments, titles and the header of a table.
+    resistances : bool
+        Whether weights were taken as resistances, and not as conductances.
+    self_loops : int
+        How many were dropped.
+
+    Examples
+    --------
+    >>> from torchsketch.graph import read_graph
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "wires.csv")
+    ...     _ = path.write_text("from,to,resistance\\na,b,2\\nb,c,4")
+    ...     reading = read_graph(path).reading
+    >>> reading.weight, reading.resistances, reading.nodes
+    ('resistance', True, 3)
     """
 
     file: str
@@ -53,14 +73,17 @@ class Reading:
 
     @property
     def nodes(self) -> int:
+        """How many nodes the graph has."""
         return self._topology.size
 
     @property
     def edges(self) -> int:
+        """How many edges it has, once repeats are merged."""
         return len(self._topology.edges)
 
     @property
     def components(self) -> int:
+        """How many connected components it has."""
         return len(self._topology.component_sizes)
 
     def __str__(self) -> str:

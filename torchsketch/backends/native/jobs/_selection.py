@@ -13,7 +13,17 @@ _override: ContextVar[str | None] = ContextVar("torchsketch_kernels", default=No
 
 
 class KernelWarning(RuntimeWarning):
-    """A compiled kernel cannot be used, so the slower portable path runs in its place."""
+    """A compiled kernel cannot be used, so the slower portable path runs in its place.
+
+    Examples
+    --------
+    >>> from torchsketch import KernelWarning, pinv
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", KernelWarning)  # Refuse to run slowly.
+    ...     pinv([[2.0]])
+    array([[0.5]])
+    """
 
 
 def choice() -> str:
