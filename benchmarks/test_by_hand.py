@@ -63,6 +63,27 @@ def test_tall(compare, shape, dtype):
 
 
 @both_precisions
+@pytest.mark.parametrize(
+    "shape",
+    [(8192, 3, 3), (8192, 8, 8), (4096, 16, 16), (512, 32, 32), (4096, 16, 3), (256, 128, 64)],
+    ids=str,
+)
+def test_batches(compare, shape, dtype):
+    """The shift keeps every item well conditioned, so that the formulas are right."""
+    (A, B), (_, m, n) = system((*shape, 1), dtype), shape
+    A += 3 * m**0.5 * torch.eye(m, n)
+    if m == n:
+        inverses = {"inv": partial(torch.linalg.inv, A)}
+        solves = {"solve": partial(torch.linalg.solve, A, B)}
+    else:
+        inverses = {"LU": lambda: torch.linalg.solve(A.mT @ A, A.mT)}
+        solves = normal_equations(A, B)
+    assert_agree(*compare(f"batch pinv {shape} {dtype}", partial(pinv, A), inverses).values())
+    results = compare(f"batch lstsq {shape} {dtype}", lambda: lstsq(A, B).solution, solves)
+    assert_agree(*[*results.values()][:2])
+
+
+@both_precisions
 @pytest.mark.parametrize("shape", [(1, 4096, 512, 1), (64, 1024, 32, 1), (8, 75, 1600, 1)], ids=str)
 def test_ridge_with_gradients(compare, shape, dtype):
     A, B = (x.requires_grad_() for x in system(shape, dtype))

@@ -1,5 +1,8 @@
 """Other people's code under `accelerate()`, against the same code without it."""
 
+import timeit
+
+import numpy as np
 import pytest
 import torch
 
@@ -27,17 +30,28 @@ def test_kornia(compare, name):
     assert errors.median() < 1e-3
 
 
-def test_code_that_calls_none_of_ours(compare):
+def test_code_that_calls_none_of_ours(benchmark, record):
+    """The difference is far below the noise of long turns, so short ones are taken in pairs."""
     model = torch.nn.Sequential(torch.nn.Linear(32, 64), torch.nn.ReLU(), torch.nn.Linear(64, 1))
     optimizer, x = torch.optim.SGD(model.parameters(), 1e-3), torch.randn(64, 32)
 
-    def steps():
-        for _ in range(20):
-            optimizer.zero_grad()
-            model(x).square().mean().backward()
-            optimizer.step()
+    def step():
+        optimizer.zero_grad()
+        model(x).square().mean().backward()
+        optimizer.step()
 
-    compare("20 steps of a small MLP", accelerate()(steps), {"torch": steps}, seconds=8)
+    def seconds(run):
+        return timeit.timeit(run, number=15) / 15
+
+    def trial():
+        plain = seconds(step)
+        with accelerate():
+            inside = seconds(step)
+        return plain, inside / plain, seconds(accelerate()(step)) - plain
+
+    plain, ratio, extra = np.median(benchmark.pedantic(lambda: [trial() for _ in range(200)]), 0)
+    record("a step of a small MLP", f"{plain * 1e3:.2f} ms; inside, {ratio:.3f} of that")
+    record("entering and leaving", f"{extra * 1e3:.2f} ms")
 
 
 @pytest.mark.parametrize("trains", [False, True])

@@ -180,8 +180,8 @@ assert torch.overrides.resolve_name(torch.svd) == "torch.svd"
     ("name", "shape", "trains", "is_taken"),
     [
         ("svd", (128, 3, 3), True, True),
-        ("svd", (8, 200, 2), False, False),
-        ("svd", (8, 128, 128), False, False),
+        ("svd", (16, 200, 2), False, False),
+        ("svd", (16, 128, 128), False, False),
         ("pinv", (300, 200), False, True),
         ("pinv", (16, 16), False, False),
         ("eigh", (256, 4, 4), False, True),

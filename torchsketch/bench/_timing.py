@@ -11,8 +11,8 @@ from torchsketch.bench._contention import share_of_cores, wait_for_own_threads
 
 # Each contender keeps the processor for this long at a turn, so that it runs with warm caches.
 _TURN_SECONDS = 0.02
-# One other busy process on two cores leaves each thread 0.67 of a core.
-_LEAST_SHARE = 0.8
+# One other busy process on two cores leaves us 0.5 to 0.85; an idle machine, above 0.95.
+_LEAST_SHARE = 0.9
 # A timing is unstable if its slower turns take this many times as long as its quicker ones.
 _MOST_DRIFT = 1.5
 # How often a race is run at most, and how often a busy machine is probed before giving up.

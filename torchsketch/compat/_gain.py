@@ -11,13 +11,13 @@ from torchsketch.compat._torch_rules import is_served
 
 # Below this much work, our fixed cost in Python outweighs what the kernels save.
 _USUAL_WORK = 2048
-_LEAST_WORK = {"matrix_rank": 4096, "qr": 8192, "lstsq": 8192}
+_LEAST_WORK = {"matrix_rank": 4096, "qr": 8192, "lstsq": 16_384}
 # The backward passes of these two are dozens of operations, where torch's are a few.
 _LEAST_WORK_WITH_DERIVATIVES = {"eigh": 32_768, "qr": math.inf}
 # A complex matrix takes more steps in Python.
 _COMPLEX_FACTOR = 4
 # The kernels gain by taking many small matrices at once.
-_LEAST_BATCH, _MOST_COLUMNS = 8, 64
+_LEAST_BATCH, _MOST_COLUMNS = 16, 64
 # On a CPU these gain at any size, as they need no SVD where torch computes one, or pivots.
 _SOLVES = "pinv", "pinverse", "lstsq", "matrix_rank"
 

@@ -71,24 +71,26 @@ class _Bindings:
     def __init__(self) -> None:
         self._users = self._modules = 0
         self._places: set[tuple[Any, str]] = {(owner, name) for owner, _, name, _ in _RULES}
-        self._searched: set[str] = set()
+        #: The modules that were searched. For a caller's, how many names it then had.
+        self._sizes: dict[str, int] = {}
         self._replaced: list[tuple[Any, str, Any, bool]] = []
         self._tables_before: set[Any] = set()
 
     def _search(self, caller: dict[str, Any]) -> None:
-        """Each module once, but the caller's every time, as a script may still be importing."""
-        names = sys.modules.keys() - self._searched if len(sys.modules) != self._modules else set()
-        self._searched |= names
-        self._modules = len(sys.modules)
-        for name in {*names, caller.get("__name__", "")}:
+        """Each module once, and the caller's whenever it has grown, as by an import."""
+        names = set()
+        if len(sys.modules) != self._modules:
+            names, self._modules = sys.modules.keys() - self._sizes.keys(), len(sys.modules)
+            self._sizes |= dict.fromkeys(names, 0)
+        if self._sizes.get(own := caller.get("__name__", "")) != len(caller):
+            names.add(own)
+            self._sizes[own] = len(caller)
+        for name in names:
             module = sys.modules.get(name)
-            if type(module) is ModuleType and name.partition(".")[0] not in (
-                "torch",
-                "torchsketch",
-            ):
-                self._places |= {
-                    (module, k) for k, x in list(vars(module).items()) if id(x) in _STAND_INS
-                }
+            is_foreign = name.partition(".")[0] not in ("torch", "torchsketch")
+            if type(module) is ModuleType and is_foreign:
+                entries = list(vars(module).items())
+                self._places |= {(module, key) for key, x in entries if id(x) in _STAND_INS}
 
     def replace(self, caller: dict[str, Any]) -> None:
         self._search(caller)
