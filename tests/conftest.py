@@ -1,15 +1,13 @@
 import importlib.util
-import itertools
 import os
-import re
 import sys
-import zlib
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from support import emulator, libraries
+from support.sampling import choices, sample, way
 
 from torchsketch.backends.native import _cpu, _dense_plans
 from torchsketch.backends.native.jobs._selection import INSTRUCTION_SETS
@@ -31,59 +29,16 @@ def pytest_configure(config):
         spec.loader.exec_module(sys.modules[name])
 
 
-def _choices(item):
-    return getattr(getattr(item, "callspec", None), "params", {})
-
-
-def _way(item):
-    return "".join(
-        _choices(item).get(x, "") for x in ("library", "tensors", "on_cpu", "tensors_on_cpu")
-    )
-
-
 def _exercises_cpu_kernels(item):
-    if _choices(item).get("kernels") == "off" or "data" in getattr(item, "fixturenames", ()):
+    if choices(item).get("kernels") == "off" or "data" in getattr(item, "fixturenames", ()):
         return False
-    return item.get_closest_marker("sanitize") or _way(item).endswith(INSTRUCTION_SETS)
-
-
-def _repeats_another_way(item):
-    """Whether its source also runs on a wider instruction set, or on NumPy's portable path."""
-    narrower = tuple(_cpu.instruction_sets())[:-1]
-    return _way(item).endswith(narrower) or _choices(item).get("library") in (
-        "torch-off",
-        "strict-auto",
-    )
-
-
-# These take the emulator 15 to 70 seconds each. Smaller cases run the same kernels.
-_SLOW_WHEN_EMULATED = re.compile(
-    r"every_rank_matches_lapack.*-40-1100-complex|mixes_every_route.*-(50-70|70-50)"
-    r"|small_ridge.*-600-.*complex|harwell_boeing"
-)
-
-
-def _is_slow(item):
-    return _way(item).endswith("emulated") and _SLOW_WHEN_EMULATED.search(item.name)
-
-
-def _sample(items, one_in):
-    """A fixed sample, which has each test in each way at least once."""
-    seen = set()
-    for item in items:
-        key = item.nodeid.partition("[")[0], _way(item)
-        if key not in seen or zlib.crc32(item.nodeid.encode()) % one_in(item) == 0:
-            seen.add(key)
-            yield item
+    return item.get_closest_marker("sanitize") or way(item).endswith(INSTRUCTION_SETS)
 
 
 def pytest_collection_modifyitems(config, items):
-    share, repeats = config.getoption("--one-in"), 1 if config.getoption("--every-way") else 4
     if config.getoption("--extension"):
         items[:] = filter(_exercises_cpu_kernels, items)
-    if not config.getoption("--every-way"):
-        items[:] = itertools.filterfalse(_is_slow, items)
-    items[:] = _sample(items, lambda item: max(share, repeats * _repeats_another_way(item)))
+    items[:] = sample(items, config.getoption("--one-in"), config.getoption("--every-way"))
 
 
 def _choose_kernels(monkeypatch, kernels):

@@ -37,8 +37,9 @@ def numpy_as_cupy(emulated, monkeypatch):
     monkeypatch.setattr(_doctor, "_examine_cpu", lambda say: True)
 
 
-def test_kernels_are_compared_on_each_device(numpy_as_cupy, monkeypatch, capsys):
+def test_kernels_are_compared_on_each_device(numpy_as_cupy, monkeypatch, capsys, pytestconfig):
     in_double = [x for x in families() if x.dtype in ("float64", "complex128")]
+    in_double = in_double if pytestconfig.getoption("--every-way") else in_double[::4]
     monkeypatch.setattr(_doctor, "families", lambda: in_double)  # The sanitizers run the others.
     assert main(["doctor"]) == 0
     output = capsys.readouterr().out
