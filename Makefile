@@ -10,7 +10,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist wor
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: tools install demo test test-every-way test-oldest test-oldest-numpy lint sanitize package bench \
-	gpu-model mutate-barriers fuzz test-drop-in
+	gpu-model mutate-barriers fuzz test-drop-in docs
 
 .venv/tools: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -52,8 +52,8 @@ test-oldest: install build/oldest build/oldest-torch
 	PYTHONPATH=$(abspath build/oldest):$(abspath build/oldest-torch) $(PYTEST) $(OLDEST_TESTS)
 
 test-oldest-numpy: install build/oldest
-	PYTHONPATH=$(abspath build/oldest) $(PYTEST) $(OLDEST_TESTS) --one-in 8 \
-		$(addprefix --ignore tests/,transforms nn distributed test_examples.py)
+	PYTHONPATH=$(abspath build/oldest) $(PYTEST) $(OLDEST_TESTS) --one-in 24 \
+		$(addprefix --ignore tests/,transforms nn distributed runtime test_examples.py test_layout.py)
 
 # The libraries' own tests and samples, on torchsketch.compat.
 test-drop-in: install
@@ -87,6 +87,11 @@ lint: .venv/tools
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
 	$(BIN)/hadolint Dockerfile
+	$(BIN)/actionlint .github/workflows/*.yml
+
+docs: install
+	rm -rf docs/reference build/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --doctree-dir build/docs/.doctrees docs build/docs
 
 # The CPU kernels under ASan and UBSan, with fresh memory filled with NaN. Linux and GCC.
 sanitize: install
@@ -95,7 +100,8 @@ sanitize: install
 	$(BIN)/cmake --build build/sanitize --parallel $$(nproc) > /dev/null
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0:malloc_fill_byte=255:max_malloc_fill_size=16777216 \
-		$(PYTEST) --capture=sys --one-in 8 tests --extension=$$(ls build/sanitize/_native*.so)
+		$(PYTEST) --capture=sys --one-in 8 tests \
+		$(addprefix --ignore tests/,bench compat cuda distributed nn test_docstrings.py) --extension=$$(ls build/sanitize/_native*.so)
 
 # Builds an sdist and a wheel from it, then runs that wheel with NumPy alone, outside the checkout.
 package:

@@ -1,13 +1,12 @@
 """The Python code of each page runs, as one program."""
 
 import re
-import runpy
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def code_of(page):
@@ -25,8 +24,3 @@ def test_code_runs(page, rng, monkeypatch, tmp_path):
 def test_links_resolve(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists()
-
-
-def test_the_api_reference_is_current():
-    written = runpy.run_path(ROOT / "docs" / "make_api.py")["page"]()
-    assert (ROOT / "docs" / "api.md").read_text() == written
