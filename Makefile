@@ -53,7 +53,9 @@ test-oldest: install build/oldest build/oldest-torch
 
 test-oldest-numpy: install build/oldest
 	PYTHONPATH=$(abspath build/oldest) $(PYTEST) $(OLDEST_TESTS) --one-in 24 \
-		$(addprefix --ignore tests/,transforms nn distributed runtime test_examples.py test_layout.py)
+		$(addprefix --ignore tests/,transforms nn distributed runtime test_examples.py test_layout.py) \
+		$(addprefix --ignore tests/,compat/test_torch.py sketch/test_decaying_spectra.py) \
+		--deselect tests/bench/test_command.py::test_the_quick_run
 
 # The libraries' own tests and samples, on torchsketch.compat.
 test-drop-in: install

@@ -130,7 +130,7 @@ def test_a_busy_machine_is_marked_everywhere(bench, monkeypatch, tmp_path, capsy
 def test_one_file_for_a_gpu(bench, monkeypatch, tmp_path):
     """The CPU stands in, on one of the jobs."""
     assert [*derived_seconds()] == [job.name for job in _model_jobs.JOBS]
-    job = "pinv of 100,000 of 16x16"
+    job = "pinv of 1,000,000 of 3x3, backward"
     monkeypatch.setattr(_bench, "derived_seconds", lambda: [job])
     results = bench("--gpu", "--tasks", "qr", "--shapes", "3x3", "--devices", "torch-cpu")
     assert (results.healthy, "agrees with the portable path" in results.doctor) == (True, True)

@@ -5,23 +5,28 @@ import zlib
 
 from torchsketch.backends.native import _cpu
 
-# Each of these takes 10 to 90 seconds. A cheaper case runs the same code, except where noted.
+# Each of these takes 5 to 90 seconds. Cheaper cases check the values of the same code.
 _LEFT_OUT = re.compile(
     "|".join(
         [
-            r"emulated.*(-40-1100-|-600-30-|-30-600-|-700-27-)",
+            r"emulated.*(-40-1100-|-600-30-|-30-600-|-700-27-|cut.*-37-26|-33-.*complex128)",
+            r"small_ridge.*float64-700-27|every_route.*-200-200-complex128",
+            r"test_gradients(_below_full_rank)?\[tree in float64-(5-1000|cut)",
+            r"inside_a_compiled_function\[potentials",
             r"mixes_every_route.*emulated.*-(50-70|70-50)",
             r"(harwell_boeing|repeated_and_zero_columns).*emulated",
-            r"(symbolic_sizes|once_for_every_step|with_the_compiler)\[True-sketched",
+            r"symbolic_sizes.*sketched|(once_for_every_step|with_the_compiler)\[True-sketched",
             r"takes_other_sizes\[True",
             r"scenarios\[five",
             r"fosters_theorem\[NE",
-            r"meets_its_target\[pinv of 1,000,000 of 3x3, ",
+            r"meets_its_target\[(pinv of 1,000,000 of (3x3, |8x8)|.*forward and backward)",
+            r"fills_the_card\[(null_vector|nearest_orthogonal|qr)|short_launches\[hubs",
+            r"published_timings\[(uncoalesced|coalesced)",
             r"large_matrices_is_one_launch",
             r"cpu_routes_compiles\[(inverse|gram)",
             r"stays_in_registers\[[123]",
             r"planted_fault_is_caught\[thread-a thread",
-            # Only the long run looks for races in these three.
+            # Only the long run looks for races in these three, and counts the jobs named above.
             r"kernels_are_clean\[(gradient-thread|tall-thread|wide-)",
         ]
     )

@@ -43,9 +43,9 @@ def _gaussian(count: int, *shape: int, dtype: torch.dtype = torch.float32) -> to
 
 
 def _backward(result: torch.Tensor, inputs: Any) -> Run:
-    return partial(
-        torch.autograd.grad, result, inputs, torch.ones(result.shape, device=result.device)
-    )
+    """A timing repeats it, so the graph is kept."""
+    cotangent = torch.ones(result.shape, device=result.device)
+    return partial(torch.autograd.grad, result, inputs, cotangent, retain_graph=True)
 
 
 def _pinv(
