@@ -32,8 +32,8 @@ def test_forward(compare, name, shape, dtype):
 
 
 @DTYPES
-@pytest.mark.parametrize("shape", BATCHES, ids=str)
-@pytest.mark.parametrize("name", ["svd", "null_vector", "nearest_orthogonal"])
+@pytest.mark.parametrize("shape", [*BATCHES, (64, 3, 3)], ids=str)
+@pytest.mark.parametrize("name", PEERS)
 def test_with_backward(compare, name, shape, dtype):
     A = _matrices(name, shape, dtype).requires_grad_()
 
