@@ -83,13 +83,19 @@ bench: install
 	$(BIN)/pip install --quiet --group peers
 	$(BIN)/pytest -q benchmarks --benchmark-columns=median,iqr
 
-lint: .venv/tools
+# Its makers do not publish actionlint on PyPI, so it comes from conda-forge unless it is on the path.
+ACTIONLINT := $(or $(shell command -v actionlint),build/actionlint/bin/actionlint)
+build/actionlint/bin/actionlint:
+	@command -v micromamba > /dev/null || { echo "make lint needs actionlint, or micromamba to fetch it"; exit 1; }
+	micromamba create --quiet --yes --prefix $(abspath build/actionlint) --channel conda-forge actionlint
+
+lint: .venv/tools $(ACTIONLINT)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
 	$(BIN)/hadolint Dockerfile
-	$(BIN)/actionlint .github/workflows/*.yml
+	$(ACTIONLINT) .github/workflows/*.yml
 
 docs: install
 	rm -rf docs/reference build/docs

@@ -44,6 +44,7 @@ jobs:
       - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
+      - uses: mamba-org/setup-micromamba@v2
       - run: make lint docs
       - uses: actions/upload-artifact@v6
         with:
