@@ -21,7 +21,7 @@ class FixedFactors {
 
   Index entries_needed() { return 0; }
 
-  template <int operation = kNullGradient>
+  template <int operation = kQrGradient>
   T solve(const Item<T>& item, T* memory, Turn& turn) {
     if constexpr (operation > kQr) {
       if (operation_ != operation || operation == kWideQr || operation == kWideSvd)

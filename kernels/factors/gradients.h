@@ -1,8 +1,9 @@
-// The backward passes of the real SVD, polar factor and null vector, from the forward factors.
-// torchsketch/linalg/decompositions has the same rules, with their reasons.
+// The backward passes of the real SVD, eigenvectors, polar factor and null vector, from the forward
+// factors. torchsketch/linalg/decompositions has the same rules, with their reasons.
 #pragma once
 
 #include "decomposition.h"
+#include "qr_gradient.h"
 
 namespace ts {
 namespace {
@@ -26,7 +27,7 @@ class FactorGradient {
         V_(arena.take(n_, n_)),
         core_(arena.take(operation == kNullGradient ? 2 : n_, n_)),
         J_(arena.take(operation == kNullGradient ? 0 : n_, n_)),
-        K_(arena.take(operation == kSvdGradient ? n_ : 0, n_)),
+        K_(arena.take(operation == kSvdGradient || operation == kEighGradient ? n_ : 0, n_)),
         values_(arena.take(1, n_)),
         bar_(arena.take(1, n_)) {}
 
@@ -34,11 +35,13 @@ class FactorGradient {
     team_.load(V_, item_[kRight], n_, n_);
     team_.load(values_, item_[kValues], 1, n_);
     load_or_clear(bar_, kValuesBar, 1, n_);
-    const T largest = values_[0];
-    unit_ = largest == T{} ? T{} : splat<T>(1) / largest;
+    const T largest = larger(magnitude(values_[0]), magnitude(values_[n_ - 1]));
+    const T least_normal = power_of_two(splat<T>(1 - LimitsOf<T>::bias));
+    unit_ = largest == T{} ? T{} : splat<T>(1) / larger(largest, least_normal);
     team_.wait();
     map(team_, values_, values_, 1, n_, [&](Pack x) { return x * unit_; });
     operation_ == kNullGradient ? of_null_vector() : of_factors();
+    if (operation_ == kEighGradient) fold_into_lower_triangle();
     if (item_.has(kLeftOut)) team_.store(item_[kLeftOut], Y_, n_, m_, Unchanged{});
   }
 
@@ -48,11 +51,9 @@ class FactorGradient {
   }
 
   // 1 / x for a sum or difference of values over the largest, or 0 if it is only rounding error.
-  TS_INLINE T reciprocal(T x) const {
-    return magnitude(x) <= splat<T>(LimitsOf<T>::eps * (n_ + 8)) ? T{} : splat<T>(1) / x;
-  }
+  TS_INLINE T reciprocal(T x) const { return reciprocal_above_rounding(x, n_); }
 
-  // The gradient is (U core + (I - U U') U_bar / values) V'.
+  // The gradient is (U core + (I - U U') U_bar / values) V'. For eigenvectors, U is V.
   TS_FUNCTION void of_factors() {
     const bool is_polar = operation_ == kPolarGradient, is_tall = m_ > n_;
     TS_UNROLL
@@ -75,7 +76,9 @@ class FactorGradient {
         const T half = unit_ * RealOf<T>(0.5);
         const T alike =
             is_polar ? T{} : (left + right) * reciprocal(values_[j] - values_[i]) * half;
-        const T opposite = (left - right) * reciprocal(values_[j] + values_[i]) * half;
+        const T opposite = operation_ == kEighGradient
+                               ? T{}
+                               : (left - right) * reciprocal(values_[j] + values_[i]) * half;
         core_(i, j) = alike + opposite, core_(j, i) = alike - opposite;
       }
     });
@@ -84,6 +87,13 @@ class FactorGradient {
                [&](int j) { return is_tall ? reciprocal(values_[j]) * unit_ : T{}; });
     multiply<kAdd>(team_, U_bar_, core_.transposed(), U_, n_, n_, m_);
     multiply<kAssign>(team_, Y_, V_.transposed(), U_bar_, n_, n_, m_);
+  }
+
+  // An entry below the diagonal also stood for its mirror image, which was never read.
+  TS_INLINE void fold_into_lower_triangle() {
+    team_.spread(n_, [&](int j) {
+      TS_FOR (int i = 0; i < j; ++i) Y_(i, j) += Y_(j, i), Y_(j, i) = T{};
+    });
   }
 
   // With y = (A'WA - least^2)^+ x_bar, it is -W (A x y' + A y x'), and -(A x) (A y) in the weights.
@@ -129,11 +139,14 @@ template <bool is_gradient, bool complex, class Team>
 TS_INLINE Index factor_item(Team& team, const Item<ValueOf<Team>>& item, int operation,
                             FactorShape shape, ValueOf<Team>* memory, bool runs) {
   Arena<Team> arena{memory, 0};
-  if constexpr (is_gradient) {
-    FactorGradient<Team> task(team, item, operation, shape, arena);
+  if constexpr (!is_gradient) {
+    Decomposition<Team, complex> task(team, item, operation, shape, arena);
+    if (runs) task.run();
+  } else if (operation == kQrGradient) {
+    QrGradient<Team> task(team, item, shape, arena);
     if (runs) task.run();
   } else {
-    Decomposition<Team, complex> task(team, item, operation, shape, arena);
+    FactorGradient<Team> task(team, item, operation, shape, arena);
     if (runs) task.run();
   }
   return arena.used;

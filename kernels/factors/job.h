@@ -22,15 +22,17 @@ enum Factoring {
   kSvdGradient,
   kPolarGradient,
   kNullGradient,
+  kEighGradient,
+  kQrGradient,
 };
 
 // Any output may be absent. A complex operand has a second slot for its imaginary parts.
 enum FactorSlot {
-  kGiven,      // rows x columns: T, or for kSvdGradient and kPolarGradient the left factor
+  kGiven,      // rows x columns: T, or for a gradient but kNullGradient the left factor
   kGivenImag,  // or the cotangent of the left factor:
   kLeftBar = kGivenImag,
   kRowWeights,  // rows x 1
-  kRight,       // columns x columns
+  kRight,       // columns x columns: V, or for kQrGradient R
   kRightBar,
   kValues,     // columns x 1
   kValuesBar,  // or, for kNullGradient, the cotangent of the vector

@@ -10,6 +10,12 @@ namespace {
 // and of eps^1.5 times that, are then in range.
 constexpr int kWorkingExponent = 20;
 
+// 1 / x, or 0 if x is only the rounding error of `count` numbers whose largest is near 1.
+template <class T>
+TS_INLINE T reciprocal_above_rounding(T x, int count) {
+  return magnitude(x) <= splat<T>(LimitsOf<T>::eps * (count + 8)) ? T{} : splat<T>(1) / x;
+}
+
 // Unless it is `complex`, no instruction is spent on `im`.
 template <class T, bool complex>
 struct Number {

@@ -152,6 +152,55 @@ def test_single_precision_loses_only_the_condition_number(tensors, rng, name, sc
         assert worst_error(tensors.host(found), expected) <= 10 * eps(np.float32) * 1e3
 
 
+@pytest.mark.parametrize(("m", "n"), [(3, 3), (7, 4), (21, 21), (70, 18)])
+@pytest.mark.parametrize("used", [(0,), (1,), (0, 1)])
+def test_the_backward_pass_of_qr_is_blind_to_the_scale_of_columns(tensors, rng, m, n, used):
+    """The oracle is torch's QR of the unscaled matrix in float64."""
+    A = with_spectrum(rng, (2,), m, n, np.geomspace(1, 1e-2, n)).astype(np.float32)
+    units = torch.tensor(2.0 ** rng.integers(-80, 80, n))
+    scaled = tensors.array(A * units.float().numpy()).requires_grad_()
+    plain = torch.tensor(A).double().requires_grad_()
+    Q, R = torch.linalg.qr(plain)
+    signs = R.diagonal(dim1=-2, dim2=-1).sign()
+    theirs, ours = (Q * signs[:, None], R * signs[..., None]), qr(scaled)
+    ours = ours.Q, ours.R / units.to(scaled)
+    bars = [torch.randn_like(theirs[i]) for i in used]
+    (expected,) = torch.autograd.grad([theirs[i] for i in used], plain, bars)
+    (found,) = torch.autograd.grad([ours[i] for i in used], scaled, [x.to(scaled) for x in bars])
+    error = worst_error(tensors.host(found) * units.numpy(), expected.numpy())
+    assert error <= 10 * eps(np.float32) * 1e2
+
+
+@pytest.mark.parametrize("n", [3, 7, 21])
+@pytest.mark.parametrize("values", [(-2, -0.01), (-1, 1), (0.01, 2)])
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_the_backward_pass_of_eigh_at_any_sign_and_scale(tensors, rng, n, values, scale):
+    """The oracle is torch's gradient in float64, folded into the lower triangle."""
+    V = np.linalg.qr(gaussian(rng, (2, n, n)))[0]
+    A = (V * np.linspace(*values, n) @ V.swapaxes(-1, -2) * scale).astype(np.float32)
+    loss = as_scalar(lambda found: (found[0] / scale, found[1] ** 2))
+    single, double = tensors.array(A).requires_grad_(), torch.tensor(A).double().requires_grad_()
+    (found,) = torch.autograd.grad(loss(eigh(single)), single)
+    (whole,) = torch.autograd.grad(loss(torch.linalg.eigh(double)), double)
+    expected = whole.tril() + whole.mT.tril(-1)
+    assert worst_error(tensors.host(found), expected.numpy()) <= 10 * eps(np.float32) * n**2
+    assert not found.triu(1).any()
+
+
+@pytest.mark.parametrize("name", ["svd", "eigh"])
+def test_values_of_a_subnormal_matrix_have_a_gradient(tensors, name):
+    A = tensors.array(np.diag(np.float32([3e-40, 2e-40, 1e-40]))).requires_grad_()
+    values = FUNCTIONS[name](A)[name == "svd"]
+    assert_close(torch.autograd.grad(values.sum(), A)[0].cpu(), torch.eye(3))
+
+
+def test_both_backward_passes_of_qr_leave_out_the_same_columns(tensors, rng):
+    A = gaussian(rng, (2, 6, 4))
+    A[0, :, 1], A[1, :, 2] = 0, 2 * A[1, :, 0]
+    A, loss = tensors.array(A).requires_grad_(), as_scalar(FUNCTIONS["qr"])
+    assert_close(torch.autograd.grad(loss(A), A)[0], grad(loss)(A))
+
+
 def test_a_row_of_weight_zero_has_a_gradient_in_its_weight(tensors, rng):
     A, weights = tensors.array(gaussian(rng, (6, 3))), tensors.array(np.array([0.0, 0, 1, 1, 2, 2]))
     A[1] = torch.nan

@@ -101,7 +101,7 @@ def _factors(label: str, dtype: str, operation: Factoring, rows: int, columns: i
 
 def _factor_families(dtype: str, complex_dtype: str) -> Iterator[Family]:
     for operation in Factoring:
-        is_square = operation in (Factoring.EIGH, Factoring.ROTATION)
+        is_square = operation in (Factoring.EIGH, Factoring.EIGH_GRADIENT, Factoring.ROTATION)
         yield _factors("part of a warp", dtype, operation, 7 if is_square else 10, 7)
     yield _factors("a thread", dtype, Factoring.SVD, 3, 3)
     yield _factors("a thread", dtype, Factoring.POLAR_GRADIENT, 3, 2)

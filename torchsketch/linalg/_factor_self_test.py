@@ -15,7 +15,14 @@ from torchsketch.backends.native import (
     run_dense,
 )
 from torchsketch.linalg._self_test import gaussian_items
-from torchsketch.linalg.decompositions import by_library, null_vjp, polar_vjp, svd_vjp
+from torchsketch.linalg.decompositions import (
+    by_library,
+    eigh_vjp,
+    null_vjp,
+    polar_vjp,
+    qr_vjp,
+    svd_vjp,
+)
 
 _FORWARD = {
     Factoring.WIDE_QR: Factoring.QR,
@@ -23,6 +30,8 @@ _FORWARD = {
     Factoring.SVD_GRADIENT: Factoring.SVD,
     Factoring.POLAR_GRADIENT: Factoring.POLAR,
     Factoring.NULL_GRADIENT: Factoring.NULL_VECTOR,
+    Factoring.EIGH_GRADIENT: Factoring.EIGH,
+    Factoring.QR_GRADIENT: Factoring.QR,
 }
 
 
@@ -46,6 +55,12 @@ def _gradient_case(
         return (U, bars[0], None, adjoint(Vh), adjoint(bars[2]), S, bars[1]), [
             svd_vjp(outputs, bars)
         ]
+    if operation is Factoring.EIGH_GRADIENT:
+        values, V = outputs
+        return (V, None, None, V, bars[1], values, bars[0]), [eigh_vjp(outputs, bars)]
+    if operation is Factoring.QR_GRADIENT:
+        Q, R = outputs
+        return (Q, bars[0], None, R, bars[1]), [qr_vjp(outputs, bars)]
     result, V, values = outputs
     if operation is Factoring.POLAR_GRADIENT:
         return (result, bars[0], None, V, None, values), [polar_vjp(A, outputs, bars[0])]
@@ -60,7 +75,7 @@ def factor_case(
         operation in (Factoring.WIDE_QR, Factoring.WIDE_SVD),
         _FORWARD.get(operation, operation),
     )
-    A = _known_batch(operation, *((columns, rows) if is_wide else (rows, columns)), is_complex)
+    A = _known_batch(forward, *((columns, rows) if is_wide else (rows, columns)), is_complex)
     weights = None
     if forward is Factoring.NULL_VECTOR:
         weights = np.random.default_rng(2).uniform(0.5, 2, A.shape[:-1])

@@ -87,7 +87,7 @@ def _primitive(
     kind: Factoring,
     jvp: Callable[..., Arrays],
     vjp: Callable[..., Arrays],
-    real_vjp: Callable[..., Arrays | None] | None = None,
+    real_vjp: Callable[..., Arrays | None],
 ) -> Primitive:
     """`real_vjp` is the real backward pass, and gives None where no kernel serves."""
 
@@ -101,7 +101,7 @@ def _primitive(
 
     def fused(call: Call, cotangents: Arrays, needs: Sequence[bool]) -> Arrays:
         serves = call.settings.is_whole and not call.backend.is_complex(call.operands[0])
-        found = real_vjp(call, cotangents, needs) if real_vjp and serves else None
+        found = real_vjp(call, cotangents, needs) if serves else None
         return found or gradients(call, cotangents, needs)
 
     def stays_on_device(call: Call) -> bool:
@@ -117,7 +117,7 @@ def _primitive(
         partial(_describe, kind),
         tangents,
         gradients,
-        fused if real_vjp else None,
+        fused,
         FactorSettings,
         stays_on_device=stays_on_device,
     )
@@ -150,12 +150,30 @@ def _svd_vjp_by_kernel(call: Call, cotangents: Arrays, needs: Sequence[bool]) ->
 
 #: Takes A. Gives U, S and Vh, or only S.
 SVD: Primitive = _primitive("svd", Factoring.SVD, _svd_jvp, _svd_vjp, _svd_vjp_by_kernel)
+
+
+# QR and eigenvectors
+
+
+def _qr_vjp_by_kernel(call: Call, cotangents: Arrays, needs: Sequence[bool]) -> Arrays | None:
+    (Q, R), (Q_bar, R_bar) = call.outputs, cotangents
+    if R.shape[-2] < R.shape[-1]:  # No kernel takes a wide matrix.
+        return None
+    return by_kernel(Factoring.QR_GRADIENT, (Q, Q_bar, None, R, R_bar), False)
+
+
+def _eigh_vjp_by_kernel(call: Call, cotangents: Arrays, needs: Sequence[bool]) -> Arrays | None:
+    (values, V), (values_bar, V_bar) = call.outputs, cotangents
+    return by_kernel(Factoring.EIGH_GRADIENT, (V, None, None, V, V_bar, values, values_bar), False)
+
+
 #: Takes A. Gives Q and R.
 QR = _primitive(
     "qr",
     Factoring.QR,
     lambda call, tangents: qr_jvp(call.outputs, tangents[0]),
     lambda call, cotangents: [qr_vjp(call.outputs, cotangents)],
+    _qr_vjp_by_kernel,
 )
 #: Takes A. Gives the eigenvalues and the eigenvectors.
 EIGH = _primitive(
@@ -163,6 +181,7 @@ EIGH = _primitive(
     Factoring.EIGH,
     lambda call, tangents: eigh_jvp(call.outputs, tangents[0]),
     lambda call, cotangents: [eigh_vjp(call.outputs, cotangents)],
+    _eigh_vjp_by_kernel,
 )
 
 

@@ -20,7 +20,7 @@ class _Settings(NamedTuple):
     needed: int
 
 
-_FUSED = ("pinv", "lstsq", "svd", "polar", "null_vector")
+_FUSED = ("pinv", "lstsq", "svd", "polar", "null_vector", "eigh", "qr")
 
 
 def _unpacked(call: Call) -> tuple[Primitive, Call, Arrays, list[bool]]:

@@ -17,6 +17,8 @@ class Factoring(IntEnum):
     SVD_GRADIENT = 8
     POLAR_GRADIENT = 9
     NULL_GRADIENT = 10
+    EIGH_GRADIENT = 11
+    QR_GRADIENT = 12
 
     @property
     def is_gradient(self) -> bool:
