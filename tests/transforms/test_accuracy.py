@@ -135,6 +135,23 @@ def test_over_weights_and_graded_rows(tensors, dtype, m, n, graded, decades, dam
     case(m, n, dtype, condition, decades, damped, graded).check(tensors)
 
 
+def test_no_order_of_a_few_mildly_graded_rows_is_unlucky(monkeypatch):
+    monkeypatch.setenv("TORCHSKETCH_KERNELS", "off")
+    for seed in range(40):
+        few = Case(
+            3,
+            4,
+            np.float32,
+            (most_condition(np.float32) / 10) ** 0.5,
+            decades=2,
+            graded=True,
+            seed=seed,
+        )
+        given = [TORCH.array(x) for x in (few.A, few.B, few.ridge)]
+        in_B = backward(few.solution, given, TORCH.array(few.cotangent))[1]
+        few.assert_accurate(f"seed {seed}", TORCH.host(in_B), *(x[1] for x in few.gradients))
+
+
 @pytest.mark.parametrize(("condition", "decades"), [(5e4, 0), (10, 7)])
 @pytest.mark.parametrize(("m", "n"), [(60, 30), (1200, 6)])
 def test_one_matrix_at_a_time_and_in_chunks(tensors, m, n, condition, decades):

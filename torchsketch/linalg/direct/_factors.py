@@ -62,7 +62,7 @@ def _declining(inverse: Inverse, declined: Mask) -> Inverse:
 def by_householder(problem: Scaled, B: Array | None, heavy: float) -> Factors:
     """The library's QR. With a ridge or zeros on top, only heavy rows need sorting."""
     backend, cutoff, (m, n) = backend_of(problem.T), problem.cutoff, problem.T.shape[-2:]
-    on_top = problem.has_ridge or problem.is_weighted
+    on_top = problem.has_ridge or problem.pads
     M, Q, coordinates = problem.stacked() if on_top else problem.T, None, None
     if B is None:
         Q, R = backend.qr(M)

@@ -25,6 +25,10 @@ from torchsketch.linalg.direct._factors import Factorize, Factors
 from torchsketch.linalg.direct._hazards import HEAVY, HEAVY_IN_DERIVATIVES, has_heavy_weights
 from torchsketch.linalg.direct._scaling import Scaled
 
+# With few columns, an unlucky order of the rows can cost a derivative a digit, unless QR has zeros
+# on top. With more, the rounding errors average out, and the zeros would only cost time.
+_FEW_COLUMNS = 32
+
 
 def _rank(problem: Scaled, factors: Factors) -> Array:
     return replace_items(factors.inverse.rank, problem.failed, -1)
@@ -50,7 +54,7 @@ def lstsq_by(
         A, B, options, root_scale = unweighted(A, B, weights, options)
     side_scale = unit_scale(B, -2)
     failed = xp.any(xp.isnan(side_scale), axis=(-2, -1))
-    problem = Scaled(adjoint(A) if wide else A, options, failed, is_weighted=weights is not None)
+    problem = Scaled(adjoint(A) if wide else A, options, failed, pads=weights is not None)
     T, B = problem.T, replace_items(B * side_scale, problem.failed, 0)
     factors = factorize(problem, None if wide else B, HEAVY)
     if wide:
@@ -83,9 +87,8 @@ def solves_by(
     """x = S T'W L, r = L - T x, z = S s, p = T z and the rank, for a tall T at a moderate scale."""
     roots = roots_of(weights)
     heavy = roots is not None and has_heavy_weights(roots, T.shape[-1])
-    problem = Scaled(
-        weigh_rows(T, roots), options, is_weighted=roots is not None, needs_sorting=heavy
-    )
+    pads = roots is not None or T.shape[-1] <= _FEW_COLUMNS
+    problem = Scaled(weigh_rows(T, roots), options, pads=pads, needs_sorting=heavy)
     weighted_L, scale = weigh_rows(L, roots), problem.scale[..., None, None]
     factors = factorize(problem, weighted_L, HEAVY_IN_DERIVATIVES)
     inverse, y = factors.inverse, factors.inverse.apply(s, True) * scale

@@ -31,10 +31,12 @@ class Scaled:
         options: Filter,
         failed: Mask = None,
         *,
-        is_weighted: bool = False,
+        pads: bool = False,
         needs_sorting: Mask = False,
     ) -> None:
-        xp, self.is_weighted = namespace(T), is_weighted
+        xp = namespace(T)
+        #: Whether QR gets zero rows on top, so that its errors do not depend on the order of T's.
+        self.pads = pads
         #: The items whose rows must be sorted, whatever T holds.
         self.needs_sorting = needs_sorting
         self.has_ridge, self.eps = options.ridge is not None, entry_eps(T, options.single)
