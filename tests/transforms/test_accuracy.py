@@ -38,6 +38,9 @@ REVERSE = {
 class Case:
     """A small batch, with its true derivatives and the errors of the sorted QR."""
 
+    #: How many times the QR's error is allowed.
+    factor = 10
+
     def __init__(self, m, n, dtype, condition, decades=0, damped=False, graded=False, seed=0):
         rng, real = np.random.default_rng(seed), np.finfo(dtype).dtype
         A = of_rank(rng, (ITEMS,), m, n, min(m, n), dtype, condition)
@@ -66,6 +69,10 @@ class Case:
             self.B * gaussian(rng, self.B.shape, dtype),
         )
 
+    @property
+    def arguments(self):
+        return [self.A, self.B, self.ridge, self.weights][: 3 + self.has_weights]
+
     def _each(self, rule, solver, *rest):
         arrays = zip(self.A, self.B, self.weights, self.ridge, *rest, strict=True)
         return [rule(solver, *item) for item in arrays]
@@ -91,21 +98,24 @@ class Case:
         def error(x):
             return worst_error(x.reshape(ITEMS, -1), exact.reshape(ITEMS, -1), axis=-1)
 
-        assert error(found) <= 10 * max(*map(error, by_qr), eps(self.A.dtype)), what
+        assert error(found) <= self.factor * max(*map(error, by_qr), eps(self.A.dtype)), what
 
     def check(self, tensors, **options):
         function = functools.partial(self.solution, **options)
-        given = [self.A, self.B, self.ridge, self.weights][: 3 + self.has_weights]
         for path, gradient in REVERSE.items():
             found = gradient(
-                function, list(map(tensors.array, given)), tensors.array(self.cotangent)
+                function, list(map(tensors.array, self.arguments)), tensors.array(self.cotangent)
             )
             for name, *values in zip(
                 ["A", "B", "ridge", "weights"], found, *self.gradients, strict=False
             ):
                 if name != "ridge" or self.damped:
                     self.assert_accurate(f"{path}, in {name}", tensors.host(values[0]), *values[1:])
-        A, B, *rest = map(tensors.array, given)
+        self.check_forward_mode(tensors, **options)
+
+    def check_forward_mode(self, tensors, **options):
+        function = functools.partial(self.solution, **options)
+        A, B, *rest = map(tensors.array, self.arguments)
         directions = tensors.array(self.dA), tensors.array(self.dB)
         found = torch.func.jvp(lambda A, B: function(A, B, *rest), (A, B), directions)[1]
         self.assert_accurate("forward mode", tensors.host(found), *self.tangents)
@@ -150,6 +160,16 @@ def test_no_order_of_a_few_mildly_graded_rows_is_unlucky(monkeypatch):
         given = [TORCH.array(x) for x in (few.A, few.B, few.ridge)]
         in_B = backward(few.solution, given, TORCH.array(few.cotangent))[1]
         few.assert_accurate(f"seed {seed}", TORCH.host(in_B), *(x[1] for x in few.gradients))
+
+
+@pytest.mark.parametrize("damped", [False, True])
+def test_forward_mode_does_not_magnify_the_error_of_the_residual(damped):
+    """Without refinement of the residual, the worst of these is at 4 to 10 times the QR's error."""
+    condition = (most_condition(np.float32) / 10) ** 0.5
+    for seed in range(30):
+        graded = Case(12, 5, np.complex64, condition, 2, damped, graded=True, seed=seed)
+        graded.factor = 3
+        graded.check_forward_mode(TORCH)
 
 
 @pytest.mark.parametrize(("condition", "decades"), [(5e4, 0), (10, 7)])

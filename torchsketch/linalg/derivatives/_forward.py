@@ -53,13 +53,25 @@ def _across_cut(at: Linearization, d: Tangents, cut: Cut, short: Array) -> Array
     return matmul(cut.couple(dH), short)
 
 
+def _refined_residual(at: Linearization, found: Solves) -> Array:
+    """r after one step of refinement on T'W r = ridge x.
+
+    An error e in x leaves T e in r. That is small, but S d(T'W) multiplies it by the square of the
+    condition number.
+    """
+    ridge = at.options.ridge
+    step = at.solve(found.r, None if ridge is None else -found.x * ridge[..., None, None])
+    return step.r - step.p
+
+
 def fit_tangents(
     at: Linearization, d: Tangents, L: Array, dL: Array | None, found: Solves, cut: Cut | None
 ) -> tuple[Array, Array]:
     """dx = S T'W (dL - dT x) + S (d(T'W) r - dridge x) + Pi dH S x, and dr."""
     x = found.x
+    r = found.r if d.T is None and d.weights is None else _refined_residual(at, found)
     misfit = total(zeros_like(L), dL, None if d.T is None else -matmul(d.T, x))
-    change, coupling = at.solve(misfit, _pull(at, d, found.r, -x)), _into_dropped(at, d, x)
+    change, coupling = at.solve(misfit, _pull(at, d, r, -x)), _into_dropped(at, d, x)
     dr = change.r - change.p
     if cut is not None:
         across = _across_cut(at, d, cut, adjoint_times(at.T, at.weigh(L)))
