@@ -17,8 +17,9 @@ DTYPES = pytest.mark.parametrize("dtype", ["float32", "float64"])
 
 
 def _matrices(name, shape, dtype):
-    A = np.random.default_rng(0).standard_normal(shape).astype(dtype)
-    return torch.from_numpy(A + A.mT if name == "eigh" else A)
+    real, imaginary = np.random.default_rng(0).standard_normal((2, *shape))
+    A = (real + 1j * imaginary if "complex" in dtype else real).astype(dtype)
+    return torch.from_numpy(A + A.mT.conj() if name == "eigh" else A)
 
 
 @DTYPES
@@ -31,10 +32,7 @@ def test_forward(compare, name, shape, dtype):
     compare(f"{name} {shape} {dtype}", lambda: ours(A), peers, seconds=0.2)
 
 
-@DTYPES
-@pytest.mark.parametrize("shape", [*BATCHES, (64, 3, 3)], ids=str)
-@pytest.mark.parametrize("name", PEERS)
-def test_with_backward(compare, name, shape, dtype):
+def _compare_with_backward(compare, name, shape, dtype):
     A = _matrices(name, shape, dtype).requires_grad_()
 
     def step(function):
@@ -49,6 +47,23 @@ def test_with_backward(compare, name, shape, dtype):
         peers,
         seconds=0.2,
     )
+
+
+@DTYPES
+@pytest.mark.parametrize("shape", [*BATCHES, (64, 3, 3)], ids=str)
+@pytest.mark.parametrize("name", PEERS)
+def test_with_backward(compare, name, shape, dtype):
+    _compare_with_backward(compare, name, shape, dtype)
+
+
+@pytest.mark.parametrize("batch", [64, 4096])
+@pytest.mark.parametrize("n", [3, 9])
+@pytest.mark.parametrize(
+    ("name", "widening", "dtype"),
+    [("qr", 2, "float32"), ("qr", 1, "complex64"), ("eigh", 1, "complex64")],
+)
+def test_with_a_backward_pass_that_is_not_compiled(compare, name, widening, dtype, n, batch):
+    _compare_with_backward(compare, name, (batch, n, widening * n), dtype)
 
 
 @pytest.mark.parametrize(

@@ -186,8 +186,10 @@ assert torch.overrides.resolve_name(torch.svd) == "torch.svd"
         ("pinv", (16, 16), False, False),
         ("eigh", (256, 4, 4), False, True),
         ("eigh", (256, 4, 4), True, False),
-        ("eigh", (4096, 4, 4), True, True),
-        ("qr", (4096, 4, 4), True, False),
+        ("eigh", (512, 4, 4), True, True),
+        ("qr", (512, 4, 4), True, True),
+        ("qr", (4096, 4, 6), True, False),
+        ("qr", (4096, 4, 6), False, True),
     ],
 )
 def test_what_is_taken(rng, name, shape, trains, is_taken):

@@ -11,9 +11,10 @@ from torchsketch.compat._torch_rules import is_served
 
 # Below this much work, our fixed cost in Python outweighs what the kernels save.
 _USUAL_WORK = 2048
-_LEAST_WORK = {"matrix_rank": 4096, "qr": 8192, "lstsq": 16_384}
-# The backward passes of these two are dozens of operations, where torch's are a few.
-_LEAST_WORK_WITH_DERIVATIVES = {"eigh": 32_768, "qr": math.inf}
+_LEAST_WORK = {"matrix_rank": 8192, "qr": 8192, "lstsq": 16_384}
+_LEAST_WORK_WITH_DERIVATIVES = {"eigh": 8192}
+# Where no kernel has the backward pass, it is dozens of operations, and torch's is a few.
+_LEAST_WORK_WITHOUT_BACKWARD_KERNEL = {"eigh": 32_768, "qr": math.inf}
 # A complex matrix takes more steps in Python.
 _COMPLEX_FACTOR = 4
 # The kernels gain by taking many small matrices at once.
@@ -28,14 +29,18 @@ def _work(A: Any) -> float:
     return math.prod(A.shape[:-2]) * (8 + short * short + short * long / 16)
 
 
+def _least_work(function: str, A: Any) -> float:
+    least: float = _LEAST_WORK.get(function, _USUAL_WORK)
+    if function in _LEAST_WORK_WITHOUT_BACKWARD_KERNEL and backend_of(A).is_differentiated(A):
+        has_kernel = not A.is_complex() and A.shape[-2] >= A.shape[-1]
+        limits = _LEAST_WORK_WITH_DERIVATIVES if has_kernel else _LEAST_WORK_WITHOUT_BACKWARD_KERNEL
+        least = limits.get(function, least)
+    return least * (_COMPLEX_FACTOR if A.is_complex() else 1)
+
+
 def is_faster(function: str, A: Any) -> bool:
     """`function` is the name of a rule in _torch_rules.py."""
-    if not is_served(A):
-        return False
-    least: float = _LEAST_WORK.get(function, _USUAL_WORK)
-    if function in _LEAST_WORK_WITH_DERIVATIVES and backend_of(A).is_differentiated(A):
-        least = _LEAST_WORK_WITH_DERIVATIVES[function]
-    if _work(A) < least * (_COMPLEX_FACTOR if A.is_complex() else 1):
+    if not is_served(A) or _work(A) < _least_work(function, A):
         return False
     if not (has_cuda_kernels(A.device.index) if A.is_cuda else instruction_set()):
         return False
