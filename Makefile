@@ -62,8 +62,8 @@ test-drop-in: install
 	$(BIN)/pip install --quiet --group drop-in
 	$(PYTEST) tests/compat
 	cd build && PYTHONPATH=../tests/compat ../$(BIN)/pytest -q -c /dev/null -p on_compat -p no:cacheprovider \
-		--pyargs numpy.linalg.tests.test_linalg scipy.linalg.tests.test_basic \
-		-k "pinv or lstsq or svd or MatrixRank or eigh or qr"
+		--pyargs numpy.linalg.tests.test_linalg scipy.linalg.tests.test_basic scipy.linalg.tests.test_decomp \
+		-k "(pinv or lstsq or svd or MatrixRank or eigh or qr) and not (TestQR and test_lwork)"
 
 # Derived GPU times, from counts. docs/gpu-model.md explains them.
 gpu-model: install

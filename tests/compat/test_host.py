@@ -80,6 +80,28 @@ def test_the_same_errors(library, name, arguments):
     assert str(found.value) == str(expected.value)
 
 
+def test_one_qr_fits_the_functions_that_are_passed_through(rng):
+    A, c = rng.normal(size=(7, 4)), rng.normal(size=7)
+    R, rotated = our_scipy.qr(A, mode="economic")[1], our_scipy.qr_multiply(A, c)[0]
+    assert_allclose(np.linalg.solve(R, rotated), np.linalg.lstsq(A, c, rcond=None)[0])
+
+
+@pytest.mark.parametrize(("shape", "mode"), [((7, 4), "economic"), ((4, 7), "full"), ((4, 4), "r")])
+def test_a_batch_of_qr_is_scipys_but_for_the_signs(rng, shape, mode):
+    A = rng.normal(size=(3, *shape))
+    expected = zip(*(scipy.linalg.qr(x, mode=mode) for x in A), strict=True)
+    for x, y in zip(our_scipy.qr(A, mode=mode), expected, strict=True):
+        assert_allclose(abs(x), np.abs(y), atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"), [((1, 50_000), {}), ((3, 3), {"lapack_driver": "gesvd"})]
+)
+def test_an_svd_that_is_left_to_scipy(monkeypatch, shape, options):
+    monkeypatch.setattr(scipy.linalg, "svd", lambda *_: "SciPy's")
+    assert our_scipy.svd(np.ones(shape), **options) == "SciPy's"
+
+
 def test_singular_values_cost_nothing_until_they_are_read(monkeypatch):
     A = np.diag([3.0, 2])
     with monkeypatch.context() as patch:

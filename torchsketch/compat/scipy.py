@@ -121,6 +121,12 @@ def lstsq(
     return with_singular_values((x[:, column], residuals, rank), A, A.real.dtype)
 
 
+def _overflows(A: Any, full_matrices: bool) -> bool:
+    """Whether U or Vh is beyond LAPACK's 32-bit indices, which SciPy refuses."""
+    short, long = sorted(A.shape[-2:])
+    return bool(long * (long if full_matrices else short) > np.iinfo(np.int32).max)
+
+
 def svd(
     a: Any,
     full_matrices: bool = True,
@@ -144,7 +150,7 @@ def svd(
     check_finite : bool, default True
         Raise for NaN or inf.
     lapack_driver : {"gesdd", "gesvd"}, default "gesdd"
-        Has no effect on our kernels.
+        With "gesvd", which is chosen for matrices that "gesdd" fails on, the call goes to SciPy.
 
     Returns
     -------
@@ -163,7 +169,8 @@ def svd(
     >>> la.svd([[3.0, 4.0]])[2][0].round(6)
     array([0.6, 0.8])
     """
-    if (A := served(a)) is None or lapack_driver not in ("gesdd", "gesvd"):
+    A = served(a)
+    if A is None or lapack_driver != "gesdd" or (compute_uv and _overflows(A, full_matrices)):
         return scipy.linalg.svd(
             a, full_matrices, compute_uv, overwrite_a, check_finite, lapack_driver
         )
@@ -282,12 +289,13 @@ def qr(
     pivoting: bool = False,
     check_finite: bool = True,
 ) -> Any:
-    """As ``scipy.linalg.qr``, but the diagonal of R is not negative.
+    """As ``scipy.linalg.qr``, but in a batch that we take, the diagonal of R is not negative.
 
     Parameters
     ----------
     a : array_like, shape (..., m, n)
-        The matrices.
+        The matrices. A single one goes to SciPy, so that its signs fit those of ``qr_multiply``
+        and of every mode.
     overwrite_a : bool, default False
         Allows SciPy to change the input. We never do.
     lwork : int, optional
@@ -313,12 +321,12 @@ def qr(
     Examples
     --------
     >>> from torchsketch.compat import scipy as la
-    >>> la.qr([[3.0], [4.0]], mode="economic")[1].round(6)
-    array([[5.]])
+    >>> la.qr([[[3.0], [4.0]]], mode="economic")[1].round(6)
+    array([[[5.]]])
     """
     A = None if pivoting or lwork is not None else served(a)
-    if A is not None and (
-        mode == "economic" or (mode in ("full", "r") and A.shape[-2] <= A.shape[-1])
-    ):
-        return tuple(linalg.qr(A))[mode == "r" :]
+    if A is not None and A.ndim > 2:
+        is_tall = A.shape[-2] > A.shape[-1]
+        if mode == "economic" or (mode in ("full", "r") and not is_tall):
+            return tuple(linalg.qr(A))[mode == "r" :]
     return scipy.linalg.qr(a, overwrite_a, lwork, mode, pivoting, check_finite)
