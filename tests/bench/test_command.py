@@ -6,7 +6,6 @@ import shutil
 import signal
 import subprocess
 import sys
-from functools import partial
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -14,6 +13,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+from support.processes import start_interruptible
 
 from torchsketch.bench import _advice, _contenders, _model_jobs, _timing
 from torchsketch.bench._cases import TASKS
@@ -177,9 +177,7 @@ def test_an_interrupted_run_keeps_its_rows(tmp_path, interruption, code):
         "--out",
         tmp_path,
     ]
-    # A shell's background jobs, and so their children, start with Ctrl-C ignored.
-    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, preexec_fn=heed) as process:
+    with start_interruptible(command, stdout=subprocess.PIPE, text=True) as process:
         next(line for line in process.stdout if "numpy.linalg.pinv" in line)
         process.send_signal(interruption)
         assert process.wait(60) == code

@@ -1,7 +1,6 @@
 """`torchsketch resistance`."""
 
 import signal
-import subprocess
 import sys
 import time
 
@@ -9,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from support.graphs import saved
+from support.processes import start_interruptible
 
 from torchsketch.bench._inputs import grid
 from torchsketch.cli import main
@@ -37,9 +37,7 @@ def test_ctrl_c_leaves_the_old_output_and_nothing_else(tmp_path):
     np.savetxt(tmp_path / "mesh.txt", grid(45, 45, 45), "%d")
     out = saved(tmp_path, "out.csv", "old")
     command = [sys.executable, "-m", "torchsketch", "resistance", tmp_path / "mesh.txt", "-o", out]
-    with subprocess.Popen(
-        command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    ) as process:
+    with start_interruptible(command) as process:
         while len(list(tmp_path.iterdir())) < 3 and process.poll() is None:
             time.sleep(0.05)
         time.sleep(0.5)
