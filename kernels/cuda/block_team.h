@@ -21,7 +21,8 @@ struct BlockTeam {
   static constexpr bool has_one_item = true, has_many_groups = true, has_room = false;
   // A block of several warps keeps this many entries at the start of shared memory, for its sums.
   static constexpr int kMostWarps = 8;
-  static constexpr int kMostHeld = 16;
+  // A line takes 16 registers at most. _HELD_BYTES in cuda/_dense_tiers.py keeps to that.
+  static constexpr int kMostHeld = 64 / sizeof(Real);
 
   // Where a kernel is compiled for these five, loops over them unroll.
   const int threads, group_size;

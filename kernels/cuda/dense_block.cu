@@ -37,6 +37,17 @@ TS_INLINE void compress_slab(Team& team, const BlockArguments& arguments, Shape 
   solve_fully<TS_OPERATION>(team, item, shape, workspace);
 }
 
+// Addresses in a global workspace take two registers each, which leaves too few for the item's own.
+// Shared memory is nearly empty then, so the item is kept there.
+TS_INLINE const Item<Real>& in_shared_memory(const Team& team, const Item<Real>& item, int place) {
+  static_assert(sizeof item <= 512, "raise _ITEM_BYTES in cuda/_dense_tiers.py");
+  Item<Real>& kept =
+      reinterpret_cast<Item<Real>*>(ts_shared + Team::kMostWarps * sizeof(Real))[place];
+  team.wait();
+  team.spread(1, [&](int) { kept = item; });
+  return kept;
+}
+
 // The first of the items index, index + step, ... that is declined. Each thread looks at several
 // at a time, so that their loads overlap.
 TS_INLINE Index next_declined(const Team& team, const Job& job, Index index, Index step) {
@@ -73,6 +84,7 @@ extern "C" __global__ void __launch_bounds__(TS_BLOCK, TS_RESIDENT)
   const Shape shape{rows,   int(TS_COLUMNS),  int(TS_SIDES),       chunk,
                     kFirst, bool(job.paired), bool(job.compressed)};
   if (workspace_size<TS_OPERATION>(team, shape) > arguments.entries) __trap();
+  if (team.held > team.kMostHeld) __trap();
 
   const unsigned teams = blockDim.x / team.threads, own = threadIdx.x / team.threads;
   const Index first = Index(blockIdx.x) * teams + own, step = Index(gridDim.x) * teams;
@@ -90,8 +102,9 @@ extern "C" __global__ void __launch_bounds__(TS_BLOCK, TS_RESIDENT)
       if constexpr (TS_OPERATION == kCompress) {
         compress_slab(team, arguments, shape, index, workspace);
       } else {
-        const Index rank =
-            solve_fully<TS_OPERATION>(team, item_in_place<Real>(job, index), shape, workspace);
+        const Item<Real> item = item_in_place<Real>(job, index);
+        const Index rank = solve_fully<TS_OPERATION>(
+            team, TS_GLOBAL ? in_shared_memory(team, item, own) : item, shape, workspace);
         if (team.thread == 0) job.rank[index] = team.imaginary && rank > 0 ? rank / 2 : rank;
       }
     }

@@ -44,7 +44,7 @@ struct SmallGraphsArguments {
 
 }  // namespace ts
 
-extern "C" __global__ void __launch_bounds__(64)
+extern "C" __global__ void __launch_bounds__(64, 16)
     small_graphs(const ts::SmallGraphsArguments arguments) {
   arguments.for_gradient ? ts::run<ts::Dual<double>>(arguments.job)
                          : ts::run<double>(arguments.job);

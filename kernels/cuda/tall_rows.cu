@@ -13,6 +13,15 @@ using Real = TS_REAL;
 using Team = BlockTeam<Real, kTiled>;
 constexpr int kThreads = 256;
 
+// The same value, but CUDA's compiler cannot tell. In a loop, what follows from it is then computed
+// where it is needed. Otherwise that would move out of the loop, and hold a register throughout.
+TS_INLINE int opaque(int value) {
+#ifdef __CUDACC_RTC__
+  asm volatile("" : "+r"(value));
+#endif
+  return value;
+}
+
 // Nothing here is scaled, so each column must be of moderate size, or zero.
 TS_INLINE bool has_moderate_columns(const Team& team, View<Real> A, int rows, int columns) {
   bool is_extreme = false;
@@ -34,12 +43,9 @@ extern "C" __global__ void __launch_bounds__(ts::kThreads, 2)
   const Job& job = arguments.job;
   Team team(kThreads, 1);
   const Slab slab(arguments);
-  const Item<Real> item = item_in_place<Real>(job, slab.item),
-                   small = item_in_place<Real>(arguments.small, slab.item);
+  const Item<Real> small = item_in_place<Real>(arguments.small, slab.item);
   const int size = job.columns, nrhs = job.nrhs;
   Arena<Team> arena{reinterpret_cast<Real*>(ts_shared) + team.kMostWarps, 0};
-  Chunk<Team, Real> chunk(team, item, kGradient, {job.rows, size, nrhs, int(arguments.chunk)},
-                          arena);
   const Matrix<Team> U = arena.take(size, 2 * nrhs), swapped = arena.take(size, 2 * nrhs);
   team.entries(size, nrhs, [&](int j, int k) {
     U(j, k) = small[kShortOut](j, k), U(j, nrhs + k) = small[kDualOut](j, k);
@@ -50,12 +56,18 @@ extern "C" __global__ void __launch_bounds__(ts::kThreads, 2)
   gradients.prepare(team);
 
   Real fourth_powers = 0;
-  for (chunk.start = slab.begin; chunk.start < slab.end; chunk.start += arguments.chunk) {
-    chunk.length = int(smaller(slab.end - chunk.start, arguments.chunk));
+  for (Index start = slab.begin; start < slab.end; start += arguments.chunk) {
+    // The layout is made afresh for each chunk, so that its addresses hold no registers meanwhile.
+    const Item<Real> item = item_in_place<Real>(job, slab.item);
+    const Shape shape{job.rows, opaque(size), opaque(nrhs), opaque(int(arguments.chunk))};
+    Arena<Team> rest = arena;
+    Chunk<Team, Real> chunk(team, item, kGradient, shape, rest);
+    chunk.start = start, chunk.length = int(smaller(slab.end - start, arguments.chunk));
     chunk.read(nrhs, 2 * nrhs);
-    fourth_powers += chunk.fourth_powers(item.has(kWeights));
     gradients.write(chunk);
+    if (arguments.fourth_powers) fourth_powers += chunk.fourth_powers(item.has(kWeights));
   }
+  if (!arguments.fourth_powers) return;
   fourth_powers = team.team_sum(fourth_powers);
   if (team.thread == 0) arguments.fourth_powers[blockIdx.x] = fourth_powers;
 }

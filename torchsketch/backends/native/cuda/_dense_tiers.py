@@ -44,6 +44,8 @@ _NAMES = {
 _THREAD_WORDS = 127
 # Each thread holds at most this many bytes of a vector, and a chunk has at most this many rows.
 _HELD_BYTES, _LONGEST_CHUNK = 64, 512
+# A team whose workspace is global keeps the addresses of its operands in shared memory.
+_ITEM_BYTES = 512
 # In single precision, a forward kernel that stops early keeps to the registers that this many
 # threads on a multiprocessor leave. A pseudoinverse of one chunk needs fewer.
 _RESIDENT_THREADS, _RESIDENT_PINV_THREADS = 512, 768
@@ -246,7 +248,7 @@ def block_step(
         blocks = min(blocks, card.multiprocessors * resident)
     if team.is_global:
         memory = workspace.take(blocks * teams * entries * width)
-    shared = (PARTIAL_SUMS + (0 if team.is_global else teams * entries)) * width
+    shared = PARTIAL_SUMS * width + teams * (_ITEM_BYTES if team.is_global else entries * width)
     fields = placed, memory, entries, slabs, slab_rows, *map(int, team)
     return Step(
         _block_source(job, team, width),

@@ -137,22 +137,18 @@ def tall_steps(placed: PlacedJob, card: Card, workspace: Workspace) -> list[Step
 
     lines, fixed = 2 * (columns + nrhs + 2), PARTIAL_SUMS + 2 * columns * padded(2 * nrhs)
     chunk = _rows_that_fit(width * lines, width * (fixed + 4 * lines), card, _THREADS)
-    # The tree finds heavy rows itself, as far as they matter for a solution.
-    fields = (
-        placed,
-        small,
-        slabs,
-        slab_rows,
-        chunk,
-        fourth_powers if is_gradient or job.mode.widens else None,
-        None,
-        None,
-    )
     source = source_of("tall_rows", width)
+
+    def step(kernel: str, launch: Launch, uses_powers: bool) -> Step:
+        powers = fourth_powers if uses_powers else None
+        return Step(
+            source, kernel, launch, (placed, small, slabs, slab_rows, chunk, powers, None, None)
+        )
+
+    # The fourth powers reveal heavy rows. The Gram route has summed them already. The tree finds
+    # such rows itself as far as they matter for a solution, so only its gradient needs the sums.
     if is_gradient:
         launch = Launch(job.batch * slabs, _THREADS, width * (fixed + lines * padded(chunk)))
-        steps.append(Step(source, "write_rows", launch, fields))
-    return [
-        *steps,
-        Step(source, "judge", Launch(job.batch, _THREADS, width * PARTIAL_SUMS), fields),
-    ]
+        steps.append(step("write_rows", launch, not job.mode.widens))
+    launch = Launch(job.batch, _THREADS, width * PARTIAL_SUMS)
+    return [*steps, step("judge", launch, is_gradient or job.mode.widens)]
