@@ -13,15 +13,6 @@ using Real = TS_REAL;
 using Team = BlockTeam<Real, kTiled>;
 constexpr int kThreads = 256;
 
-// The same value, but CUDA's compiler cannot tell. In a loop, what follows from it is then computed
-// where it is needed. Otherwise that would move out of the loop, and hold a register throughout.
-TS_INLINE int opaque(int value) {
-#ifdef __CUDACC_RTC__
-  asm volatile("" : "+r"(value));
-#endif
-  return value;
-}
-
 // Nothing here is scaled, so each column must be of moderate size, or zero.
 TS_INLINE bool has_moderate_columns(const Team& team, View<Real> A, int rows, int columns) {
   bool is_extreme = false;
@@ -59,7 +50,7 @@ extern "C" __global__ void __launch_bounds__(ts::kThreads, 2)
   for (Index start = slab.begin; start < slab.end; start += arguments.chunk) {
     // The layout is made afresh for each chunk, so that its addresses hold no registers meanwhile.
     const Item<Real> item = item_in_place<Real>(job, slab.item);
-    const Shape shape{job.rows, opaque(size), opaque(nrhs), opaque(int(arguments.chunk))};
+    const Shape shape = opaque({job.rows, size, nrhs, int(arguments.chunk)});
     Arena<Team> rest = arena;
     Chunk<Team, Real> chunk(team, item, kGradient, shape, rest);
     chunk.start = start, chunk.length = int(smaller(slab.end - start, arguments.chunk));

@@ -51,6 +51,15 @@ struct Shape {
   }
 };
 
+// The same shape, but CUDA's compiler cannot tell. In a loop, what follows from it is then computed
+// where it is needed. Otherwise that would move out of the loop, and hold registers throughout.
+TS_INLINE Shape opaque(Shape shape) {
+#ifdef __CUDACC_RTC__
+  asm volatile("" : "+r"(shape.columns), "+r"(shape.nrhs), "+r"(shape.chunk));
+#endif
+  return shape;
+}
+
 template <class T>
 struct Item {
   View<T> views[kSlots];

@@ -34,11 +34,8 @@ TS_INLINE Index solve_fully(Team& team, const Item<ValueOf<Team>>& item, Shape s
   const bool has_one_attempt =
       team.stops_early || operation == kCompress || (operation == kGradient && shape.compressed);
   for (;;) {
-#ifdef __CUDACC_RTC__
     // Otherwise every address in the workspace would be kept in a register from here to the end.
-    if (Team::has_one_item && !team.stops_early)
-      asm volatile("" : "+r"(shape.columns), "+r"(shape.nrhs), "+r"(shape.chunk));
-#endif
+    if (Team::has_one_item && !team.stops_early) shape = opaque(shape);
     const int rank = int(solve_item<operation>(team, item, shape, memory));
     if (has_one_attempt || rank >= kDeclined) return larger(rank, kDeclined);
     shape.attempt = Attempt(kDeclined - rank);
