@@ -3,56 +3,25 @@
 from __future__ import annotations
 
 import inspect
-import math
 from typing import Any, Literal
 
 import numpy as np
 
 from torchsketch._core import (
-    NOISE_EPS,
     Array,
     ArrayLike,
     ArrayOut,
     HostArray,
     PerItem,
-    adjoint,
     backend_of,
     floating_arrays,
-    matmul,
-    norm,
     on_own_device,
     whole_number,
 )
 from torchsketch.sensors._conventions import feature_names, not_fitted, require_names
+from torchsketch.sensors._modes import Modes, root_mean_square
 from torchsketch.sensors._placement import Pivoting, place_sensors
 from torchsketch.sensors._reconstruction import reconstruct
-from torchsketch.sketch import randomized_svd
-
-# One snapshot in this many is held out to measure the noise, unless each mode has this many.
-_HELD_OUT, _LEAST_SNAPSHOTS_OF_MODE = 5, 50
-
-
-def _root_mean_square(X: Array) -> float:
-    return float(norm(X, tuple(range(X.ndim)))) / math.sqrt(math.prod(X.shape))
-
-
-class _Modes:
-    """The principal components of snapshots."""
-
-    def __init__(self, X: Array, count: int, center: bool, seed: int | None) -> None:
-        backend = backend_of(X)
-        self.mean = backend.xp.mean(X, axis=0) * float(center)
-        centred = (X - self.mean) / math.sqrt(X.shape[0])
-        _, self.deviations, self._Vh = randomized_svd(centred, count, power_iterations=4, seed=seed)
-        self.basis = backend.transpose(self._Vh)
-        # Modes beyond the rank of the snapshots are arbitrary, and must not attract sensors.
-        is_real = self.deviations > NOISE_EPS * backend.eps(X.dtype) * self.deviations[0]
-        self.real_basis = self.basis * backend.cast(is_real, X.dtype)
-
-    def misfit(self, X: Array) -> float:
-        """The root mean square of what they leave unexplained."""
-        centred = X - self.mean
-        return _root_mean_square(centred - matmul(centred, adjoint(self._Vh), self._Vh))
 
 
 def _numbers(table: Any) -> Any:
@@ -232,7 +201,7 @@ class SensorPlacement:
             )
         if sensors > X.shape[1]:
             raise ValueError(f"n_sensors is {sensors}, but there are only {X.shape[1]} feature(s)")
-        found = _Modes(X, modes, self.center, self.seed)
+        found = Modes(X, modes, self.center, self.seed)
         names = ("method", "allowed", "fixed", "costs", "coordinates", "min_spacing")
         self.sensors_ = place_sensors(
             found.real_basis, sensors, **{x: getattr(self, x) for x in names}
@@ -240,26 +209,11 @@ class SensorPlacement:
         self.mean_, self.basis_, self.n_features_in_ = found.mean, found.basis, X.shape[1]
         self._scaled_basis = found.real_basis * backend.cast(found.deviations, X.dtype)
         is_automatic = isinstance(self.ridge, str) and self.ridge == "auto"
-        self.ridge_ = self._noise(X, found) ** 2 if is_automatic else self.ridge
+        self.ridge_ = found.noise(X) ** 2 if is_automatic else self.ridge
         vars(self).pop("feature_names_in_", None)
         if (columns := feature_names(snapshots)) is not None:
             self.feature_names_in_ = columns
         return self
-
-    def _noise(self, X: Array, found: _Modes) -> float:
-        """What modes leave unexplained of snapshots that they were not fitted to.
-
-        Those that they were fitted to would show too little, and with a mode for each, nothing.
-        """
-        backend, places, seen = backend_of(X), np.arange(X.shape[0]), found.misfit(X)
-        is_held = places % _HELD_OUT == _HELD_OUT // 2
-        if X.shape[0] < _HELD_OUT or found.basis.shape[1] * _LEAST_SNAPSHOTS_OF_MODE <= X.shape[0]:
-            return seen
-        held, rest = (
-            backend.xp.take(X, backend.from_host(places[x], X), axis=0) for x in (is_held, ~is_held)
-        )
-        modes = min(found.basis.shape[1], rest.shape[0])
-        return max(seen, _Modes(rest, modes, self.center, self.seed).misfit(held))
 
     def _require_fitted(self) -> None:
         if not hasattr(self, "sensors_"):
@@ -402,4 +356,4 @@ class SensorPlacement:
             Higher is better, and 0 is perfect.
         """
         X = self._rows("snapshots", snapshots, False)
-        return -_root_mean_square(self.predict(self.transform(X)) - X)
+        return -root_mean_square(self.predict(self.transform(X)) - X)
