@@ -36,9 +36,15 @@ from torchsketch.graph.structure._directions import (
     direction_shares,
 )
 from torchsketch.graph.structure._labels import Cells, LabelIndex, warn_if_shuffled
+from torchsketch.graph.structure._matrices import (
+    edges_to_ground,
+    matrix_arcs,
+    mean_of_directions,
+    warn_unless_rows_sum_to_zero,
+)
 from torchsketch.graph.structure._raster import raster_edges
 from torchsketch.graph.structure._reading import Reading
-from torchsketch.graph.structure._topology import Topology, adjacency, pair_keys
+from torchsketch.graph.structure._topology import Topology, adjacency
 
 
 @on_own_device
@@ -315,43 +321,12 @@ class Graph:
     @untraced
     def _from_matrix(cls, name: str, matrix: Any, sign: int, resistances: bool) -> Graph:
         A = operand_of(matrix)
-        backend, xp = A.backend, A.backend.xp
-        if len(A.shape) < 2 or A.shape[-2] != A.shape[-1]:
-            raise ValueError(f"{name} must be square, but has shape {A.shape}")
-        size = A.shape[-1]
-        if A.dense is None:
-            rows, columns, values = A.entries()
-            arcs = np.stack([backend.to_host(rows), backend.to_host(columns)], axis=1)
-            places = np.flatnonzero(backend.to_host(values) != 0)
-            arcs = arcs[places]
-        else:
-            values = xp.reshape(A.dense, (*A.shape[:-2], size * size))
-            places = np.flatnonzero(
-                (backend.to_host(values) != 0).any(axis=tuple(range(values.ndim - 1)))
-            )
-            arcs = np.stack(np.divmod(places, max(size, 1)), axis=1)
-        proper = arcs[:, 0] != arcs[:, 1]
-        arcs, values = (
-            arcs[proper],
-            sign * xp.take(values, backend.from_host(places[proper], values), axis=-1),
-        )
-        if resistances:  # An item of a batch may lack an edge that another has.
-            values = xp.where(values == 0, xp.full_like(values, np.inf), values)
-        directed = cls.from_edges(
-            arcs, values + 0, num_nodes=size, resistances=resistances
-        )._as_arcs(name)
-        # Each link has one or two entries. Taking their mean keeps the weights differentiable.
-        keys = pair_keys(size, arcs)
-        order = np.argsort(keys, kind="stable")
-        ends = [
-            order[np.searchsorted(keys[order], directed._topology.keys, side) - (side == "right")]
-            for side in ("left", "right")
-        ]
-        first, last = (
-            xp.take(directed.weights, backend.from_host(x, values), axis=-1) for x in ends
-        )
+        size, arcs, values = matrix_arcs(name, A, sign, resistances)
+        directed = cls.from_edges(arcs, values, num_nodes=size, resistances=resistances)
+        directed = directed._as_arcs(name)
+        weights = mean_of_directions(directed._topology, directed.weights)
         links = directed._topology.links.astype(np.int64)
-        return cls(Topology(size, links), backend.cast(first / 2 + last / 2, A.dtype), None)
+        return cls(Topology(size, links), A.backend.cast(weights, A.dtype), None)
 
     @classmethod
     def from_adjacency(
@@ -411,28 +386,13 @@ class Graph:
             If the matrix is not square, or gives a weight that is negative or not finite.
         """
         graph, L = cls._from_matrix("laplacian", laplacian, -1, False), operand_of(laplacian)
-        backend, size, rounding = L.backend, graph.num_nodes, graph._rounding_of_degrees()
-        sums = L.times(backend.full((size, 1), 1, L.like))[..., 0]
-        host = backend.to_host(sums)
+        size, rounding = graph.num_nodes, graph._rounding_of_degrees()
         if not ground:
-            if not np.all(np.abs(host) <= rounding):
-                warn_caller(
-                    "the rows of laplacian do not sum to zero, and its diagonal was ignored; "
-                    "ground=True reads each row's excess as an edge to ground",
-                    GraphWarning,
-                )
+            warn_unless_rows_sum_to_zero(L, rounding)
             return graph
-        if len(wrong := np.argwhere(~(host >= -rounding))):
-            raise ValueError(
-                f"row {wrong[0, -1]} of laplacian sums to {host[tuple(wrong[0])]:.3g}, but a "
-                "conductance to ground must be at least 0"
-            )
-        xp, has_excess = backend.xp, host > rounding
-        nodes = np.flatnonzero(has_excess.any(axis=tuple(range(host.ndim - 1))))
-        sums = xp.where(backend.from_host(has_excess, sums), sums, xp.zeros_like(sums))
-        excess = backend.cast(xp.take(sums, backend.from_host(nodes, sums), axis=-1), L.dtype)
-        edges = np.concatenate([graph._topology.edges, np.c_[nodes, np.full_like(nodes, size)]])
-        weights = xp.concat([graph.weights, excess], axis=-1)
+        to_ground, excess = edges_to_ground(L, rounding)
+        edges = np.concatenate([graph._topology.edges, to_ground])
+        weights = L.backend.xp.concat([graph.weights, excess], axis=-1)
         return cls.from_edges(edges, weights, num_nodes=size + 1)
 
     @classmethod
