@@ -80,6 +80,7 @@ struct Lane {
   using Mask = bool;
 
   static TS_INLINE bool any(bool mask) { return mask; }
+  static TS_INLINE bool most(bool mask) { return mask; }
 
   static TS_INLINE T root(T x) {
 #ifdef __CUDACC__
@@ -210,6 +211,19 @@ TS_INLINE T power_of_two(T exponent) {
   using Bits = typename Lane<T>::Bits;
   const T biased = exponent + (mantissa_shift<T>() + splat<T>(LimitsOf<T>::bias));
   return reinterpret<T>(reinterpret<Bits>(biased) << LimitsOf<T>::mantissa);
+}
+
+// The power of two that brings a normal x > 0 into [1, 2), if x is below 2^bias.
+template <class T>
+TS_INLINE T unit_scale(T x) {
+  using Bits = typename Lane<T>::Bits;
+  const Bits field = reinterpret<Bits>(x) >> LimitsOf<T>::mantissa;
+  return reinterpret<T>((2 * LimitsOf<T>::bias - field) << LimitsOf<T>::mantissa);
+}
+
+template <class T>
+TS_INLINE T least_normal() {
+  return power_of_two(splat<T>(1 - LimitsOf<T>::bias));
 }
 
 // The exponent of the power of two that brings `peak` to the working scale.

@@ -8,6 +8,7 @@
 #include "buffer.h"
 #include "entry.h"
 #include "threads.h"
+#include "watch.h"
 
 namespace ts {
 namespace {
@@ -20,8 +21,8 @@ class OneAtATime {
   using Entry = typename Solver::Entry;
   static constexpr int grain = 1;
 
-  OneAtATime(const Job& job, int operation, int threads)
-      : job_(job), solver_(job, operation, threads) {}
+  OneAtATime(const Job& job, int operation, int threads, Watch& watch)
+      : job_(job), solver_(job, operation, threads, watch) {}
 
   Index entries_needed() { return solver_.entries_needed(); }
   void use(Entry* memory) { memory_ = memory; }
@@ -53,16 +54,17 @@ Outcome run_batch(const Job& job, int operation, int threads, bool may_decline) 
   const Index items = job.resumes ? count_declined(job) : job.batch;
   const bool together = cost > 2e6 && 4 * items <= 3 * threads;
   bool complete = true;
+  Watch watch;
   in_parallel(together || pieces == 1 ? 1 : threads, [&] {
     Index begin, end;
     if (!queue.take(begin, end)) return;
-    Batch batch(job, operation, together ? threads : 1);
+    Batch batch(job, operation, together ? threads : 1, watch);
     Buffer<typename Batch::Entry> memory(batch.entries_needed());
     if (!memory.data) return __atomic_store_n(&complete, false, __ATOMIC_RELAXED);
     batch.use(memory.data);
     do {
       batch.run(begin, end);
-    } while (queue.take(begin, end));
+    } while (queue.take(begin, end) && !watch.is_stopped());
     batch.finish();
   });
   return !complete ? kOutOfMemory : may_decline && count_declined(job) ? kSomeDeclined : kDone;

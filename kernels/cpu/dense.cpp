@@ -12,12 +12,11 @@ namespace {
 template <class Real>
 struct LaneTeam : SoloTeam<Vector<Real>> {
   using Mask = MaskOf<Vector<Real>>;
+  static constexpr bool declines_doubt = true;
   Turn* turn = nullptr;
 
   bool postpones(Mask pending) {
-    int count = 0;
-    for (int lane = 0; lane < kLanes<Real>; ++lane) count += pending[lane] != 0;
-    if (!turn->may_postpone || 2 * count > kLanes<Real>) return false;
+    if (!turn->may_postpone || Lane<Vector<Real>>::most(pending)) return false;
     turn->postponed = pending;
     return true;
   }
@@ -63,10 +62,10 @@ class VectorSolver {
  public:
   using Entry = Real;
 
-  VectorSolver(const Job& job, int, int threads)
+  VectorSolver(const Job& job, int, int threads, Watch& watch)
       : shape_{job.rows, int(job.columns), int(job.nrhs), VectorTeam<Real>::chunk_for(job.rows)},
         workspace_size_(workspace_size<operation>(team_, shape_)) {
-    team_.threads = threads;
+    team_.threads = threads, team_.watch = &watch;
     // LAPACK would have to repeat the QR, which is most of the work on a tall matrix.
     team_.declines_svd =
         operation != kGradient && job.columns > kMostJacobiColumns && job.rows < 24 * job.columns;
@@ -101,8 +100,9 @@ bool fits_lanes(const Job& job) {
 
 template <int operation, class Real>
 Outcome run_operation(const Job& job, int threads) {
+  const bool has_ridge = job.data[kRidge] != nullptr;
   if (fits_lanes(job))
-    return run_batch<LaneBatch<LaneSolver<operation, Real>>>(job, operation, threads, false);
+    return run_batch<LaneBatch<LaneSolver<operation, Real>>>(job, operation, threads, has_ridge);
   return run_batch<OneAtATime<VectorSolver<operation, Real>>>(job, operation, threads, true);
 }
 

@@ -23,12 +23,11 @@ class LaneFactors {
   LaneFactors(int operation, FactorShape shape) : operation_(operation), shape_(shape) {}
 
   Index entries_needed() {
-    return factor_item<is_gradient, complex>(team_, {}, operation_, shape_, nullptr, false);
+    return factor_workspace<is_gradient, complex>(team_, operation_, shape_);
   }
 
   T solve(const Item<T>& item, T* memory, Turn&) {
-    factor_item<is_gradient, complex>(team_, item, operation_, shape_, memory, true);
-    return T{};
+    return factor_item<is_gradient, complex>(team_, item, operation_, shape_, memory);
   }
 
  private:
@@ -43,17 +42,17 @@ class VectorFactors {
  public:
   using Entry = Real;
 
-  VectorFactors(const Job& job, int operation, int threads)
+  VectorFactors(const Job& job, int operation, int threads, Watch&)
       : operation_(operation), shape_(shape_of(job)) {
     team_.threads = threads;
   }
 
   Index entries_needed() {
-    return factor_item<is_gradient, complex>(team_, {}, operation_, shape_, nullptr, false);
+    return factor_workspace<is_gradient, complex>(team_, operation_, shape_);
   }
 
   Index solve(const Item<Real>& item, Real* memory) {
-    factor_item<is_gradient, complex>(team_, item, operation_, shape_, memory, true);
+    factor_item<is_gradient, complex>(team_, item, operation_, shape_, memory);
     return 0;
   }
 

@@ -27,21 +27,21 @@ class FixedFactors {
       if (operation_ != operation || operation == kWideQr || operation == kWideSvd)
         return solve<operation - 1>(item, memory, turn);
     }
-    return run<operation>(item), T{};
+    return run<operation>(item);
   }
 
  private:
   template <int operation>
-  static TS_FLATTEN void run(const Item<T>& item) {
+  static TS_FLATTEN T run(const Item<T>& item) {
     constexpr bool is_gradient = operation >= kSvdGradient;
     ThreadTeam<T, false> team;
     T workspace[kEntries] = {};
-    if (factor_item<is_gradient, false>(team, item, operation, {3, 3}, nullptr, false) > kEntries)
-      __builtin_trap();
-    factor_item<is_gradient, false>(team, item, operation, {3, 3}, workspace, true);
+    if (factor_workspace<is_gradient, false>(team, operation, {3, 3}) > kEntries) __builtin_trap();
+    const T request = factor_item<is_gradient, false>(team, item, operation, {3, 3}, workspace);
 #ifdef TS_GUARD_WORKSPACE
     __asan_unpoison_memory_region(workspace, sizeof workspace);  // The stack is used again.
 #endif
+    return request;
   }
 
   const int operation_;

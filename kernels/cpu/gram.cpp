@@ -78,6 +78,7 @@ class Slabs {
     Arena<Team> arena{first_chunk_.memory, first_chunk_.used + worker * chunk_size_};
     Rows chunk(team, item_, operation_, shape_, arena);
     for (Index index = begin; index < end; ++index) {
+      if (index > 0 && team_.is_stopped()) return;
       chunk.start = index * shape_.chunk;
       chunk.length = int(smaller(shape_.rows - chunk.start, Index(shape_.chunk)));
       f(chunk);
@@ -121,10 +122,10 @@ class GramSolver {
  public:
   using Entry = Work;
 
-  GramSolver(const Job& job, int operation, int threads)
+  GramSolver(const Job& job, int operation, int threads, Watch& watch)
       : operation_(operation),
         shape_{job.rows, int(job.columns), int(job.nrhs), Team::chunk_for(job.rows, kLanes<Real>)} {
-    team_.threads = threads;
+    team_.threads = threads, team_.watch = &watch;
     shape_.paired = job.paired;
   }
 

@@ -13,7 +13,7 @@ class InverseSolver {
  public:
   using Entry = TS_REAL;
 
-  InverseSolver(const Job& job, int, int threads)
+  InverseSolver(const Job& job, int, int threads, Watch&)
       : shape_{job.rows, int(job.columns), int(job.nrhs), int(job.rows)} {
     team_.threads = threads;
   }

@@ -3,6 +3,7 @@
 
 #include "../dense/item.h"
 #include "transpose.h"
+#include "watch.h"
 
 namespace ts {
 namespace {
@@ -35,7 +36,7 @@ class LaneBatch {
   using Entry = T;
   static constexpr int grain = lanes;
 
-  LaneBatch(const Job& job, int operation, int)
+  LaneBatch(const Job& job, int operation, int, Watch&)
       : job_(job), shape_(Solver::layout_of(job)), solver_(operation, shape_) {}
 
   Index entries_needed() {
@@ -171,8 +172,7 @@ class LaneBatch {
     Turn turn{attempt, fresh && job_.batch > lanes};
     const T rank = solver_.solve(item_, workspace_, turn);
     for (int t = inputs_; t < operands_; ++t) transfer<false>(transfers_[t], items, consecutive);
-    if (!job_.rank) return;
-    store_ranks(rank, items, consecutive);
+    if (job_.rank) store_ranks(rank, items, consecutive);
     const MaskOf<T> postponed = turn.postponed, again = rank < splat<T>(kDeclined);
     if (!any<T>(postponed | again)) return;
     for (int lane = 0; lane < count; ++lane) {

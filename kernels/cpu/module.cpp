@@ -50,9 +50,10 @@ ts::Outcome real_or_complex(int operation, const void* data, int threads) {
 nb::dict instruction_sets() {
   nb::dict sets;
   TS_ADD_KERNELS(sets, baseline)
-#ifdef TS_X86_BUILDS
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return sets;
-  TS_ADD_KERNELS(sets, avx2)
+#ifdef TS_HAS_AVX2
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) TS_ADD_KERNELS(sets, avx2)
+#endif
+#ifdef TS_HAS_AVX512
   if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
       __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")) {
     TS_ADD_KERNELS(sets, avx512)

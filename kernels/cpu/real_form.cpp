@@ -7,6 +7,7 @@
 #include "buffer.h"
 #include "entry.h"
 #include "threads.h"
+#include "watch.h"
 
 namespace ts {
 namespace {
@@ -86,9 +87,10 @@ Outcome on_real_form(Kernel* kernel, int operation, const Job& job, int threads)
   WorkQueue queue{count, smaller(fitting >= 16 ? fitting / 16 * 16 : fitting + 1, count)};
   const bool together = count <= queue.piece || 4 * count <= 3 * threads;
   bool complete = true;
+  Watch watch;
   in_parallel(together ? 1 : threads, [&] {
     const Buffer<Real> memory(queue.piece * form.item_size);
-    for (Index begin, end; queue.take(begin, end);) {
+    for (Index begin, end; !watch.is_stopped() && queue.take(begin, end);) {
       if (!memory.data || !form.solve(kernel, operation, together ? threads : 1, &items[begin],
                                       end - begin, memory.data)) {
         return __atomic_store_n(&complete, false, __ATOMIC_RELAXED);

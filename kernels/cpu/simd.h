@@ -56,6 +56,13 @@ struct VectorLane {
 #endif
   }
 
+  // Whether it holds in more than half of the lanes.
+  static TS_INLINE bool most(Mask mask) {
+    int count = 0;
+    for (int lane = 0; lane < kLanes<Real>; ++lane) count += mask[lane] != 0;
+    return 2 * count > kLanes<Real>;
+  }
+
   static TS_INLINE T root(T x) {
 #if defined(__AVX512F__)
     // The unmasked forms make GCC 12 warn about their undefined pass-through operand.

@@ -5,6 +5,7 @@
 #include "../dense/team.h"
 #include "threads.h"
 #include "transpose.h"
+#include "watch.h"
 
 namespace ts {
 namespace {
@@ -17,9 +18,14 @@ struct VectorTeam : SerialLoops<Real, Vector<Real>> {
   static constexpr bool has_one_item = true, streams = true;
   static constexpr int tile = kVectorBytes == 64 ? 8 : 4, panel = tile, block = 32;
 
+  static constexpr bool declines_doubt = true;
+
   int threads = 1;
+  Watch* watch = nullptr;
   // With fewer tiny entries on its diagonal, a pending triangle is declined at once.
   int least_to_pivot = 0;
+
+  bool is_stopped() const { return watch && watch->is_stopped(); }
 
   TS_INLINE void prefetch(const Real& entry) const { __builtin_prefetch(&entry, 1); }
 

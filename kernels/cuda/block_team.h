@@ -74,6 +74,8 @@ struct BlockTeam {
     __syncthreads();
   }
   TS_INLINE bool leads() const { return member == 0; }
+  static constexpr bool declines_doubt = false;
+  TS_INLINE bool is_stopped() const { return false; }
   TS_INLINE bool postpones(bool) const { return false; }
   TS_INLINE void prefetch(const Real&) const {}
 

@@ -22,10 +22,8 @@ extern "C" __global__ void __launch_bounds__(256, 1) factors(const ts::FactorArg
   const Job& job = arguments.job;
   const FactorShape shape{int(job.rows), int(job.columns)};
   BlockTeam<Real> team(TS_THREADS, TS_GROUP);
-  const auto factor = [&](const Item<Real>& item, Real* memory, bool runs) {
-    return factor_item<TS_IS_GRADIENT, TS_COMPLEX>(team, item, TS_OPERATION, shape, memory, runs);
-  };
-  if (factor({}, nullptr, false) > arguments.entries) __trap();
+  if (factor_workspace<TS_IS_GRADIENT, TS_COMPLEX>(team, TS_OPERATION, shape) > arguments.entries)
+    __trap();
 
   const unsigned teams = blockDim.x / team.threads, own = threadIdx.x / team.threads;
   const Index first = Index(blockIdx.x) * teams + own, step = Index(gridDim.x) * teams;
@@ -33,5 +31,6 @@ extern "C" __global__ void __launch_bounds__(256, 1) factors(const ts::FactorArg
                               : reinterpret_cast<Real*>(ts_shared) + team.kMostWarps +
                                     own * int(arguments.entries);
   for (Index index = first; index < job.batch; index += step)
-    factor(item_in_place<Real>(job, index), workspace, true);
+    factor_item<TS_IS_GRADIENT, TS_COMPLEX>(team, item_in_place<Real>(job, index), TS_OPERATION,
+                                            shape, workspace);
 }

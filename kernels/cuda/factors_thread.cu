@@ -22,8 +22,7 @@ extern "C" __global__ void __launch_bounds__(ts::kThreads, 1)
   using namespace ts;
   const FactorShape shape{int(TS_ROWS), int(TS_COLUMNS)};
   ThreadTeam<Real, false> team;
-  if (factor_item<TS_IS_GRADIENT, TS_COMPLEX>(team, {}, TS_OPERATION, shape, nullptr, false) >
-      TS_WORKSPACE)
+  if (factor_workspace<TS_IS_GRADIENT, TS_COMPLEX>(team, TS_OPERATION, shape) > TS_WORKSPACE)
     __trap();
   const Index step = Index(gridDim.x) * blockDim.x;
   for (Index first = Index(blockIdx.x) * blockDim.x; first < arguments.job.batch; first += step) {
@@ -31,7 +30,7 @@ extern "C" __global__ void __launch_bounds__(ts::kThreads, 1)
     if (stage.enter()) {
       Real workspace[TS_WORKSPACE];
       factor_item<TS_IS_GRADIENT, TS_COMPLEX>(team, stage.own_item(), TS_OPERATION, shape,
-                                              workspace, true);
+                                              workspace);
     }
     stage.leave();
   }

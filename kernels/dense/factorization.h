@@ -274,6 +274,7 @@ struct Factorization : Rows<Team> {
     if (drops_noise()) {
       // If there was no noise after all, the ridge is better off in the triangle.
       ask_for(kPivotRows, svd.count == splat<T>(size));
+      request = svd.is_doubtful ? splat<T>(kDeclined) : request;
       reduced = pending & (request == T{});
       pending = !everywhere<T>();
       const T ridge = ridge_root * ridge_root;

@@ -22,6 +22,11 @@ struct PivotedQr {
   T count;                          // the rows that each lane keeps
   T pivot_position, pivot_squares;  // of the last step
 
+  Mask is_doubtful{};  // whether a column could not be told clearly from its rounding errors
+
+  // That is so from this far below the estimate of their squares, to this far above.
+  static constexpr int kDoubtBelow = 9, kDoubtAbove = 16;
+
   // How many rows later products must cover.
   TS_INLINE int rows() const {
 #ifdef TS_FIXED_SHAPE
@@ -109,18 +114,23 @@ struct PivotedQr {
 
   // After step k, zeroes each column of which only its own rounding errors are left. `noise` holds
   // their squares, to which the step adds those of the pivot column times its multiplier.
-  TS_INLINE void flush_noise(Team& team, int k, Mask live, Matrix<Team> noise) const {
+  TS_INLINE void flush_noise(Team& team, int k, Mask live, Matrix<Team> noise) {
     T inherited{};
     TS_FOR (int j = 0; j < size; ++j)
       inherited = pivot_position == splat<T>(j) ? noise[j] : inherited;
     inherited = live ? inherited / pivot_squares : T{};
     team.wait();
+    Pack doubts{};
     team.strips(size, [&](int j) {
       noise.pack(0, j) += V.pack(k, j) * V.pack(k, j) * inherited;
-      const auto is_signal = squares.pack(0, j) > noise.pack(0, j);
+      const Pack left = squares.pack(0, j), errors = noise.pack(0, j);
+      const auto is_signal = left > errors;
+      const auto is_near = (left * kDoubtBelow > errors) & (left < errors * kDoubtAbove);
+      doubts += is_near ? splat<Pack>(1) : Pack{};
       squares.pack(0, j) = is_signal ? squares.pack(0, j) : Pack{};
       TS_FOR (int i = k + 1; i < size; ++i) V.pack(i, j) = is_signal ? V.pack(i, j) : Pack{};
     });
+    if constexpr (Team::declines_doubt) is_doubtful |= live & (team.team_sum(doubts) > T{});
   }
 
   // Stops at the rows that are both below the cutoff and no larger than rounding errors. With a

@@ -44,6 +44,7 @@ struct Rows {
     if constexpr (Team::has_one_item) {
       const Index count = team.streams ? (shape.rows + shape.chunk - 1) / shape.chunk : 1;
       for (Index c = 0; c < count; ++c) {
+        if (c > 0 && team.is_stopped()) return;
         const Index start = (backwards ? count - 1 - c : c) * shape.chunk;
         f(start, int(smaller(shape.rows - start, Index(shape.chunk))));
       }

@@ -76,6 +76,8 @@ struct SerialLoops {
   // Whether the driver takes back every item that the first bound does not clear. Such a CUDA
   // kernel needs far less code, registers and shared memory.
   static constexpr bool stops_early = false;
+  // Whether it takes back an item whose noise only a more careful route can tell from its signal.
+  static constexpr bool declines_doubt = false;
   // Whether it takes back an item that needs an SVD.
   bool declines_svd = false;
 
@@ -192,6 +194,8 @@ struct SerialLoops {
   TS_INLINE void wait() const {}
   // Announces that an entry will soon be updated.
   TS_INLINE void prefetch(const Value&) const {}
+  // Whether the user has interrupted the call, whose results will then be thrown away.
+  TS_INLINE bool is_stopped() const { return false; }
   // Whether the driver takes these lanes back, to run them later with others of their kind.
   TS_INLINE bool postpones(MaskOf<Value>) const { return false; }
 };

@@ -10,10 +10,16 @@ namespace {
 // and of eps^1.5 times that, are then in range.
 constexpr int kWorkingExponent = 20;
 
-// 1 / x, or 0 if x is only the rounding error of `count` numbers whose largest is near 1.
+// The rounding error of a result of `count` numbers whose largest is near 1.
+template <class Real>
+TS_INLINE Real rounding_of(int count, Real eps) {
+  return eps * (count + 8);
+}
+
+// 1 / x, or 0 if x is within its error.
 template <class T>
-TS_INLINE T reciprocal_above_rounding(T x, int count) {
-  return magnitude(x) <= splat<T>(LimitsOf<T>::eps * (count + 8)) ? T{} : splat<T>(1) / x;
+TS_INLINE T reciprocal_above(T x, T error) {
+  return magnitude(x) <= error ? T{} : splat<T>(1) / x;
 }
 
 // Unless it is `complex`, no instruction is spent on `im`.
@@ -33,6 +39,11 @@ struct Number {
   // The square of the modulus, and the modulus.
   TS_INLINE T squared() const { return complex ? re * re + im * im : re * re; }
   TS_INLINE T size() const { return complex ? square_root(squared()) : magnitude(re); }
+
+  // At least the modulus, and at most 1.5 times it. No square can leave the range.
+  TS_INLINE T sum_of_parts() const {
+    return complex ? magnitude(re) + magnitude(im) : magnitude(re);
+  }
 
   // The number over its modulus, or 1 if that is too small to tell.
   TS_INLINE Number phase() const {
@@ -101,6 +112,18 @@ struct Vectors {
     });
   }
 };
+
+// The start of the pack that holds entry k.
+template <class Team>
+TS_INLINE int pack_start(int k) {
+  return k / Team::width * Team::width;
+}
+
+// As `team.along`, but it passes over the packs that lie wholly before entry k.
+template <class Team, class F>
+TS_INLINE void along_from(Team& team, int k, int length, F f) {
+  team.along(length - pack_start<Team>(k), [&](int i) { f(pack_start<Team>(k) + i); });
+}
 
 // The sums of N parts over a group.
 template <class Team, int N, bool complex>

@@ -67,7 +67,7 @@ class QrGradient {
       TS_FOR (int i = 0; i <= j; ++i) peak = larger(magnitude(R_(i, j)), peak);
       const T scale = scales_[j] = power_of_two(clamp_exponent(-exponent_of(peak)));
       TS_FOR (int i = 0; i <= j; ++i) R_(i, j) *= scale;
-      reciprocals_[j] = reciprocal_above_rounding(R_(j, j), n_);
+      reciprocals_[j] = reciprocal_above(R_(j, j), splat<T>(rounding_of(n_, LimitsOf<T>::eps)));
     });
     Triangle<Team>{R_, reciprocals_, n_}.solve(team_, Y_, m_);
     scale_rows(team_, Y_, n_, m_, [&](int j) { return scales_[j]; });

@@ -1,8 +1,8 @@
 // Householder reflections of a matrix that is held whole, with Q orthonormal at any rank.
 //
-// Q = H_0 H_1 ... diag(phases), where H_k = I - weight_k u_k u_k'. The phases make the diagonal of
-// R real and not negative. A column with nothing below the diagonal is not reflected, so a
-// triangular matrix keeps all its bits.
+// Q = H_0 H_1 ... diag(phases), where H_k = I - weight_k u_k u_k' and u_k is zero before entry k.
+// The phases make the diagonal of R real and not negative. A column with nothing below the diagonal
+// is not reflected, so a triangular matrix keeps all its bits.
 #pragma once
 
 #include "numbers.h"
@@ -61,16 +61,17 @@ class Reflections {
         for (const Entry& x : products) step.set(0, first++, x.conjugate().times(weights_[k]));
       });
       with_products<1>(team, k, step, 0, 1, [&](int, auto& products) {
-        const T share = products[0].re * weights_[k] * RealOf<T>(0.5);
-        along_from(team, k, [&](int i) {
-          step.set_pack(0, i, step.pack(0, i) - U_.pack(k, i).times(share));
+        // For a tiny u, the weight times u'p would overflow. The weight times u does not.
+        const T half = products[0].re * RealOf<T>(0.5);
+        along_from(team, k, length_, [&](int i) {
+          step.set_pack(0, i, step.pack(0, i) - U_.pack(k, i).times(weights_[k]).times(half));
         });
         if (team.leads()) phases_.set(0, k, (phases_.at(0, k - 1) * phases_.at(0, k)).phase());
       });
       team.groups(length_ - k, [&](int place) {
         const int j = k + place;
         const Entry of_u = -step.at(0, j).conjugate(), of_q = -U_.at(k, j).conjugate();
-        along_from(team, k, [&](int i) {
+        along_from(team, k, length_, [&](int i) {
           A.set_pack(
               j, i,
               plus_product(plus_product(A.pack(j, i), of_u, U_.pack(k, i)), of_q, step.pack(0, i)));
@@ -111,15 +112,12 @@ class Reflections {
   }
 
  private:
-  // The vectors u_k are zero before entry k, so whole packs of them can be passed over.
-  static TS_INLINE int skipped(int k) { return k / Team::width * Team::width; }
-
   template <class Put>
   TS_INLINE void build(Team& team, int k, Put put) const {
     team.groups(1, [&](int) {
       const Entry head = phases_.at(0, k), phase = head.phase();
       Number<T, false> squares[1];
-      long_sums(team, skipped(k), length_, squares,
+      long_sums(team, pack_start<Team>(k), length_, squares,
                 [&](int i, auto& parts) { parts[0].re += U_.pack(k, i).squared(); });
       const T below = squares[0].re, size = head.size();
       if (!team.leads()) return;
@@ -133,11 +131,6 @@ class Reflections {
     });
   }
 
-  template <class F>
-  TS_INLINE void along_from(Team& team, int k, F f) const {
-    team.along(length_ - skipped(k), [&](int i) { f(skipped(k) + i); });
-  }
-
   // Calls f(first, products) in a group, with u_k' times each column of a tile of Z. The tiles
   // cover [begin, end), and have N columns and then fewer.
   template <int N = (complex ? (Team::tile + 1) / 2 : Team::tile), class F>
@@ -146,7 +139,7 @@ class Reflections {
     team.shared_groups(tiles, Index(length_ - k) * 2 * N, [&](int tile) {
       const int first = begin + tile * N;
       Entry products[N];
-      long_sums(team, skipped(k), length_, products, [&](int i, auto& parts) {
+      long_sums(team, pack_start<Team>(k), length_, products, [&](int i, auto& parts) {
         const Entries u = U_.pack(k, i).conjugate();
         TS_UNROLL
         for (int c = 0; c < N; ++c) parts[c] = plus_product(parts[c], u, Z.pack(first + c, i));
@@ -164,7 +157,7 @@ class Reflections {
       constexpr int N = sizeof factors / sizeof(Entry);
       TS_UNROLL
       for (int c = 0; c < N; ++c) factors[c] = factors[c].times(-weights_[k]);
-      along_from(team, k, [&](int i) {
+      along_from(team, k, length_, [&](int i) {
         const Entries u = U_.pack(k, i);
         TS_UNROLL
         for (int c = 0; c < N; ++c)

@@ -24,20 +24,24 @@ class Rotations {
   static constexpr int kTile = Team::width > 1 ? Team::tile / (1 + complex) : 1;
   // Loop set-up would outweigh the arithmetic on so few packs, unless their number is known.
   static constexpr int kMostFixedPacks = complex ? 0 : 2;
-  static constexpr Real kEps = LimitsOf<T>::eps, kRootEps = sizeof(Real) == 4 ? 0x1p-12 : 0x1p-27;
   // The rows of `pairs_`, which has an entry for each pair of a round.
   enum Row { kFirst, kSecond, kCoupling, kSine, kHalfTangent, kIsAboveNoise, kIsLarge, kRows };
 
  public:
+  static constexpr Real kEps = LimitsOf<T>::eps, kRootEps = sizeof(Real) == 4 ? 0x1p-12 : 0x1p-27;
   // Columns are made orthogonal relative to their own norms, down to this one.
   static constexpr Real kLeastNorm = (1 << kWorkingExponent) * kEps * kRootEps;
 
-  TS_INLINE Rotations(Arena<Team>& arena, Columns W, int size)
-      : W_(W), size_(size), pairs_(arena, kRows, (size / 2 + kTile - 1) / kTile * kTile) {}
+  // With `spans_range`, there is no least norm, and the squared norms may be any normal numbers.
+  // That costs a scaling for each angle.
+  TS_INLINE Rotations(Arena<Team>& arena, Columns W, int size, bool spans_range)
+      : W_(W),
+        size_(size),
+        spans_range_(spans_range),
+        pairs_(arena, kRows, (size / 2 + kTile - 1) / kTile * kTile) {}
 
-  // Finds the columns' norms too, and returns the lanes that did not converge.
-  TS_FUNCTION Mask run(Team& team, Matrix<Team> norms) const {
-    Mask live = everywhere<T>();
+  // Rotates the lanes of `live`, and returns those that did not converge. Finds the norms too.
+  TS_FUNCTION Mask run(Team& team, Matrix<Team> norms, Mask live) const {
     for (int done = 0; done < kMostSweeps && any<T>(live); ++done) live = sweep(team, live);
     team.groups(size_, [&](int k) {
       Pack part{};
@@ -113,26 +117,49 @@ class Rotations {
     }
   }
 
-  // The rotations that make [a g; g' b] diagonal. Those far from done also put the larger entry
-  // first, which takes fewer sweeps (de Rijk, 1989).
-  TS_INLINE void find_angles(int pair, T least) const {
+  // What the angle of a block [a g; g' b] depends on.
+  struct Block {
+    // (a - b) / 2 and |g|, on any common scale, and the phase of g.
+    Pack gap, size;
+    Entries phase;
+    // |g|^2 and a b, on any common scale. Their ratio is the squared cosine of the two columns.
+    Pack coupling, product;
+  };
+
+  TS_INLINE Block block_of(int pair) const {
     const Pack a = pairs_.re.pack(kFirst, pair), b = pairs_.re.pack(kSecond, pair);
     const Entries g = pairs_.pack(kCoupling, pair);
-    const Pack floor = splat<Pack>(kLeastNorm * kLeastNorm),
-               scale = larger(a, floor) * larger(b, floor);
-    const Pack squared = g.squared(), gap = (a - b) * Real(0.5);
-    const auto turns = squared > scale * least, is_large = squared > scale * (kRootEps * kRootEps);
+    const Pack gap = (a - b) * Real(0.5);
+    if (!spans_range_) {
+      const Pack floor = splat<Pack>(kLeastNorm * kLeastNorm);
+      return {gap, g.size(), g.phase(), g.squared(), larger(a, floor) * larger(b, floor)};
+    }
+    const Pack floor = least_normal<Pack>(), first = larger(a, floor), second = larger(b, floor);
+    const Pack of_a = unit_scale(first), of_b = unit_scale(second), common = smaller(of_a, of_b);
+    const Pack of_g = complex ? unit_scale(larger(g.sum_of_parts(), floor)) : splat<Pack>(1);
+    const Pack size = g.times(of_g).size() / of_g;
+    return {gap * common, size * common, g.times(of_g).phase(), (size * of_a) * (size * of_b),
+            (first * of_a) * (second * of_b)};
+  }
+
+  // The rotations that make the blocks diagonal. Those far from done also put the larger entry
+  // first, which takes fewer sweeps (de Rijk, 1989).
+  TS_INLINE void find_angles(int pair, T least) const {
+    const auto [gap, size, phase, coupling, product] = block_of(pair);
+    const Pack squared = spans_range_ ? size * size : coupling;
+    const auto turns = coupling > product * least,
+               is_large = coupling > product * (kRootEps * kRootEps);
     const auto swaps = is_large & (gap < Pack{});
     const Pack side = magnitude(gap) + square_root(gap * gap + squared);
-    const Pack hypotenuse = square_root(side * side + squared), size = g.size();
+    const Pack hypotenuse = square_root(side * side + squared);
     const Pack sum = hypotenuse + (swaps ? size : side);
     const Pack opposite = swaps ? side : gap < Pack{} ? -size : size;
     const Pack ratio = turns ? opposite / (hypotenuse * sum) : Pack{}, sine = ratio * sum;
-    const Entries phase = g.phase().conjugate();
-    pairs_.set_pack(kSine, pair, phase.times(turns ? sine : Pack{}));
-    pairs_.set_pack(kHalfTangent, pair, phase.times(turns ? ratio * hypotenuse : Pack{}));
+    pairs_.set_pack(kSine, pair, phase.conjugate().times(turns ? sine : Pack{}));
+    pairs_.set_pack(kHalfTangent, pair,
+                    phase.conjugate().times(turns ? ratio * hypotenuse : Pack{}));
     Pack &noisy = pairs_.re.pack(kIsAboveNoise, pair), &large = pairs_.re.pack(kIsLarge, pair);
-    noisy = squared > scale * (16 * kEps * kEps) ? splat<Pack>(1) : noisy;
+    noisy = coupling > product * (16 * kEps * kEps) ? splat<Pack>(1) : noisy;
     large = is_large | (magnitude(sine) > splat<Pack>(kRootEps)) ? splat<Pack>(1) : large;
   }
 
@@ -149,6 +176,7 @@ class Rotations {
 
   const Columns W_;
   const int size_;
+  const bool spans_range_;
   const Columns pairs_;
 };
 

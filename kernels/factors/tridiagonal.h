@@ -14,9 +14,12 @@ class Tridiagonal {
   using Real = RealOf<T>;
   using Mask = MaskOf<T>;
   using Columns = Vectors<Team, complex>;
+  using Entries = typename Columns::Entries;
 
   // After the first number of steps for one value, a coupling need only be small beside the norm.
   static constexpr int kRelativeSteps = 8, kMostSteps = 40;
+  // Up to this ratio between the first row and the last, either may be at the top.
+  static constexpr Real kGradedEnds = 16;
 
  public:
   // Entry k of `beside` couples k and k + 1, and the last is zero.
@@ -32,6 +35,7 @@ class Tridiagonal {
   // Leaves the values on the diagonal, and returns the lanes that did not converge.
   TS_FUNCTION Mask run(Team& team, Columns Z) const {
     Mask failed = !everywhere<T>();
+    put_small_end_first(team, Z);
     TS_FOR (int top = 0; top + 1 < size_; ++top) {
       for (int steps = 0;; ++steps) {
         const T bottom = end_of_block(top, steps < kRelativeSteps ? LimitsOf<T>::eps : 1);
@@ -40,15 +44,38 @@ class Tridiagonal {
         if (steps == kMostSteps || !any<T>(live)) break;
         int last = size_ - 1;
         if constexpr (Team::has_one_item) last = int(bottom);
-        team.wait();
-        team.spread(1, [&](int) { chase(top, last, bottom); });
-        team.strips(size_, [&](int i) { turn(Z, i, top, last); });
+        step(team, Z, top, last, bottom);
+        if (top + 2 == size_) break;  // The shift was an eigenvalue of this last pair.
       }
     }
     return failed;
   }
 
  private:
+  // QL keeps the small values of a graded matrix only if they are at the top, where it deflates.
+  // LAPACK's steqr chooses between QL and QR for the same reason.
+  TS_INLINE void put_small_end_first(Team& team, Columns Z) const {
+    const int last = size_ - 1;
+    if (last < 2) return;
+    const T top = magnitude(diagonal[0]) + magnitude(beside[0]);
+    const T bottom = magnitude(diagonal[last]) + magnitude(beside[last - 1]);
+    const Mask reverses = top > bottom * kGradedEnds;
+    if (!any<T>(reverses)) return;
+    team.wait();
+    const auto exchange = [&](T& a, T& b) {
+      const T first = a;
+      a = reverses ? b : a, b = reverses ? first : b;
+    };
+    team.spread(size_ / 2, [&](int k) {
+      exchange(diagonal[k], diagonal[last - k]), exchange(beside[k], beside[last - 1 - k]);
+    });
+    const auto swaps = (reverses ? splat<T>(1) : T{}) > PackOf<Team>{};
+    team.entries(size_ / 2, size_, [&](int k, int i) {
+      const auto x = Z.pack(k, i), y = Z.pack(last - k, i);
+      Z.set_pack(k, i, choose(swaps, y, x)), Z.set_pack(last - k, i, choose(swaps, x, y));
+    });
+  }
+
   // The first place from `top` on whose coupling to the next is negligible.
   TS_INLINE T end_of_block(int top, Real share_of_norm) const {
     const T least = splat<T>(share_of_norm * (1 << kWorkingExponent));
@@ -61,9 +88,30 @@ class Tridiagonal {
     return end;
   }
 
-  // One step on the block [top, bottom] of each lane, which chases a bulge upwards. No block goes
-  // beyond `last`, and outside its own a lane rotates by nothing.
-  TS_INLINE void chase(int top, int last, T bottom) const {
+  // One step on the block [top, bottom] of each lane. No block goes beyond `last`.
+  TS_INLINE void step(Team& team, Columns Z, int top, int last, T bottom) const {
+    if constexpr (Team::has_many_groups) {
+      team.wait();
+      team.spread(1, [&](int) {
+        chase(top, last, bottom, [&](int k, T c, T s) { cosines_[k] = c, sines_[k] = s; });
+      });
+      team.strips(size_, [&](int i) {
+        auto carried = Z.pack(last, i);
+        TS_INNER_FOR (int k = last - 1; k >= top; --k)
+          carried = turn(Z, k, i, carried, cosines_[k], sines_[k]);
+        Z.set_pack(top, i, carried);
+      });
+    } else {  // A single thread turns Z while it waits for the next root and quotient.
+      chase(top, last, bottom, [&](int k, T c, T s) {
+        team.along(size_, [&](int i) { Z.set_pack(k, i, turn(Z, k, i, Z.pack(k + 1, i), c, s)); });
+      });
+    }
+  }
+
+  // Chases a bulge upwards, and calls rotate(k, cosine, sine) for columns k and k + 1. Outside its
+  // own block a lane rotates by nothing.
+  template <class Rotate>
+  TS_INLINE void chase(int top, int last, T bottom, Rotate rotate) const {
     const T one = splat<T>(1), gap = (diagonal[top + 1] - diagonal[top]) * Real(0.5),
             squared = beside[top] * beside[top];
     const T root = square_root(gap * gap + squared);
@@ -80,21 +128,18 @@ class Tridiagonal {
       beside[k + 1] = starts ? T{} : inside ? length : beside[k + 1];
       diagonal[k + 1] = lower + (moved = s * mixed);
       pivot = c * mixed - coupling, sine = inside ? s : one;
-      sines_[k] = s, cosines_[k] = cosine = c;
+      rotate(k, cosine = c, s);
     }
     diagonal[top] -= moved;
     beside[top] = bottom > splat<T>(top) ? pivot : beside[top];
   }
 
-  // Applies that step's rotations to one pack of every column.
-  TS_INLINE void turn(Columns Z, int i, int top, int last) const {
-    auto carried = Z.pack(last, i);
-    TS_INNER_FOR (int k = last - 1; k >= top; --k) {
-      const auto next = Z.pack(k, i);
-      Z.set_pack(k + 1, i, next.times(sines_[k]) + carried.times(cosines_[k]));
-      carried = next.times(cosines_[k]) - carried.times(sines_[k]);
-    }
-    Z.set_pack(top, i, carried);
+  // Rotates pack i of column k with `right`, which is that of column k + 1. Stores the second, and
+  // returns the first.
+  static TS_INLINE Entries turn(Columns Z, int k, int i, Entries right, T cosine, T sine) {
+    const Entries left = Z.pack(k, i);
+    Z.set_pack(k + 1, i, left.times(sine) + right.times(cosine));
+    return left.times(cosine) - right.times(sine);
   }
 
   const Matrix<Team> cosines_, sines_;
