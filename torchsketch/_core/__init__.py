@@ -1,7 +1,14 @@
 """What every package needs: types, dispatch, argument checks, matrix notation and Philox."""
 
 from torchsketch._core._backend import Backend
-from torchsketch._core._batches import Items, common_batch, expand, first_index, replace_items
+from torchsketch._core._batches import (
+    Items,
+    common_batch,
+    expand,
+    first_index,
+    in_slices,
+    replace_items,
+)
 from torchsketch._core._checks import (
     checked_indices,
     checked_rank,
@@ -36,6 +43,7 @@ from torchsketch._core._matrices import (
     by_parts,
     complement,
     count_of,
+    divided,
     finite_constant,
     from_lower_triangle,
     hermitian_sum,
@@ -135,6 +143,7 @@ __all__ = [
     "complement",
     "count_of",
     "default_rtol",
+    "divided",
     "early_pivots",
     "eliminate_orthogonally",
     "entry_eps",
@@ -147,6 +156,7 @@ __all__ = [
     "from_lower_triangle",
     "hermitian_sum",
     "identity",
+    "in_slices",
     "is_moderate",
     "lapack_pays",
     "like_operand",

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from torchsketch._core._dispatch import backend_of
 from torchsketch._core._types import Array
+
+# LAPACK takes up to about a fifth of a second for an SVD of this many multiply-adds, and as long
+# for each matrix as for the second number.
+_MOST_SLICE_WORK, _WORK_OF_ANY_MATRIX = 2e8, 4000
 
 
 def common_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
@@ -54,6 +59,25 @@ def replace_items(x: Array, mask: Array, value: Array | float) -> Array:
         return x
     value = backend.full((), value, x) if isinstance(value, (int, float)) else value
     return backend.xp.where(mask[(..., *[None] * (x.ndim - mask.ndim))], value, x)
+
+
+def in_slices(compute: Callable[[Callable[[Any], Any]], Sequence[Any]], A: Array) -> Sequence[Any]:
+    """Run `compute` on slices of a long batch, as Ctrl-C cannot stop a call of the host's LAPACK.
+
+    `compute` takes the function that cuts the slice out of an array with the batch shape of A.
+    """
+    backend, batch, (short, long) = backend_of(A), A.shape[:-2], sorted(A.shape[-2:])
+    work = math.prod(batch) * (long * short * (short + 32) + _WORK_OF_ANY_MATRIX)
+    if work <= _MOST_SLICE_WORK or math.prod(batch) == 1 or not backend.is_readable(A):
+        return compute(lambda x: x)
+    length = max(batch)
+    axis, step = batch.index(length), max(int(length * _MOST_SLICE_WORK / work), 1)
+    slices = [
+        (*[slice(None)] * axis, slice(start, min(start + step, length)), ...)
+        for start in range(0, length, step)
+    ]
+    parts = [compute(operator.itemgetter(index)) for index in slices]
+    return [backend.xp.concat(outputs, axis=axis) for outputs in zip(*parts, strict=True)]
 
 
 class Items:

@@ -93,6 +93,14 @@ def norm(x: Array, axis: int | tuple[int, ...] = (-2, -1)) -> Array:
         return xp.where(squares == 0, xp.zeros_like(root), root) / xp.reshape(scale, root.shape)
 
 
+def divided(x: Array, divisor: Array) -> Array:
+    """x over a real divisor. Complex division takes its reciprocal, which may overflow."""
+    if not backend_of(x).is_complex(x):
+        return x / divisor
+    scale = unit_scale(divisor[..., None], -1)[..., 0]
+    return x * scale / (divisor * scale)
+
+
 def by_parts(function: Callable[[Array], Array], x: Array) -> Array:
     """Extends a real linear map to complex arrays."""
     backend = backend_of(x)

@@ -9,7 +9,7 @@ from torchsketch.linalg._bases import (
     orthonormal_basis,
     perturbed,
 )
-from torchsketch.linalg._decompositions import eigh, matrix_rank, qr, svd, svdvals
+from torchsketch.linalg._decompositions import eigh, eigh_of, matrix_rank, qr, svd, svd_of, svdvals
 from torchsketch.linalg._factor_self_test import compare_factor_kernel, factor_case
 from torchsketch.linalg._fits import nearest_orthogonal, null_vector, procrustes
 from torchsketch.linalg._lstsq import LstsqResult, lstsq, lstsq_result, solve_system
@@ -30,6 +30,7 @@ __all__ = [
     "constant_qr",
     "constant_svd",
     "eigh",
+    "eigh_of",
     "factor_case",
     "kernel_for",
     "leading_vectors",
@@ -46,5 +47,6 @@ __all__ = [
     "read_system",
     "solve_system",
     "svd",
+    "svd_of",
     "svdvals",
 ]

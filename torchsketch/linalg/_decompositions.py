@@ -27,6 +27,7 @@ from torchsketch.linalg._pinv import pinv
 from torchsketch.linalg.decompositions import with_fixed_phases
 
 _WHOLE, _VALUES_ONLY = FactorSettings(), FactorSettings(is_whole=False)
+_FLAGGING_TIES = FactorSettings(flags_ties=True)
 
 
 class SVDResult(NamedTuple):
@@ -66,9 +67,9 @@ def in_dtype(outputs: Arrays, dtype: Any) -> Arrays:
         return [backend.cast(x, dtype if backend.is_complex(x) else real) for x in outputs]
 
 
-def _decomposed(primitive: Primitive, A: Any) -> Arrays:
+def _decomposed(primitive: Primitive, A: Any, settings: FactorSettings = _WHOLE) -> Arrays:
     (A,), dtype = matrices(A=A)
-    return in_dtype(primitive((A,), _WHOLE), dtype)
+    return in_dtype(primitive((A,), settings), dtype)
 
 
 def _complement(U: Array) -> Array:
@@ -87,6 +88,9 @@ def svd(A: ArrayLike, /, *, full_matrices: bool = False) -> SVDResult:
 
     The largest entry of each right vector is real and positive. Derivatives are finite at any rank:
     two equal values add nothing for turning their vectors into each other.
+
+    .. warning:: Where values are equal and the loss uses both them and their vectors, as
+       ``U f(S) Vh`` does, the true gradient cannot be known. The one given is finite, but wrong.
 
     Parameters
     ----------
@@ -116,10 +120,16 @@ def svd(A: ArrayLike, /, *, full_matrices: bool = False) -> SVDResult:
     array([[ 0., -1.],
            [ 1.,  0.]])
     """
+    return svd_of(A, full_matrices, flags_ties=False)
+
+
+def svd_of(A: Any, full_matrices: bool, *, flags_ties: bool) -> SVDResult:
+    """As `svd`. With `flags_ties`, a derivative that a tie leaves unknown is NaN."""
+    settings = _FLAGGING_TIES if flags_ties else _WHOLE
     if not full_matrices:
-        return SVDResult(*(at_once(A, Factoring.SVD, True) or _decomposed(SVD, A)))
+        return SVDResult(*(at_once(A, Factoring.SVD, True) or _decomposed(SVD, A, settings)))
     (matrix,), dtype = matrices(A=A)
-    backend, (U, S, Vh) = backend_of(matrix), SVD((matrix,), _WHOLE)
+    backend, (U, S, Vh) = backend_of(matrix), SVD((matrix,), settings)
     if U.shape[-2] > U.shape[-1]:
         U = backend.side_by_side([U, _complement(U)])
     if Vh.shape[-1] > Vh.shape[-2]:
@@ -167,6 +177,12 @@ def eigh(A: ArrayLike, /) -> EighResult:
     The largest entry of each vector is real and positive. Derivatives are finite everywhere: two
     equal values add nothing for turning their vectors into each other.
 
+    A positive definite matrix D C D with a diagonal D, such as a covariance in mixed units, has
+    each eigenvalue to a relative error of n eps cond(C).
+
+    .. warning:: Where values are equal and the loss uses both them and their vectors, as
+       ``V f(w) V'`` does, the true gradient cannot be known. The one given is finite, but wrong.
+
     Parameters
     ----------
     A : array_like, shape (..., n, n)
@@ -190,13 +206,19 @@ def eigh(A: ArrayLike, /) -> EighResult:
     >>> eigh([[2.0, 0.0], [1.0, 2.0]]).eigenvalues.round(6)
     array([1., 3.])
     """
+    return eigh_of(A, flags_ties=False)
+
+
+def eigh_of(A: Any, *, flags_ties: bool) -> EighResult:
+    """As `eigh`. With `flags_ties`, a derivative that a tie leaves unknown is NaN."""
+    settings = _FLAGGING_TIES if flags_ties else _WHOLE
     matrix: Any = A if len(getattr(A, "shape", ())) >= 2 else matrices(A=A)[0][0]
     with backend_of(matrix).checking_shapes():
         if matrix.shape[-2] != matrix.shape[-1]:
             raise ValueError(
                 f"eigh needs square matrices, but A has shape {tuple(matrix.shape)}; svd takes any"
             )
-    return EighResult(*(at_once(A, Factoring.EIGH, True) or _decomposed(EIGH, A)))
+    return EighResult(*(at_once(A, Factoring.EIGH, True) or _decomposed(EIGH, A, settings)))
 
 
 @on_own_device

@@ -40,6 +40,10 @@ def _known_batch(operation: Factoring, m: int, n: int, is_complex: bool) -> Any:
     rng, k = np.random.default_rng(0), min(m, n)
     U, V = (np.linalg.qr(gaussian_items(rng, is_complex, rows, k))[0] for rows in (m, n))
     A = (V if operation is Factoring.EIGH else U) * np.linspace(2, 0.5, k) @ adjoint(V)
+    if operation is Factoring.EIGH:  # Indefinite and graded items each take a way of their own.
+        A[2] -= np.eye(n)
+        roots = np.sqrt(np.linspace(2, 1e-3, n))
+        A[3] = (np.eye(n) + (A[3] - np.diag(np.diag(A[3]))) / n) * roots * roots[:, None]
     A[1, 0, 0] = np.nan
     return A
 
@@ -50,6 +54,8 @@ def _gradient_case(
     """The kernel's inputs, and the gradients that it should give."""
     rng = np.random.default_rng(1)
     bars = [gaussian_items(rng, False, *x.shape[1:]) for x in outputs]
+    if operation is Factoring.EIGH_GRADIENT:  # A tie makes the kernel bound each value's error.
+        outputs[0][0, 0] = outputs[0][0, :2].max()
     if operation is Factoring.SVD_GRADIENT:
         U, S, Vh = outputs
         return (U, bars[0], None, adjoint(Vh), adjoint(bars[2]), S, bars[1]), [

@@ -10,6 +10,7 @@ from torchsketch._core import (
     Arrays,
     adjoint,
     backend_of,
+    in_slices,
     matmul,
     roots_of,
     unit_scale,
@@ -94,6 +95,11 @@ def factor(
         return found
     A, weights = arrays[0], arrays[1] if len(arrays) > 1 else None
     if route_of(operation, A) is not Route.TREE:
-        return by_library(operation, A, weights, is_whole)
+        return in_slices(
+            lambda cut: by_library(
+                operation, cut(A), None if weights is None else cut(weights), is_whole
+            ),
+            A,
+        )
     with backend_of(A).quietly():
         return _by_tree(operation, A, weights, is_whole)

@@ -12,6 +12,7 @@ from torchsketch._core import (
     Call,
     Layouts,
     Primitive,
+    adjoint,
     identity,
     replaced,
 )
@@ -19,6 +20,7 @@ from torchsketch.backends.native import Factoring
 from torchsketch.linalg._factor_values import by_kernel, factor, route_of
 from torchsketch.linalg._route import Route
 from torchsketch.linalg.decompositions import (
+    Ties,
     eigh_jvp,
     eigh_vjp,
     null_jvp,
@@ -29,6 +31,7 @@ from torchsketch.linalg.decompositions import (
     qr_vjp,
     svd_jvp,
     svd_vjp,
+    value_errors,
 )
 
 
@@ -39,6 +42,8 @@ class FactorSettings(NamedTuple):
     proper: bool = False
     #: Lets the bits depend on the size of the batch, as those of the products around it do anyway.
     by_batch: bool = False
+    #: Of an SVD or eigenvectors: a derivative that a tie leaves unknown is NaN, and not finite.
+    flags_ties: bool = False
 
 
 def _describe(kind: Factoring, call: Call) -> Layouts:
@@ -62,14 +67,15 @@ def _of_empty(kind: Factoring, call: Call) -> Arrays:
     backend, A = call.backend, call.operands[0]
     zeros = [backend.full(shape, 0, A, dtype) for shape, dtype in _describe(kind, call)]
     if kind is Factoring.NULL_VECTOR:
-        zeros[0] = zeros[0] + identity(A.shape[-1], A)[-1, :]
+        eye = identity(A.shape[-1], A)
+        zeros[:2] = [x + part for x, part in zip(zeros, (eye[-1, :], eye), strict=False)]
     return zeros
 
 
 def _forward(kind: Factoring, call: Call) -> Arrays:
     if 0 in call.operands[0].shape:
         return _of_empty(kind, call)
-    is_whole, proper, by_batch = call.settings
+    is_whole, proper, by_batch, _ = call.settings
     return factor(
         Factoring.ROTATION if proper else kind, call.operands, bool(is_whole), bool(by_batch)
     )
@@ -82,6 +88,38 @@ def _whole(primitive: Primitive, call: Call) -> Arrays:
     return primitive(call.operands, replaced(call.settings, is_whole=True))
 
 
+def _ties(call: Call) -> Ties:
+    """Takes a call that gave U, S and Vh, or eigenvalues and eigenvectors."""
+    if len(call.outputs) == 2:
+        values, V = call.outputs
+        return Ties(values, value_errors(values, V, V, are_squares=True), zero_ties=False)
+    U, S, Vh = call.outputs
+    return Ties(S, value_errors(S, U, adjoint(Vh)), zero_ties=U.shape[-2] != Vh.shape[-1])
+
+
+def _flagged_tangents(call: Call, tangents: Arrays) -> Arrays:
+    """Forward mode cannot see the loss, so every tied vector has a tangent of NaN."""
+    if not call.settings.flags_ties:
+        return tangents
+    flags = _ties(call).nan_for_vectors(tangents[-2])
+    if len(tangents) == 2:
+        return tangents[0], tangents[1] + flags
+    return tangents[0] + flags, tangents[1], tangents[2] + call.backend.transpose(flags)
+
+
+def _flagged_gradients(call: Call, cotangents: Arrays, gradients: Arrays) -> Arrays:
+    if not call.settings.flags_ties:
+        return gradients
+    *U_bar, values_bar, V_bar = cotangents
+    if U_bar and V_bar is not None:
+        V_bar = call.backend.transpose(V_bar)
+    vector_bars = [x for x in (*U_bar, V_bar) if x is not None]
+    if values_bar is None or not vector_bars:
+        return gradients
+    stacked = adjoint(call.backend.side_by_side([adjoint(x) for x in vector_bars]))
+    return [gradients[0] + _ties(call).nan_if_unknown(values_bar, stacked)]
+
+
 def _primitive(
     name: str,
     kind: Factoring,
@@ -92,17 +130,21 @@ def _primitive(
     """`real_vjp` is the real backward pass, and gives None where no kernel serves."""
 
     def tangents(call: Call, given: Arrays) -> Arrays:
-        return [None] * len(call.outputs) if 0 in call.operands[0].shape else jvp(call, given)
+        if 0 in call.operands[0].shape:
+            return [None] * len(call.outputs)
+        return _flagged_tangents(call, jvp(call, given))
 
     def gradients(call: Call, cotangents: Arrays, needs: Sequence[bool]) -> Arrays:
         if 0 in call.operands[0].shape:
             return [x if x is None else call.backend.xp.zeros_like(x) for x in call.operands]
-        return vjp(call, cotangents)
+        return _flagged_gradients(call, cotangents, vjp(call, cotangents))
 
     def fused(call: Call, cotangents: Arrays, needs: Sequence[bool]) -> Arrays:
         serves = call.settings.is_whole and not call.backend.is_complex(call.operands[0])
         found = real_vjp(call, cotangents, needs) if serves else None
-        return found or gradients(call, cotangents, needs)
+        if not found:
+            return gradients(call, cotangents, needs)
+        return _flagged_gradients(call, cotangents, found)
 
     def stays_on_device(call: Call) -> bool:
         A = call.operands[0]

@@ -8,11 +8,13 @@ from torchsketch._core import (
     Array,
     ArrayLike,
     ArrayOut,
+    adjoint,
     adjoint_times,
     backend_of,
     common_batch,
     expand,
     mask_ignored_rows,
+    matmul,
     matrices,
     nan_where_not_finite,
     on_own_device,
@@ -107,17 +109,37 @@ def null_vector(A: ArrayLike, /, *, weights: ArrayLike | None = None) -> ArrayOu
     )
 
 
-def _polar_factor(A: Array, proper: bool, described: str) -> Array:
+def _require_rotation(rows: int, columns: int, like: Array, described: str) -> None:
+    if backend_of(like).is_complex(like) or rows != columns:
+        raise ValueError(
+            f"proper=True asks for a rotation, which is real and square, but {described} "
+            f"is {rows}x{columns} and has dtype {like.dtype}; leave it out"
+        )
+
+
+def _polar_factor(A: Array, proper: bool) -> Array:
     backend = backend_of(A)
     with backend.checking_shapes():
-        if proper and (backend.is_complex(A) or A.shape[-2] != A.shape[-1]):
-            raise ValueError(
-                f"proper=True asks for a rotation, which is real and square, but {described} "
-                f"has shape {tuple(A.shape)} and dtype {A.dtype}; leave it out"
-            )
         if A.shape[-2] < A.shape[-1]:
-            return backend.transpose(_polar_factor(backend.transpose(A), proper, described))
+            return backend.transpose(_polar_factor(backend.transpose(A), proper))
     return POLAR((A,), FactorSettings(backend.is_differentiated(A), bool(proper)))[0]
+
+
+def _principal_axes(points: Array, weights: Array | None, proper: bool) -> Array:
+    """Return the right singular vectors of the weighted points, as constants.
+
+    With `proper`, the sign of the last makes their determinant 1.
+    """
+    backend = backend_of(points)
+    xp, points = backend.xp, backend.constant(points)
+    if weights is not None:
+        batch = common_batch(A=points.shape[:-2], weights=weights.shape[:-1])
+        points, weights = expand(points, batch, 2), expand(backend.constant(weights), batch, 1)
+    V = NULL_VECTOR((points, weights), FactorSettings())[1]
+    if not proper:
+        return V
+    # Of the values that come with the nearest rotation, the last has the determinant's sign.
+    return V * xp.sign(POLAR((V,), FactorSettings(proper=True))[2])[..., None, :]
 
 
 @on_own_device
@@ -152,7 +174,11 @@ def nearest_orthogonal(A: ArrayLike, /, *, proper: bool = False) -> ArrayOut:
            [0., 1.]])
     """
     (matrix,), dtype = matrices(A=A)
-    return backend_of(matrix).cast(_polar_factor(matrix, proper, "A"), dtype)
+    backend = backend_of(matrix)
+    if proper:
+        with backend.checking_shapes():
+            _require_rotation(matrix.shape[-2], matrix.shape[-1], matrix, "A")
+    return backend.cast(_polar_factor(matrix, proper), dtype)
 
 
 @on_own_device
@@ -162,6 +188,7 @@ def procrustes(
     """The orthogonal Q that minimizes ``sum_i weights_i |A_i Q - B_i|^2``, for each pair.
 
     Nothing is centred. It is `nearest_orthogonal` of A'WB, and is differentiable in all three.
+    Its error is eps times the condition number of the points, and not of that product.
 
     Parameters
     ----------
@@ -202,6 +229,8 @@ def procrustes(
                 f"B has shape {tuple(target.shape)}, with fewer columns than A of shape "
                 f"{tuple(source.shape)}, and that problem has no closed form; pad B with zeros"
             )
+        if proper:
+            _require_rotation(source.shape[-1], target.shape[-1], source, "A'B")
         given = row_weights(weights, source, source)
         common_batch(
             A=source.shape[:-2],
@@ -215,4 +244,8 @@ def procrustes(
             # The root makes NaN of a negative weight that could not be read.
             failed = nan_where_not_finite(backend.xp.sqrt(backend.constant(given)))
             target = times_weights(target, given * unit_scale(given, -1) + failed)
-        return backend.cast(_polar_factor(adjoint_times(source, target), proper, "A'B"), dtype)
+        # A'B has the square of the points' condition number. Along their principal axes V, only
+        # the scale of its rows does, and that costs a polar factor no digits.
+        V = _principal_axes(source, given, proper)
+        turn = _polar_factor(adjoint_times(target, matmul(source, V)), proper)
+        return backend.cast(matmul(V, adjoint(turn)), dtype)

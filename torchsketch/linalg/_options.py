@@ -6,8 +6,10 @@ from torchsketch._core import (
     Array,
     Arrays,
     Filter,
+    adjoint,
     adjoint_times,
     backend_of,
+    divided,
     mask_ignored_rows,
     matmul,
     namespace,
@@ -24,24 +26,49 @@ from torchsketch.linalg._primitives import (
     PINV_PRIMITIVE,
     LstsqSettings,
     PinvSettings,
+    solver_for,
 )
+from torchsketch.linalg.derivatives import Linearization
+
+
+def _change_with_weights(
+    WA: Array, WB: Array, growth: Array, options: Filter, settings: LstsqSettings, rank: Array
+) -> Array:
+    """Zero, with the derivatives of the solution as row i of WA and WB is multiplied by growth_i.
+
+    For the residual r at weights W0, the change is (A'WA + ridge)^+ A'(W - W0) r. The residual of a
+    wide system is tiny, so it comes from the factors. B - A x would be mostly rounding error.
+    """
+    at = Linearization(solver_for(settings), adjoint(WA), None, options, rank)
+    residual = at.dropped(WB)
+    if at.options.ridge is not None:
+        residual = residual + at.solve(s=WB).z * at.options.ridge[..., None, None]
+    pull = times_weights(residual, growth - 1 / growth)
+    return solve_weighted(times_weights(WA, growth), pull, None, options, settings)[0]
 
 
 def _solve_wide_weighted(
     A: Array, B: Array, weights: Array, options: Filter, settings: LstsqSettings
 ) -> Arrays:
     backend = backend_of(A)
-    xp, (WA, WB, options, scale) = backend.xp, unweighted(A, B, weights, options)
+    xp, fixed = backend.xp, backend.constant(weights)
+    WA, WB, options, scale = unweighted(A, B, fixed, options)
     X, residuals, rank = solve_weighted(WA, WB, None, options, settings)
     if not backend.is_differentiated(weights):
         return X, residuals / scale / scale, rank
+    unchecked, ones = replaced(settings, check_finite=False), xp.ones_like(weights)
+    growth = xp.sqrt(xp.where(fixed == 0, ones, weights) / xp.where(fixed == 0, ones, fixed))
+    X = X + _change_with_weights(WA, WB, growth, options, unchecked, rank)
+    WA, WB = times_weights(WA, growth), times_weights(WB, growth)
+    if options.has_cutoff():  # The weights also turn the directions that it keeps.
+        is_cut = (rank < A.shape[-2])[..., None, None]
+        X = xp.where(is_cut, solve_weighted(WA, WB, None, options, unchecked)[0], X)
     # The roots hide the derivative in a weight of zero. Under a ridge it exists, and a term that
     # is zero in value brings it back: (A'WA + ridge)^-1 A' dW r.
     if options.ridge is not None:
         clean_A, clean_B = mask_ignored_rows(A, B, weights)
         zeros = weights * (weights == 0) * scale * scale
         pull = adjoint_times(clean_A, times_weights(clean_B - matmul(clean_A, X), zeros))
-        unchecked = replaced(settings, check_finite=False)
         pull = pull - solve_weighted(WA, matmul(WA, pull), None, options, unchecked)[0]
         ridge = options.ridge[..., None, None]
         X = X + xp.where(
@@ -75,7 +102,7 @@ def solve_equilibrated(
     with backend.quietly():
         A, B = mask_ignored_rows(A, B, weights)
         norms = _column_norms(A, weights)
-        unit, rank = A / norms, None
+        unit, rank = divided(A, norms), None
         if ridge is not None:
             # A ridge makes the solution unique, and no route minds the scale of the columns. So
             # those items are solved in their own units, after any cutoff has been applied to A.
@@ -95,7 +122,7 @@ def solve_equilibrated(
         Y, residuals, found = solve_weighted(
             unit, B, weights, replaced(cutoff, ridge=ridge), settings
         )
-        X = Y / backend.transpose(norms)
+        X = divided(Y, backend.transpose(norms))
         if rank is None:
             return X, residuals, found
         return X, residuals_of(A, B, X, weights), xp.minimum(rank, found)

@@ -103,7 +103,9 @@ def _describe_solves(call: Call) -> Layouts:
     return [*((tuple(x.shape), x.dtype) for x in (s, L, s, L)), rank]
 
 
-def _solver(settings: LstsqSettings) -> Solver:
+def solver_for(settings: LstsqSettings) -> Solver:
+    """Return the differentiable solver that the derivative rules are written in."""
+
     def solver(T: Array, L: Array, weights: Array | None, s: Array, options: Filter) -> Solves:
         own = replaced(settings, check_finite=False, single=options.single)
         return Solves(*_SOLVES((T, L, weights, s, *options.arrays()), own))
@@ -116,12 +118,12 @@ _SOLVES: Primitive = Primitive(
     "solves",
     _solves,
     _describe_solves,
-    lambda call, tangents: solves_jvp(_solver(call.settings), call, tangents),
-    lambda call, cotangents, needs: solves_vjp(_solver(call.settings), call, cotangents, needs),
+    lambda call, tangents: solves_jvp(solver_for(call.settings), call, tangents),
+    lambda call, cotangents, needs: solves_vjp(solver_for(call.settings), call, cotangents, needs),
     settings=LstsqSettings,
     stays_on_device=partial(_stays_on_device, "solves"),
 )
-_DIRECT = _solver(LstsqSettings())
+_DIRECT = solver_for(LstsqSettings())
 
 
 def _inverse_gram(call: Call) -> Arrays:
@@ -208,7 +210,7 @@ def _lstsq_vjp(
     call: Call, cotangents: Arrays, needs: Sequence[bool], fused: bool = False
 ) -> Arrays:
     of_solution = _fused_solution_gradients if fused else None
-    return lstsq_vjp(_solver(call.settings), call, cotangents, needs, of_solution)
+    return lstsq_vjp(solver_for(call.settings), call, cotangents, needs, of_solution)
 
 
 #: Takes A, B, the weights (tall systems only), the ridge, rtol and atol. Gives the solution, the
@@ -217,7 +219,7 @@ LSTSQ_PRIMITIVE = Primitive(
     "lstsq",
     _lstsq,
     _describe_lstsq,
-    lambda call, tangents: lstsq_jvp(_solver(call.settings), call, tangents),
+    lambda call, tangents: lstsq_jvp(solver_for(call.settings), call, tangents),
     _lstsq_vjp,
     partial(_lstsq_vjp, fused=True),
     LstsqSettings,

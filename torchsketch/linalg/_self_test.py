@@ -29,7 +29,7 @@ from torchsketch.linalg.direct import (
     solves_by,
 )
 
-_ITEMS, _LIGHTNESS, _SMALL_RIDGE = 8, 2 * HEAVY, 0.02
+_ITEMS, _LIGHTNESS = 8, 2 * HEAVY
 # The item of the known batch that an rtol cuts.
 _CUT = 3
 
@@ -37,6 +37,12 @@ _CUT = 3
 def gaussian_items(rng: np.random.Generator, is_complex: bool, *shape: int) -> Any:
     real, imaginary = rng.standard_normal((2, _ITEMS, *shape))
     return real + 1j * imaginary if is_complex else real
+
+
+def _small_ridge(columns: int) -> float:
+    """With few columns it makes a kernel drop noise first. With more, it would only magnify the
+    rounding errors of a right kernel."""
+    return 0.02 if columns <= 12 else 0.2
 
 
 def _known_batch(sizes: Sizes, is_complex: bool) -> tuple[Array, Filter]:
@@ -52,7 +58,7 @@ def _known_batch(sizes: Sizes, is_complex: bool) -> tuple[Array, Filter]:
     A[5, 0, 0] = np.nan
     A[7, :-1] /= _LIGHTNESS
     ridge, rtol = (
-        np.array([0, 0.5, 0, 0, 0, 0, _SMALL_RIDGE, 0]),
+        np.array([0, 0.5, 0, 0, 0, 0, _small_ridge(n), 0]),
         np.array([1e-3, 0, 1e-3, 0.2, 0, 0, 0, 0]),
     )
     return A, Filter(ridge, rtol)
@@ -87,9 +93,11 @@ def compare_dense_kernel(sample: Sample, like: Array) -> None:
     B, s = gaussian_items(rng, is_complex, m, k), gaussian_items(rng, is_complex, n, k)
     weights = rng.uniform(0.8, 1.2, (_ITEMS, m))
     # This keeps the results of the last two items near 1.
-    s[-2] *= _SMALL_RIDGE
+    s[-2] *= _small_ridge(n)
     B[-1] /= _LIGHTNESS
     s[-1] /= _LIGHTNESS**2
+    # The gradient in the ridge is a sum over x * z. With a part of s along x, it does not cancel.
+    s[:-1] += np.nan_to_num(adjoint(A) @ B)[:-1]
 
     def check(task: Task, expected: Arrays, *arrays: Any, needs: tuple[bool, ...] = ()) -> None:
         A, B, weights, s = arrays

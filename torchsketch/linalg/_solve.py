@@ -14,6 +14,7 @@ from torchsketch._core import (
     Items,
     adjoint,
     backend_of,
+    in_slices,
     namespace,
     replace_items,
     residuals_of,
@@ -64,6 +65,10 @@ def _by_factors(factorize: Factorize, work: Work) -> Arrays:
     return solves_by(factorize, work.A, work.B, work.weights, work.short, work.options)
 
 
+def _by_factors_in_slices(factorize: Factorize, work: Work) -> Arrays:
+    return in_slices(lambda cut: _by_factors(factorize, work.map(cut)), work.A)
+
+
 def _by_sketch(work: Work) -> Arrays:
     if work.task == "lstsq":
         return lstsq_by_sketch(work.A, work.B, work.weights, work.options, work.stream)
@@ -99,7 +104,7 @@ _RUNNERS: dict[Route, Callable[[Work], Arrays]] = {
     Route.SPLIT: _by_splitting,
     Route.SKETCH: _by_sketch,
     Route.LU: _by_lu,
-    **{route: partial(_by_factors, x) for route, x in _FACTORIZATIONS.items()},
+    **{route: partial(_by_factors_in_slices, x) for route, x in _FACTORIZATIONS.items()},
 }
 
 

@@ -126,6 +126,10 @@ def nystrom(
     A need not be symmetric. Its two products do not depend on each other. P is twice as wide as Q,
     which keeps the error near that of the best approximation (Nakatsukasa, 2020).
 
+    That error is about 1.4 times the norm of what the sketch's columns leave of A. So if they hold
+    under half of its squared norm, as for noise, the result is further from A than zero is.
+    `randomized_svd` never is.
+
     Parameters
     ----------
     A : array_like, shape (..., m, n)

@@ -249,6 +249,8 @@ class StreamingSketch:
     def approximation(self) -> LowRank:
         """What `nystrom` gives for the sum so far, with Gaussian sketches of this seed.
 
+        Its relative error exceeds 1 if the singular values hardly decay; see `nystrom`.
+
         Returns
         -------
         LowRank

@@ -8,6 +8,7 @@ from torchsketch.backends.torch._internals import (
     autograd_position,
     filled_function_tables,
     outside_compiler,
+    script_as,
 )
 from torchsketch.backends.torch._operator import READS_ON_HOST
 
@@ -19,4 +20,5 @@ __all__ = [
     "autograd_position",
     "filled_function_tables",
     "outside_compiler",
+    "script_as",
 ]

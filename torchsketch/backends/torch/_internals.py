@@ -218,3 +218,10 @@ def filled_function_tables() -> set[Any]:
         for name in names
     )
     return {x for x in found if x and hasattr(x, "cache_info") and x.cache_info().currsize}
+
+
+def script_as(function: Any, original: Any) -> None:
+    """Make TorchScript compile calls of `function` as those of one of torch's own."""
+    find, register = _find("jit._builtins._find_builtin"), _find("jit._builtins._register_builtin")
+    if find and register and (operator := find(original)):
+        register(function, operator)

@@ -15,8 +15,10 @@ from torchsketch.linalg.decompositions._spectral_rules import (
     polar_jvp,
     polar_vjp,
 )
+from torchsketch.linalg.decompositions._ties import Ties, value_errors
 
 __all__ = [
+    "Ties",
     "by_library",
     "eigh_jvp",
     "eigh_vjp",
@@ -28,5 +30,6 @@ __all__ = [
     "qr_vjp",
     "svd_jvp",
     "svd_vjp",
+    "value_errors",
     "with_fixed_phases",
 ]

@@ -19,6 +19,7 @@ from torchsketch._core import (
     weigh_rows,
 )
 from torchsketch.backends.native import Factoring
+from torchsketch.linalg.decompositions._graded import accurate_eigh, accurate_svd
 
 
 def _phase(x: Array) -> Array:
@@ -55,14 +56,13 @@ def _svd(A: Array) -> Arrays:
 
 
 def _eigh(A: Array) -> Arrays:
-    backend = backend_of(A)
-    values, V = backend.factorized(backend.xp.linalg.eigh, A)
+    values, V = accurate_eigh(A)
     return values, *with_fixed_phases(V)
 
 
 def _polar(A: Array, proper: bool) -> Arrays:
     backend = backend_of(A)
-    xp, (U, S, Vh) = backend.xp, backend.svd(A)
+    xp, (U, S, Vh) = backend.xp, accurate_svd(A)
     if proper:
         (determinant,) = backend.factorized(lambda x: [xp.linalg.det(x)], matmul(U, Vh))
         signs = xp.concat([xp.ones_like(S[..., 1:]), _phase(determinant)[..., None]], axis=-1)
@@ -97,6 +97,16 @@ def _of_finite(operation: Factoring, A: Array, is_whole: bool) -> tuple[Arrays, 
     return found if is_whole else found[:1], 2
 
 
+def _sparing_the_diagonal(A: Array, scale: Array) -> Array:
+    """Return a larger scale for each item whose least diagonal entry would be nearly subnormal."""
+    backend = backend_of(A)
+    xp, limits = backend.xp, backend.xp.finfo(scale.dtype)
+    least = xp.min(xp.abs(xp.linalg.diagonal(A)), axis=-1)[..., None, None]
+    is_at_risk = (least > 0) & (least * scale < limits.smallest_normal / limits.eps)
+    most = 2.0 ** (112 if backend.is_single(A.dtype) else 1000)
+    return xp.where(is_at_risk & (scale < 1), xp.minimum(scale * most, xp.ones_like(scale)), scale)
+
+
 def by_library(operation: Factoring, A: Array, weights: Array | None, is_whole: bool) -> Arrays:
     """What FactorRequest describes, for a batch and a matrix that are not empty."""
     backend = backend_of(A)
@@ -111,6 +121,8 @@ def by_library(operation: Factoring, A: Array, weights: Array | None, is_whole: 
             unit = unit_scale(roots, -1) / 2
             A = weigh_rows(A, roots * unit)
         scale = unit_scale(A, -2 if is_qr else (-2, -1))
+        if operation is Factoring.EIGH:
+            scale = _sparing_the_diagonal(A, scale)
         failed = xp.sum(nan_where_not_finite(scale), axis=(-2, -1), keepdims=True)
         found, place = _of_finite(
             operation, xp.where(failed == 0, A * scale, xp.zeros_like(A)), is_whole

@@ -23,31 +23,9 @@ from torchsketch._core import (
     real_inner,
     total,
     unit_scale,
-    zeros_like,
 )
 from torchsketch.linalg.decompositions._portable import leading_places
-
-# Of n values, two count as equal within n plus this many eps of the largest.
-_TIE_EPS = 8
-
-
-def tie_level(values: Array) -> Array:
-    """The constant (..., 1) up to which sums and differences of these values are only rounding."""
-    backend = backend_of(values)
-    largest = backend.xp.max(backend.xp.abs(backend.constant(values)), axis=-1, keepdims=True)
-    return largest * (backend.eps(values.dtype) * (values.shape[-1] + _TIE_EPS))
-
-
-def reciprocal(x: Array, level: Array) -> Array:
-    """1 / x, or 0 where |x| is not above the level."""
-    xp = namespace(x)
-    is_noise = xp.abs(x) <= level
-    return xp.where(is_noise, zeros_like(x), 1 / xp.where(is_noise, xp.ones_like(x), x))
-
-
-def over_pairs(values: Array, sign: int) -> Array:
-    """The reciprocals of values[j] + sign * values[i], at (i, j)."""
-    return reciprocal(values[..., None, :] + sign * values[..., None], tie_level(values)[..., None])
+from torchsketch.linalg.decompositions._ties import TIE_EPS, over_pairs, reciprocal, value_errors
 
 
 def skew(X: Array) -> Array:
@@ -90,10 +68,12 @@ def through_phases(vectors: Arrays, cotangents: Arrays) -> Any:
 def svd_jvp(factors: Arrays, dA: Array) -> Arrays:
     """With P = U' dA V, the vectors turn alike by P's Hermitian part, and apart by the rest."""
     U, S, Vh = factors
-    V, k, inverse = adjoint(Vh), S.shape[-1], reciprocal(S, tie_level(S))[..., None, :]
-    image = matmul(dA, V)
+    V, k = adjoint(Vh), S.shape[-1]
+    errors = value_errors(S, U, V)
+    inverse, image = reciprocal(S, errors)[..., None, :], matmul(dA, V)
     P = adjoint_times(U, image)
-    alike, apart = hermitian_sum(P) * over_pairs(S, -1) / 2, skew(P) * over_pairs(S, 1) / 2
+    alike = hermitian_sum(P) * over_pairs(S, errors, -1) / 2
+    apart = skew(P) * over_pairs(S, errors, 1) / 2
     dU, dV = matmul(U, alike + apart), matmul(V, alike - apart)
     if U.shape[-2] > k:
         dU = dU + (image - matmul(U, P)) * inverse
@@ -110,11 +90,11 @@ def svd_vjp(factors: Arrays, cotangents: Arrays) -> Array:
         return matmul(U * S_bar[..., None, :], Vh)
     V_bar = through_phases((V, U), (Vh_bar if Vh_bar is None else adjoint(Vh_bar), U_bar))
     J, K = (x if x is None else skew(adjoint_times(X, x)) for X, x in ((U, U_bar), (V, V_bar)))
-    core = (
-        total(J, K) * over_pairs(S, -1) + total(J, K if K is None else -K) * over_pairs(S, 1)
-    ) / 2
+    errors = value_errors(S, U, V)
+    alike, apart = total(J, K), total(J, K if K is None else -K)
+    core = (alike * over_pairs(S, errors, -1) + apart * over_pairs(S, errors, 1)) / 2
     left = matmul(U, core if S_bar is None else core + _diagonal_matrix(S_bar, U))
-    inverse = reciprocal(S, tie_level(S))[..., None, :]
+    inverse = reciprocal(S, errors)[..., None, :]
     if U_bar is not None and U.shape[-2] > k:
         left = left + outside_of(U, U_bar) * inverse
     if V_bar is not None and V.shape[-2] > k:
@@ -122,10 +102,14 @@ def svd_vjp(factors: Arrays, cotangents: Arrays) -> Array:
     return matmul(left, Vh)
 
 
+def _over_gaps(values: Array, V: Array) -> Array:
+    return over_pairs(values, value_errors(values, V, V, are_squares=True), -1)
+
+
 def eigh_jvp(factors: Arrays, dA: Array) -> Arrays:
     values, V = factors
     P = matmul(adjoint(V), from_lower_triangle(dA), V)
-    return _real_diagonal(P), *keeping_phases([V], [matmul(V, P * over_pairs(values, -1))])
+    return _real_diagonal(P), *keeping_phases([V], [matmul(V, P * _over_gaps(values, V))])
 
 
 def _halved_diagonal(X: Array) -> Array:
@@ -140,7 +124,7 @@ def eigh_vjp(factors: Arrays, cotangents: Arrays) -> Array:
     core: Any = None if values_bar is None else _diagonal_matrix(2 * values_bar, V)
     if V_bar is not None:
         K = adjoint_times(V, through_phases([V], [V_bar]))
-        core = total(core, skew(K) * over_pairs(values, -1))
+        core = total(core, skew(K) * _over_gaps(values, V))
     return _halved_diagonal(matmul(V, core, adjoint(V)))
 
 
@@ -152,7 +136,7 @@ class _Triangle:
         xp, self._scale = backend.xp, unit_scale(R[..., :size], -2)
         R = R[..., :size] * self._scale
         pivots = _real_diagonal(backend.constant(R))[..., None]
-        is_noise = pivots <= backend.eps(R.dtype) * (size + _TIE_EPS)
+        is_noise = pivots <= backend.eps(R.dtype) * (size + TIE_EPS)
         self._R = xp.where(is_noise, identity(size, R), R)
         self._kept = backend.transpose(backend.cast(~is_noise, R.dtype))
 

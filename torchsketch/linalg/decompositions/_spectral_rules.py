@@ -29,14 +29,8 @@ from torchsketch._core import (
     total,
     unit_scale,
 )
-from torchsketch.linalg.decompositions._rules import (
-    keeping_phases,
-    over_pairs,
-    reciprocal,
-    skew,
-    through_phases,
-    tie_level,
-)
+from torchsketch.linalg.decompositions._rules import keeping_phases, skew, through_phases
+from torchsketch.linalg.decompositions._ties import over_pairs, reciprocal, value_errors
 
 
 class _Sides(NamedTuple):
@@ -85,7 +79,9 @@ class _Polar:
 
     def __init__(self, A: Array, outputs: Arrays) -> None:
         backend, (self.Q, V, values) = backend_of(A), outputs
-        self._constants = backend.constant(V), over_pairs(backend.constant(values), 1)
+        V, values = backend.constant(V), backend.constant(values)
+        errors = value_errors(values, matmul(backend.constant(self.Q), V), V)
+        self._constants = V, over_pairs(values, errors, 1)
         self._P = hermitian_sum(adjoint_times(self.Q, A)) / 2
 
     def turn(self, X: Array) -> Array:
@@ -123,7 +119,8 @@ class _Null:
         values, self.x = values * self.scale[..., 0], x[..., None]
         self.A = mask_ignored_rows(A, A, weights)[0] * self.scale
         self.image = matmul(self.A, self.x)
-        level, least = tie_level(values), values[..., -1:]
+        errors, least = value_errors(values, None, V), values[..., -1:]
+        level = backend.xp.maximum(errors, errors[..., -1:])
         gains = reciprocal(values - least, level) * reciprocal(values + least, level)
         # With x x' added the matrix is regular, and x is its last eigenvector, of value 1.
         gains = gains + identity(values.shape[-1], values)[-1, :]

@@ -8,6 +8,7 @@ from torchsketch.linalg.direct._factors import (
     by_householder,
     by_sorting,
     ridge_on_rows,
+    without_noise,
 )
 from torchsketch.linalg.direct._hazards import (
     HEAVY,
@@ -15,7 +16,6 @@ from torchsketch.linalg.direct._hazards import (
     exposes_noise,
     has_heavy_rows,
     has_invisible_rows,
-    signal_directions,
 )
 from torchsketch.linalg.direct._lu import lstsq_by_lu, pinv_by_lu
 from torchsketch.linalg.direct._portable import lstsq_by, pinv_by, solves_by, unweigh_rows
@@ -44,7 +44,7 @@ __all__ = [
     "pinv_by_lu",
     "probes_for",
     "ridge_on_rows",
-    "signal_directions",
     "solves_by",
     "unweigh_rows",
+    "without_noise",
 ]

@@ -21,10 +21,9 @@ HEAVY_IN_DERIVATIVES = 4
 HEAVY_IN_PLAIN_QR = 16
 # A ridge damps a singular value that is at most this many times its root, squared.
 _DAMPED = 16
-# Rounding errors in the triangle stay below this many eps of its norm.
+# Rounding errors in the triangle stay below this many eps of its norm, and some more that the
+# long sums of a tall matrix add.
 _ROUNDING_EPS = 16
-# Singular values of the triangle with unit columns that are below this many eps are noise.
-_NOISE_EPS = 32
 # Light rows below this many eps of the heavy ones cannot be told from their rounding noise.
 _INVISIBLE_EPS = 256
 # With this many, an estimate of a trace is 16 times too small with probability below 1e-6.
@@ -64,10 +63,10 @@ def has_invisible_rows(problem: Scaled) -> Mask:
     return has_heavy_rows(problem.T, problem.cutoff.ridge, 1 / (_INVISIBLE_EPS * eps))
 
 
-def exposes_noise(R: Array, cutoff: Cutoff, eps: float) -> Mask:
+def exposes_noise(R: Array, rows: int, cutoff: Cutoff, eps: float) -> Mask:
     """Whether a ridge may amplify rounding noise far more than the real singular values do.
 
-    R is the triangle of T below the ridge. A singular value s of T that should be 0 adds
+    R is the triangle of the `rows` of T below the ridge. A singular value s that should be 0 adds
     s / (s^2 + ridge) to the inverse. That matters if no real value is near sqrt(ridge), which the
     eigenvalues ridge / (s^2 + ridge) of M = ridge (R'R)^-1 show: each is near 0 or near 1.
     """
@@ -77,7 +76,8 @@ def exposes_noise(R: Array, cutoff: Cutoff, eps: float) -> Mask:
         return small
     R, root = invertible(R, small), xp.sqrt(ridge)[..., None, None]
     half = backend.solve_upper(R, probes_for(R, _PROBES) / math.sqrt(_PROBES), adjoint=True)
-    inverse_norm, rounding = norm(half), _ROUNDING_EPS * eps * xp.sqrt(squares)
+    inverse_norm = norm(half)
+    rounding = (_ROUNDING_EPS + math.sqrt(rows) / 2) * eps * xp.sqrt(squares)
     trace, trace_of_square = (
         ridge * inverse_norm**2,
         norm(backend.solve_upper(R, half * root) * root) ** 2,
@@ -86,13 +86,3 @@ def exposes_noise(R: Array, cutoff: Cutoff, eps: float) -> Mask:
     # A ridge below the noise does not show in M.
     is_lost = (xp.sqrt(ridge) < rounding) & ~(rounding * inverse_norm < 1 / 4)
     return small & (has_gap | is_lost)
-
-
-def signal_directions(R: Array, eps: float) -> tuple[Array, Mask]:
-    """Orthonormal columns U, and the mask of those along which R is more than rounding noise.
-
-    Each column of R is judged on its own scale, so its units do not matter.
-    """
-    xp, lengths = namespace(R), norm(R, -2)[..., None, :]
-    U, sigma, _ = backend_of(R).svd(R / xp.where(lengths == 0, xp.ones_like(lengths), lengths))
-    return U, sigma > _NOISE_EPS * eps * sigma[..., :1]

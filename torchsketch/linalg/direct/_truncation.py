@@ -107,7 +107,7 @@ def _rows_above_noise(R: Array, cutoff: Cutoff) -> int:
     xp, lengths = backend.xp, backend.xp.linalg.vector_norm(R, axis=-1)
     tails = xp.sqrt(xp.cumulative_sum(xp.flip(lengths * lengths)))
     negligible = xp.minimum(cutoff.level(xp.max(lengths)), 4 * backend.eps(R.dtype) * tails[-1])
-    return max(int(xp.count_nonzero(tails >= negligible)), 1)
+    return max(int(xp.count_nonzero(tails > negligible)), 1)
 
 
 def _of_large(R: Array, cutoff: Cutoff, steps_left: int = 3) -> Inverse:

@@ -36,12 +36,14 @@ from torchsketch.linalg.direct import (
     has_invisible_rows,
     keeps_everything,
     ridge_on_rows,
-    signal_directions,
+    without_noise,
 )
 from torchsketch.linalg.iterative._tall import Tall, sketch_rows
 
 # A sketch of `least_rows` rows changes no singular value by more than this factor.
 _DISTORTION = 3
+# The sketch adds each row of the matrix to this many of its own.
+_SIGNS_OF_ROW = 8
 # Its rounding errors stay below this many eps of its norm.
 _ROUNDING_EPS = 16
 # Its QR holds about four copies, and all of them must stay under a quarter of a dense T.
@@ -129,15 +131,14 @@ def _all_largest(norms: Array) -> Array:
     return zeros_like(norms) + namespace(norms).max(norms)
 
 
-def _without_noise(problem: Scaled, norms: Array) -> Preconditioner | None:
+def _without_noise(problem: Scaled, norms: Array, summands: int) -> Preconditioner | None:
     """Under a ridge, for the directions that are more than noise. None if all are."""
     backend, n, ridge = backend_of(norms), problem.T.shape[-1], problem.cutoff.ridge
-    R = backend.qr(problem.T)[1]
-    U, kept = signal_directions(R, problem.eps)
+    _, M, kept = without_noise(problem.T, problem.eps, summands)
     rank = int(count_of(kept))
     if rank == n or bool(has_invisible_rows(problem)):
         return None
-    Z, _, R = ridge_on_rows(adjoint_times(U * backend.cast(kept, U.dtype), R), ridge)
+    Z, _, R = ridge_on_rows(M, ridge)
     Z, R = Z[:, :rank], R[:rank, :rank]
     N = matmul(Z, backend.solve_upper(R, identity(rank, R))) * problem.scale
     return Preconditioner(N, None, norms, ridge / problem.scale / problem.scale, Z, is_damped=True)
@@ -149,7 +150,7 @@ def precondition(
     """Also starts the solve of T z = L. Raises NotFinite, and TruncatesSignal unless `may_cut`."""
     backend, n = T.A.backend, T.columns
     xp, eps = backend.xp, backend.eps(T.like.dtype)
-    signs = Signs(stream, T.rows, _sketch_rows(T, eps), 8)
+    signs = Signs(stream, T.rows, _sketch_rows(T, eps), _SIGNS_OF_ROW)
     size = 3 * signs.size * n * xp.finfo(T.like.dtype).bits / 8
     require_memory(size, f"a sketch with {n:,} columns", "use a sparse solver such as LSMR")
     whole = options.completed(xp.broadcast_to(backend.full((), 0, T.like), (T.rows, n)))
@@ -163,9 +164,11 @@ def precondition(
     else:
         R, C = backend.reflect(problem.T, sides)
     norms = norm(R, -2)[:, None] / scale
-    if bool(exposes_noise(R, scaled, problem.eps)) and (found := _without_noise(problem, norms)):
-        _require_nothing_lost(T, found, stream, NOISE_EPS * problem.eps * norm(norms))
-        return found
+    if bool(exposes_noise(R, signs.size, scaled, problem.eps)):
+        summands = T.rows * _SIGNS_OF_ROW // signs.size
+        if found := _without_noise(problem, norms, summands):
+            _require_nothing_lost(T, found, stream, NOISE_EPS * problem.eps * norm(norms))
+            return found
 
     wary = Cutoff(scaled.ridge, _DISTORTION * scaled.rtol, _DISTORTION * scaled.atol)
     if (smooth and bool(scaled.ridge > 0)) or bool(keeps_everything(R, wary, scaled.ridge == 0)):

@@ -67,16 +67,17 @@ class Regime:
 
     def __init__(self, programs: Sequence[Program]) -> None:
         self.programs, self._verified, self._comparing = programs, False, False
+        self._own_failure: Exception | None = None
 
     @property
     def failure(self) -> Exception | None:
-        return next((x.failure for x in self.programs if x.failure), None)
+        return next((x.failure for x in self.programs if x.failure), self._own_failure)
 
     def is_usable(self, backend: Backend, like: Array, compare: Callable[[Array], None]) -> bool:
         """Compiles at first use, and runs `compare(like)`, which raises Mismatch to object.
 
         The comparison reads results on the host. During a stream capture it cannot, so it
-        waits for the first use outside one.
+        waits for the first use outside one. No exception of its own reaches the caller.
         """
         if self._verified:
             return True
@@ -88,6 +89,9 @@ class Regime:
                 except (CudaError, Mismatch, OSError) as error:
                     first.failure = error
                     _warn(f"its kernel '{first.source.label}' on {first.device.name}", error)
+                except Exception as error:  # The kernels may be right, and serve other regimes.
+                    self._own_failure = RuntimeError(f"its comparison raised {error!r}")
+                    _warn(f"its kernel '{first.source.label}' for this shape", self._own_failure)
                 finally:
                     self._comparing = False
             return self.failure is None
