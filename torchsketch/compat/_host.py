@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from torchsketch._core import HostArray
-from torchsketch.linalg import lstsq, svdvals
+from torchsketch._core import HostArray, unit_scale
+from torchsketch.linalg import lstsq, matrix_rank, svdvals
+
+# A singular value that should be zero comes out below this many eps of the largest.
+_NOISE_EPS = 4
 
 
 def served(given: Any, *, batch: bool = True) -> HostArray | None:
@@ -82,8 +85,19 @@ def with_singular_values(first: tuple[Any, Any, Any], A: HostArray, dtype: Any) 
     return result
 
 
+def _has_only_small_units(A: HostArray, rank: int) -> bool:
+    """Whether A has more than this rank once its columns, or if wide its rows, are scaled alike."""
+    T = A if A.shape[0] >= A.shape[1] else A.T
+    return int(matrix_rank(T * unit_scale(T, -2), rtol=_NOISE_EPS * np.finfo(A.dtype).eps)) > rank
+
+
 def fitted(A: HostArray, B: HostArray, cutoff: float) -> tuple[HostArray, HostArray | None, int]:
     """As LAPACK's gelsd, which has squared residuals only for a tall A of full rank."""
-    fit = lstsq(A, B, rtol=cutoff if 0 < cutoff < 1 else np.finfo(A.dtype).eps / 2, method="direct")
-    (m, n), rank = A.shape, int(fit.rank)
-    return fit.solution, fit.residuals if m > n == rank else None, rank
+    (m, n), eps = A.shape, np.finfo(A.dtype).eps
+    cutoff = cutoff if 0 < cutoff < 1 else eps / 2
+    # A cutoff near eps means to drop dependent columns, so it must clear our own rounding errors.
+    is_raised = eps / 2 <= cutoff < _NOISE_EPS * eps
+    fit = lstsq(A, B, rtol=_NOISE_EPS * eps if is_raised else cutoff, method="direct")
+    if is_raised and fit.rank < min(m, n) and _has_only_small_units(A, int(fit.rank)):
+        fit = lstsq(A, B, rtol=cutoff, method="direct")
+    return fit.solution, fit.residuals if m > n == fit.rank else None, int(fit.rank)

@@ -155,7 +155,7 @@ def lstsq(A: Any, b: Any, rcond: Any = None, *, driver: Any = None) -> Any:
 def svd(A: Any, full_matrices: Any = True, *, driver: Any = None) -> Any:
     if driver is not None or not isinstance(full_matrices, bool):
         return None
-    U, S, Vh = linalg.svd(A, full_matrices=full_matrices)
+    U, S, Vh = linalg.svd_of(A, full_matrices, flags_ties=True)
     Vh = Vh.contiguous() if A.is_cuda else _by_columns(Vh)
     return _unless_failed(S, _RESULTS.linalg_svd((_by_columns(U), S, Vh)))
 
@@ -172,7 +172,7 @@ def eigh(A: Any, UPLO: Any = "L") -> Any:
     lower = A if UPLO in "Ll" else A.mH
     if backend_of(A).is_differentiated(A):  # torch's gradient is Hermitian.
         lower = _with_derivatives_of(lower, (A + A.mH) / 2)
-    values, vectors = linalg.eigh(lower)
+    values, vectors = linalg.eigh_of(lower, flags_ties=True)
     return _unless_failed(values, _RESULTS.linalg_eigh((values, _by_columns(vectors))))
 
 

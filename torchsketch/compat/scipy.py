@@ -5,10 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.linalg
+from scipy import linalg as _library
 
 from torchsketch import linalg
 from torchsketch.compat._host import fitted, is_cutoff, served, served_system, with_singular_values
+from torchsketch.compat._reentry import standing_in
 
 __all__ = ["eigh", "lstsq", "pinv", "qr", "svd", "svdvals"]
 
@@ -16,9 +17,10 @@ __all__ = ["eigh", "lstsq", "pinv", "qr", "svd", "svdvals"]
 def __getattr__(name: str) -> Any:
     if name.startswith("_"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(scipy.linalg, name)
+    return getattr(_library, name)
 
 
+@standing_in(_library)
 def pinv(
     a: Any,
     *,
@@ -57,7 +59,7 @@ def pinv(
     array([[0.25]])
     """
     if (A := served(a)) is None or not all(x is None or is_cutoff(x) for x in (atol, rtol)):
-        return scipy.linalg.pinv(
+        return _library.pinv(
             a, atol=atol, rtol=rtol, return_rank=return_rank, check_finite=check_finite
         )
     rtol = max(A.shape[-2:]) * np.finfo(A.dtype).eps if rtol is None else rtol
@@ -67,6 +69,7 @@ def pinv(
     return (X, np.asarray(rank, np.intp)[()]) if return_rank else X
 
 
+@standing_in(_library)
 def lstsq(
     a: Any,
     b: Any,
@@ -112,7 +115,7 @@ def lstsq(
     """
     system, is_plain = served_system(a, b), cond is None or is_cutoff(cond)
     if system is None or not is_plain or lapack_driver not in (None, "gelsd", "gelss", "gelsy"):
-        return scipy.linalg.lstsq(a, b, cond, overwrite_a, overwrite_b, check_finite, lapack_driver)
+        return _library.lstsq(a, b, cond, overwrite_a, overwrite_b, check_finite, lapack_driver)
     (A, B), column = system, 0 if np.ndim(b) == 1 else slice(None)
     x, squares, rank = fitted(A, B, np.finfo(A.dtype).eps if cond is None else cond)
     if lapack_driver == "gelsy":
@@ -127,6 +130,7 @@ def _overflows(A: Any, full_matrices: bool) -> bool:
     return bool(long * (long if full_matrices else short) > np.iinfo(np.int32).max)
 
 
+@standing_in(_library)
 def svd(
     a: Any,
     full_matrices: bool = True,
@@ -171,9 +175,7 @@ def svd(
     """
     A = served(a)
     if A is None or lapack_driver != "gesdd" or (compute_uv and _overflows(A, full_matrices)):
-        return scipy.linalg.svd(
-            a, full_matrices, compute_uv, overwrite_a, check_finite, lapack_driver
-        )
+        return _library.svd(a, full_matrices, compute_uv, overwrite_a, check_finite, lapack_driver)
     return (
         tuple(linalg.svd(A, full_matrices=bool(full_matrices))) if compute_uv else linalg.svdvals(A)
     )
@@ -210,6 +212,7 @@ def svdvals(a: Any, overwrite_a: bool = False, check_finite: bool = True) -> Any
     return svd(a, compute_uv=False, overwrite_a=overwrite_a, check_finite=check_finite)
 
 
+@standing_in(_library)
 def eigh(
     a: Any,
     b: Any = None,
@@ -266,7 +269,7 @@ def eigh(
     A, is_plain = served(a), all(x is None for x in (b, subset_by_index, subset_by_value, driver))
     if A is not None and is_plain and A.shape[-1] == A.shape[-2] and type == 1 and not eigvals_only:
         return tuple(linalg.eigh(A if lower else A.swapaxes(-1, -2).conj()))
-    return scipy.linalg.eigh(
+    return _library.eigh(
         a,
         b,
         lower=lower,
@@ -281,6 +284,7 @@ def eigh(
     )
 
 
+@standing_in(_library)
 def qr(
     a: Any,
     overwrite_a: bool = False,
@@ -329,4 +333,4 @@ def qr(
         is_tall = A.shape[-2] > A.shape[-1]
         if mode == "economic" or (mode in ("full", "r") and not is_tall):
             return tuple(linalg.qr(A))[mode == "r" :]
-    return scipy.linalg.qr(a, overwrite_a, lwork, mode, pivoting, check_finite)
+    return _library.qr(a, overwrite_a, lwork, mode, pivoting, check_finite)

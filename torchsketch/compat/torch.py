@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-import torch
+from torch import linalg as _library
 
 from torchsketch.compat import _torch_rules as rules
+from torchsketch.compat._reentry import standing_in
 
 __all__ = ["eigh", "lstsq", "matrix_rank", "pinv", "qr", "svd", "svdvals"]
 
@@ -14,16 +15,17 @@ __all__ = ["eigh", "lstsq", "matrix_rank", "pinv", "qr", "svd", "svdvals"]
 def __getattr__(name: str) -> Any:
     if name.startswith("_"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(torch.linalg, name)
+    return getattr(_library, name)
 
 
 def _either(name: str, *arguments: Any, **options: Any) -> Any:
     """torch has several forms of some functions, so an option that is None is not passed."""
     given = {key: x for key, x in options.items() if x is not None}
     found = getattr(rules, name)(*arguments, **given)
-    return getattr(torch.linalg, name)(*arguments, **given) if found is None else found
+    return getattr(_library, name)(*arguments, **given) if found is None else found
 
 
+@standing_in(_library)
 def pinv(
     A: Any,
     rcond: Any = None,
@@ -68,6 +70,7 @@ def pinv(
     return _either("pinv", A, rcond=rcond, hermitian=hermitian, atol=atol, rtol=rtol, out=out)
 
 
+@standing_in(_library)
 def lstsq(A: Any, B: Any, rcond: Any = None, *, driver: str | None = None, out: Any = None) -> Any:
     """As ``torch.linalg.lstsq``. Every driver decides the rank by singular values.
 
@@ -104,6 +107,7 @@ def lstsq(A: Any, B: Any, rcond: Any = None, *, driver: str | None = None, out: 
     return _either("lstsq", A, B, rcond=rcond, driver=driver, out=out)
 
 
+@standing_in(_library)
 def svd(A: Any, full_matrices: bool = True, *, driver: str | None = None, out: Any = None) -> Any:
     """As ``torch.linalg.svd``, but for the signs of the vectors.
 
@@ -139,6 +143,7 @@ def svd(A: Any, full_matrices: bool = True, *, driver: str | None = None, out: A
     return _either("svd", A, full_matrices, driver=driver, out=out)
 
 
+@standing_in(_library)
 def svdvals(A: Any, *, driver: str | None = None, out: Any = None) -> Any:
     """As ``torch.linalg.svdvals``.
 
@@ -171,6 +176,7 @@ def svdvals(A: Any, *, driver: str | None = None, out: Any = None) -> Any:
     return _either("svdvals", A, driver=driver, out=out)
 
 
+@standing_in(_library)
 def eigh(A: Any, UPLO: str = "L", *, out: Any = None) -> Any:
     """As ``torch.linalg.eigh``, with its Hermitian gradient, but for the signs of the vectors.
 
@@ -203,6 +209,7 @@ def eigh(A: Any, UPLO: str = "L", *, out: Any = None) -> Any:
     return _either("eigh", A, UPLO, out=out)
 
 
+@standing_in(_library)
 def qr(A: Any, mode: str = "reduced", *, out: Any = None) -> Any:
     """As ``torch.linalg.qr``, but the diagonal of R is not negative.
 
@@ -235,6 +242,7 @@ def qr(A: Any, mode: str = "reduced", *, out: Any = None) -> Any:
     return _either("qr", A, mode, out=out)
 
 
+@standing_in(_library)
 def matrix_rank(
     A: Any,
     tol: Any = None,
