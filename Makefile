@@ -59,8 +59,7 @@ test-oldest-numpy: install build/oldest
 
 # The libraries' own tests and samples, on torchsketch.compat.
 test-drop-in: install
-	$(BIN)/pip install --quiet --group drop-in
-	$(PYTEST) tests/compat
+	$(PYTEST) --every-way tests/compat
 	cd build && PYTHONPATH=../tests/compat ../$(BIN)/pytest -q -c /dev/null -p on_compat -p no:cacheprovider \
 		--pyargs numpy.linalg.tests.test_linalg scipy.linalg.tests.test_basic scipy.linalg.tests.test_decomp \
 		-k "(pinv or lstsq or svd or MatrixRank or eigh or qr) and not (TestQR and test_lwork)"
