@@ -1,24 +1,29 @@
 import importlib.util
 import os
 import sys
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from support import emulator, libraries
-from support.sampling import choices, sample, way
+from support.sampling import choices, reasons_to_leave_out, seed_of_commit, way
 
 from torchsketch.backends.native import _cpu, _dense_plans
 from torchsketch.backends.native.jobs._selection import INSTRUCTION_SETS
 from torchsketch.bench._platforms import Unavailable
 from torchsketch.linalg._route import choose_route
 
+#: How many cases there are, and why each that does not run was left out.
+_sample = {}
+
 
 def pytest_addoption(parser):
     parser.addoption("--extension", help="test the CPU kernels of this build, and nothing else")
     parser.addoption("--every-way", action="store_true", help="repeat every case in every way")
     parser.addoption("--one-in", type=int, default=1, help="run this share of each test's cases")
+    parser.addoption("--seed", type=int, default=seed_of_commit(), help="picks the sample of cases")
 
 
 def pytest_configure(config):
@@ -38,7 +43,30 @@ def _exercises_cpu_kernels(item):
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--extension"):
         items[:] = filter(_exercises_cpu_kernels, items)
-    items[:] = sample(items, config.getoption("--one-in"), config.getoption("--every-way"))
+    options = map(config.getoption, ("--seed", "--one-in", "--every-way"))
+    reasons = list(zip(items, reasons_to_leave_out(items, *options), strict=True))
+    items[:] = [item for item, reason in reasons if not reason]
+    _sample.update(cases=len(reasons), left_out={x.nodeid: why for x, why in reasons if why})
+    getattr(config, "workeroutput", {}).update(sample=_sample)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_testnodedown(node):
+    """With several processes, only they have collected the cases."""
+    _sample.update(getattr(node, "workeroutput", {}).get("sample", {}))
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if not (left_out := _sample.get("left_out")):
+        return
+    listing = config.rootpath / "build" / "left-out.txt"
+    listing.parent.mkdir(exist_ok=True)
+    listing.write_text("".join(f"{name}: {reason}\n" for name, reason in left_out.items()))
+    seed, write = config.getoption("--seed"), terminalreporter.write_line
+    terminalreporter.section(f"left out: {len(left_out)} of {_sample['cases']}, with --seed {seed}")
+    for reason, count in Counter(left_out.values()).most_common():
+        write(f"{count:6} {reason}")
+    write("build/left-out.txt names them, and --every-way runs them.")
 
 
 def _choose_kernels(monkeypatch, kernels):

@@ -114,3 +114,32 @@ def test_singular_values_cost_nothing_until_they_are_read(monkeypatch):
 
 def test_other_names_are_the_librarys():
     assert (our_numpy.LinAlgError, our_scipy.expm) == (np.linalg.LinAlgError, scipy.linalg.expm)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("rows", "groups"), [(48, 2), (48, 4), (200, 3), (1000, 10)])
+def test_dummy_variables_beside_an_intercept(rows, groups, dtype):
+    A = np.c_[np.ones(rows), np.eye(groups)[np.arange(rows) % groups]].astype(dtype)
+    y = np.arange(rows, dtype=dtype)
+    x, _, rank, _ = our_scipy.lstsq(A, y)
+    assert rank == groups
+    assert_allclose(x, np.linalg.pinv(A.astype(float), 1e-9) @ y, rtol=1e-4)
+
+
+def test_a_column_in_small_units_is_kept_as_by_scipy():
+    A, b = np.diag([1, 5e-16]), np.ones(2)
+    assert our_scipy.lstsq(A, b)[2] == scipy.linalg.lstsq(A, b)[2] == 2
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_our_functions_may_be_patched_into_the_library(monkeypatch, rng, library):
+    (ours, theirs), A = LIBRARIES[library], rng.normal(size=(300, 300))
+    sigma = np.linalg.svd(A)[1]
+    for name in ours.__all__:
+        monkeypatch.setattr(theirs, name, getattr(ours, name), raising=False)
+    assert_allclose(theirs.svd(A)[1], sigma)
+    assert_allclose(theirs.svdvals(A), sigma)
+    assert_allclose(theirs.eigh(A @ A.T)[0][::-1] ** 0.5, sigma, atol=1e-9)
+    assert_allclose(np.matmul(*theirs.qr(A)), A, atol=1e-12)
+    with pytest.raises(ValueError, match=r"dimension|matrix"):  # The library's own refusal.
+        theirs.svd([1.0])

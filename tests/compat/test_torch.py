@@ -1,8 +1,10 @@
 """compat.torch and accelerate against torch itself."""
 
+import pickle
 import subprocess
 import sys
 import threading
+import types
 
 import pytest
 import torch
@@ -65,12 +67,11 @@ def test_the_same_values_and_gradients(rng, name, options, dtype):
     assert_close(found, expected)
 
 
+@pytest.mark.costly("OpInfo samples")
 @pytest.mark.filterwarnings("ignore:torch.qr is deprecated")
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
 def test_torchs_own_samples(monkeypatch, name, dtype):
-    """`make test-drop-in` installs what they need."""
-    pytest.importorskip("expecttest")
     from torch.testing._internal.common_methods_invocations import op_db
 
     monkeypatch.setattr(_rebinding, "is_faster", lambda function, A: True)
@@ -196,3 +197,45 @@ def test_what_is_taken(rng, name, shape, trains, is_taken):
     with accelerate() as report:
         getattr(torch.linalg, name)(torch.randn(shape, requires_grad=trains))
     assert bool(report.rerouted) == is_taken
+
+
+def test_a_function_that_outlives_the_block_is_saved_as_torchs():
+    module = torch.nn.Module()
+    with accelerate():
+        module.invert, module.method = torch.linalg.pinv, torch.Tensor.svd
+    assert_close(module.invert(BATCH), torch.linalg.pinv(BATCH))
+    saved = pickle.dumps(module)
+    assert b"torchsketch" not in saved
+    loaded = pickle.loads(saved)
+    assert (loaded.invert, loaded.method) == (torch.linalg.pinv, torch.Tensor.svd)
+
+
+def test_scripting_inside_is_as_outside():
+    def function(A):
+        return torch.linalg.svd(A)[1] + torch.svd(A)[1] + A.svd()[1] + svdvals(A)
+
+    with accelerate():
+        scripted = torch.jit.script(function)
+    assert_close(scripted(BATCH), function(BATCH))
+
+
+def test_a_function_that_a_class_keeps(monkeypatch):
+    module = types.ModuleType("tensor_backend")
+    source = "import torch\nclass K:\n svd = staticmethod(torch.linalg.svd)\n qr = torch.linalg.qr"
+    exec(source, vars(module))
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    before = dict(vars(module.K))
+    with accelerate() as report:
+        module.K.svd(BATCH), module.K().svd(BATCH), module.K().qr(BATCH)
+    assert report.rerouted == {"torch.linalg.svd": 2, "torch.linalg.qr": 1}
+    assert vars(module.K) == before
+
+
+def test_our_functions_may_be_patched_into_torch(monkeypatch, rng):
+    A = torch.randn(300, 300, dtype=torch.float64)
+    sigma = torch.linalg.svdvals(A)
+    for name in ours.__all__:
+        monkeypatch.setattr(torch.linalg, name, getattr(ours, name))
+    assert_close(torch.linalg.svd(A).S, sigma)
+    assert_close(torch.linalg.svdvals(A), sigma)
+    assert torch.linalg.qr(A[:, :3], "complete").Q.shape == A.shape

@@ -22,6 +22,7 @@ from support.processes import run_python
 from torchsketch import KernelWarning, kernel_for, lstsq, pinv
 from torchsketch.backends import _numpy
 from torchsketch.backends.native.cuda import _driver, _nvrtc, _program
+from torchsketch.linalg import _self_test
 
 
 def launches_of(emulator, function, *arguments):
@@ -179,3 +180,13 @@ def test_without_bindings_or_a_driver_one_warning_says_why(emulated, sabotage, c
     values, message = run_python(program).split("\n", 1)
     assert values == "[[0.5]] [[0.25 0.25]] 1"
     assert cause in message
+
+
+def test_an_exception_in_the_comparison_is_not_the_callers(emulated, monkeypatch):
+    def fail(*_):
+        raise np.linalg.LinAlgError("in the reference")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(_self_test, "_known_batch", fail)
+        assert_warns_once_and_stays_right("its comparison raised LinAlgError")
+    assert launches_of(emulated, pinv, np.eye(12, 6)) > 0

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import orthogonal_procrustes
 from scipy.spatial.transform import Rotation
+from support.factors import assert_orthonormal, assert_signed
 from support.matrices import (
     FLOATING,
     REAL,
@@ -46,16 +47,6 @@ def hard_batch(rng, m, n, dtype):
     return np.stack(
         [0 * plain, 0 * plain + 0.1, *ranked, graded, plain * 1e30, plain * 1e-30]
     ).astype(dtype)
-
-
-def assert_orthonormal(Q, dtype, n=None):
-    Q = Q.astype(np.result_type(Q, np.longdouble))
-    assert np.abs(H(Q) @ Q - np.eye(Q.shape[-1])).max() <= 10 * (n or Q.shape[-1]) * eps(dtype)
-
-
-def assert_signed(V):
-    """Some entry of each column that is largest, up to rounding, is real and positive."""
-    assert_allclose(V.real.max(axis=-2), np.abs(V).max(axis=-2), rtol=1e-5)
 
 
 def check_factors(library, A):

@@ -129,3 +129,28 @@ def test_each_attempt_leaves_its_neighbours_bits_alone(rng):
     together = pinv(A, ridge=ridge)
     for index in range(200):
         assert_array_equal(together[index], pinv(A[index], ridge=ridge[index]))
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e4, 1e5, 3e5])
+@pytest.mark.parametrize(("m", "n"), [(8, 3), (120, 80), (300, 200), (20, 50)])
+@pytest.mark.parametrize("ridge", [1, 1e-3])
+def test_a_ridge_keeps_the_directions_that_an_offset_makes_small(kernels, rng, m, n, offset, ridge):
+    A, x = (gaussian(rng, (3, m, n)) + offset).astype(np.float32), gaussian(rng, (n, 1))
+    A, B = torch.tensor(A), torch.tensor(A @ (x - x.mean())).float()
+
+    def by_stacked_qr(A, B):
+        Q, R = torch.linalg.qr(torch.cat([A, ridge**0.5 * torch.eye(n).expand(3, n, n)], 1))
+        return torch.linalg.solve_triangular(R, Q[:, :m].mT @ B, upper=True).numpy()
+
+    exact = by_stacked_qr(A.double(), B.double())
+    error = worst_error(lstsq(A, B, ridge=ridge).solution.numpy(), exact)
+    assert error <= 10 * worst_error(by_stacked_qr(A, B), exact)
+
+
+@pytest.mark.parametrize("equilibrate", [False, True])
+def test_subnormal_complex_columns_are_as_real_ones(library, equilibrate):
+    A, b = np.vander(np.linspace(0, 0.1, 100), 49, increasing=True), np.linspace(1, 2, 100)
+    expected = truncated_pinv(A, 49, 1e-6) @ b
+    given = A.astype(np.complex64), b.astype(np.complex64)
+    solution = library.call(lstsq, *given, ridge=1e-6, equilibrate=equilibrate).solution
+    assert worst_error(solution, expected, -1) <= tolerance(np.float32, 1e4)

@@ -1,12 +1,28 @@
-"""Which cases `make test` runs. `make test-every-way` runs them all."""
+"""Which cases `make test` runs. `make test-every-way` runs them all.
+
+The sample rotates with the commit, so every case has its turn.
+"""
 
 import re
+import subprocess
 import zlib
+from collections import defaultdict
+from pathlib import Path
 
 from torchsketch.backends.native import _cpu
 
+# Costly cases take turns within their pools, of which a run takes one case in so many.
+_OF_POOL = {
+    "large shapes": 32,
+    "first uses": 8,
+    "planted errors": 4,
+    "OpInfo samples": 3,
+    "race checks": 4,
+    "slow repeats": 24,
+}
+_RACE_CHECKS = re.compile(r"kernels_are_clean\[(gradient-thread|tall-thread|wide-)")
 # Each of these takes 5 to 90 seconds. Cheaper cases check the values of the same code.
-_LEFT_OUT = re.compile(
+_SLOW_REPEATS = re.compile(
     "|".join(
         [
             r"emulated.*(-40-1100-|-600-30-|-30-600-|-700-27-|cut.*-37-26|-33-.*complex128)",
@@ -26,8 +42,6 @@ _LEFT_OUT = re.compile(
             r"cpu_routes_compiles\[(inverse|gram)",
             r"stays_in_registers\[[123]",
             r"planted_fault_is_caught\[thread-a thread",
-            # Only the long run looks for races in these three, and counts the jobs named above.
-            r"kernels_are_clean\[(gradient-thread|tall-thread|wide-)",
         ]
     )
 )
@@ -65,14 +79,37 @@ def _one_in(item):
     return _OF_THINNED if way(item).endswith("emulated") or _THINNED.search(item.nodeid) else 1
 
 
-def sample(items, one_in, every_way):
-    """A fixed sample. Each test that is not left out runs at least once in each way."""
-    seen = set()
+def seed_of_commit():
+    """From the files of the commit, so that rewording or rebasing it keeps the sample."""
+    command = ["git", "-C", Path(__file__).parent, "rev-parse", "HEAD^{tree}"]
+    try:
+        return int(subprocess.run(command, capture_output=True, check=True).stdout[:4], 16)
+    except (OSError, subprocess.CalledProcessError):
+        return 0
+
+
+def _pool_of(item):
+    if marker := item.get_closest_marker("costly"):
+        return marker.args[0]
+    if _RACE_CHECKS.search(item.name):
+        return "race checks"
+    return "slow repeats" if _SLOW_REPEATS.search(item.name) else None
+
+
+def reasons_to_leave_out(items, seed, one_in, every_way):
+    """Yields a reason or None for each. A test outside the pools runs at least once in each way."""
+    seen, turns = set(), defaultdict(int)
     for item in items:
-        if not every_way and _LEFT_OUT.search(item.name):
+        if not every_way and (pool := _pool_of(item)):
+            turns[pool] += 1
+            has_turn = one_in == 1 and (turns[pool] + seed) % _OF_POOL[pool] == 0
+            yield None if has_turn else f"costly {pool}"
             continue
         key = item.nodeid.partition("[")[0], way(item)
         share = one_in if every_way else max(one_in, _one_in(item))
-        if key not in seen or zlib.crc32(item.nodeid.encode()) % share == 0:
+        if key not in seen or (zlib.crc32(item.nodeid.encode()) + seed) % share == 0:
             seen.add(key)
-            yield item
+            yield None
+        else:
+            is_repeat = _repeats_another_way(item)
+            yield "repeats on another instruction set or library" if is_repeat else "thinned cases"

@@ -239,3 +239,25 @@ def test_the_pseudoinverse(tensors, m, n, path):
     )
     (found,) = REVERSE[path](pinv, [tensors.array(ill.A)], tensors.array(cotangent))
     ill.assert_accurate(path, tensors.host(found), exact, *by_qr)
+
+
+@pytest.mark.parametrize("ridge", [0, 1e-8, 1e-3])
+@pytest.mark.parametrize("rtol", [None, 1e-6])
+@pytest.mark.parametrize("is_consistent", [False, True])
+def test_the_weights_of_a_wide_system(tensors, ridge, rtol, is_consistent):
+    """The oracle differentiates x = A'(A A' + ridge / w)^-1 b in double precision."""
+    A, b = torch.tensor([[1, 2, 3], [1, 2, 3.0078125]]), torch.tensor([1.0, 2 - is_consistent])
+    weights, given = torch.tensor([1, 0.5]), [tensors.array(x.numpy()) for x in (A, b)]
+
+    def exact(w):
+        gram = A.double() @ A.double().T + torch.diag(ridge / w)
+        return (A.double().T @ torch.linalg.solve(gram, b.double())).sum()
+
+    def loss(w):
+        return lstsq(*given, weights=w, ridge=ridge or None, rtol=rtol).solution.sum()
+
+    expected, w = torch.func.grad(exact)(weights.double()).numpy(), tensors.array(weights.numpy())
+    (backward,) = torch.autograd.grad(loss(w.requires_grad_()), w)
+    for gradient in (backward, torch.func.jacfwd(loss)(w.detach())):
+        misfit = np.abs(tensors.host(gradient) - expected).max()
+        assert misfit <= 10 * np.finfo("f4").eps * np.linalg.cond(A) * np.abs(expected).max()
