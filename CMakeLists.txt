@@ -106,4 +106,4 @@ foreach(family dense factors factors_3x3 gram inverse residual sketch graph smal
   endforeach()
 endforeach()
 
-install(TARGETS _native LIBRARY DESTINATION torchsketch/backends/native)
+install(TARGETS _native LIBRARY DESTINATION torchsketch/native)

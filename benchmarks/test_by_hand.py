@@ -8,6 +8,7 @@ import scipy.io
 import scipy.sparse
 import torch
 from scipy.sparse.linalg import lsmr
+from support.routes import by_route, plan_of
 
 from torchsketch import lstsq, pinv
 from torchsketch.bench._cases import BY_HAND, Case
@@ -16,9 +17,7 @@ from torchsketch.bench._formulas import by_normal_equations
 from torchsketch.bench._inputs import matrices
 from torchsketch.bench._memory import host_peak
 from torchsketch.bench._platforms import platform_named
-from torchsketch.linalg._route import _qr_route
-from torchsketch.linalg._solve import _run
-from torchsketch.linalg._work import Work
+from torchsketch.linalg._routes import _qr_route
 
 both_precisions = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 
@@ -214,11 +213,9 @@ def test_falling_through(compare, shape, dtype, fault):
     """Against QR alone, on matrices that lack one rank or are too ill conditioned to admit."""
     flaw = {"rank": shape[2] - 1} if fault == "rank" else {"condition": np.finfo(dtype).eps ** -0.7}
     A = torch.tensor(matrices(Case("lstsq", *shape, dtype=dtype, **flaw)))
-    work = Work("lstsq", A, B=A[..., :1].clone())
-    qr = partial(_run, _qr_route(work.problem()), work.problem(), work)
-    results = compare(
-        f"declined for its {fault} {shape} {dtype}", partial(lstsq, A, work.B), {"QR": qr}
-    )
+    B = A[..., :1].clone()
+    qr = partial(by_route, _qr_route(plan_of(A, B).problem), A, B)
+    results = compare(f"declined for its {fault} {shape} {dtype}", partial(lstsq, A, B), {"QR": qr})
     assert torch.equal(results["ours"].rank, results["QR"][-1])
 
 

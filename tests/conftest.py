@@ -10,10 +10,10 @@ import torch
 from support import emulator, libraries
 from support.sampling import choices, reasons_to_leave_out, seed_of_commit, way
 
-from torchsketch.backends.native import _cpu, _dense_plans
-from torchsketch.backends.native.jobs._selection import INSTRUCTION_SETS
 from torchsketch.bench._platforms import Unavailable
-from torchsketch.linalg._route import choose_route
+from torchsketch.linalg import _plan
+from torchsketch.native import _cpu
+from torchsketch.native.jobs._selection import INSTRUCTION_SETS
 
 #: How many cases there are, and why each that does not run was left out.
 _sample = {}
@@ -28,7 +28,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     if path := config.getoption("--extension"):
-        name = "torchsketch.backends.native._native"
+        name = "torchsketch.native._native"
         spec = importlib.util.spec_from_file_location(name, path)
         sys.modules[name] = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(sys.modules[name])
@@ -131,14 +131,9 @@ def tensors_on_cpu(request, monkeypatch):
 
 
 @pytest.fixture
-def fresh_routes():
-    """For a test that moves a threshold. Routes are remembered, also in the kernels' plans."""
-    forget = choose_route.cache_clear, _dense_plans._plans.clear
-    for clear in forget:
-        clear()
-    yield
-    for clear in forget:
-        clear()
+def fresh_routes(monkeypatch):
+    """For a test that moves a threshold, since plans remember their routes."""
+    monkeypatch.setattr(_plan, "_plans", {})
 
 
 @pytest.fixture(params=_ways("torch-cuda cupy-cuda"))

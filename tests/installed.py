@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 import torchsketch
-from torchsketch.backends.native.cuda import _nvrtc
 from torchsketch.cli import main
+from torchsketch.native.cuda import _nvrtc
 
 A = np.random.default_rng(0).standard_normal((100, 5, 3))
 assert "site-packages" in torchsketch.__file__

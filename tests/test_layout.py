@@ -15,6 +15,7 @@ LAYERS = [
     "sketch",
     "formulas",
     "linalg",
+    "native",
     "backends",
     "_core",
 ]
@@ -31,6 +32,11 @@ def is_package(module):
 
 def package_of(module):
     return module if is_package(module) else module.rpartition(".")[0]
+
+
+def home_of(module):
+    """The operations are files of linalg itself, in a folder of their own."""
+    return package_of(module).removesuffix(".ops")
 
 
 def imports_of(module):
@@ -64,7 +70,7 @@ def test_imports_point_down(module):
 @pytest.mark.parametrize("module", FILES)
 def test_no_private_module_of_another_package(module):
     for other in OURS[module]:
-        assert is_package(other) or package_of(other) == package_of(module), other
+        assert is_package(other) or home_of(other) == home_of(module), other
 
 
 def test_no_files_import_each_other():

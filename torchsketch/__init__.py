@@ -4,7 +4,6 @@ from importlib import import_module as _import_module
 
 from torchsketch import _core, _moved, backends, compat, graph, sensors, sketch
 from torchsketch._core import Array, ConvergenceError
-from torchsketch.backends.native import KernelWarning
 from torchsketch.compat import accelerate
 from torchsketch.formulas import (
     LowRank,
@@ -31,6 +30,7 @@ from torchsketch.linalg import (
     svd,
     svdvals,
 )
+from torchsketch.native import KernelWarning
 from torchsketch.sketch import (
     Sketch,
     SketchedInverse,

@@ -42,17 +42,21 @@ class OneAtATime {
   Entry* memory_ = nullptr;
 };
 
+// Work is counted in multiply-adds. A thread takes pieces of some microseconds from the queue, and
+// several threads on one item make up for their waits from about a tenth of a millisecond on.
+constexpr double kWorkOfAnyItem = 100, kWorkOfPiece = 1e5, kLeastSharedWork = 2e6;
+
 // `may_decline` says whether the ranks must be looked at for the outcome.
 template <class Batch>
 Outcome run_batch(const Job& job, int operation, int threads, bool may_decline) {
-  // In multiply-adds, with a term for what every item costs. A piece takes some microseconds.
-  const double cost = double(job.rows) * (job.columns + 2) * (job.columns + job.nrhs + 4) + 100;
-  const Index grains = Index(1e5 / (cost * Batch::grain)) + 1;
+  const double cost =
+      double(job.rows) * (job.columns + 2) * (job.columns + job.nrhs + 4) + kWorkOfAnyItem;
+  const Index grains = Index(kWorkOfPiece / (cost * Batch::grain)) + 1;
   WorkQueue queue{job.batch, grains * Batch::grain};
   const Index pieces = (job.batch + queue.piece - 1) / queue.piece;
   // With too few large items to go round, all threads work on each in turn.
   const Index items = job.resumes ? count_declined(job) : job.batch;
-  const bool together = cost > 2e6 && 4 * items <= 3 * threads;
+  const bool together = cost > kLeastSharedWork && 4 * items <= 3 * threads;
   bool complete = true;
   Watch watch;
   in_parallel(together || pieces == 1 ? 1 : threads, [&] {

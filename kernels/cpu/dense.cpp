@@ -56,6 +56,13 @@ class LaneSolver : public WithShape {
   const Shape shape_;
 };
 
+// An item that needs a large SVD goes to LAPACK, which has to repeat the QR. With more rows than
+// this for each column, that QR is most of the work, and the item stays here.
+constexpr int kMostAspectForLapack = 24;
+// Pivoting is slow once the triangle leaves the cache, and slowest where it drops few columns. It
+// then pays only if it drops one in kColumnsPerDrop, and at twice the size only on a tall matrix.
+constexpr int kMostColumnsInCache = 192, kColumnsPerDrop = 8, kNearlySquare = 4;
+
 // Solves an item with the whole SIMD unit.
 template <int operation, class Real>
 class VectorSolver {
@@ -66,13 +73,12 @@ class VectorSolver {
       : shape_{job.rows, int(job.columns), int(job.nrhs), VectorTeam<Real>::chunk_for(job.rows)},
         workspace_size_(workspace_size<operation>(team_, shape_)) {
     team_.threads = threads, team_.watch = &watch;
-    // LAPACK would have to repeat the QR, which is most of the work on a tall matrix.
-    team_.declines_svd =
-        operation != kGradient && job.columns > kMostJacobiColumns && job.rows < 24 * job.columns;
-    // Pivoting is slow outside the cache, and slowest where it drops few rows.
-    if (team_.declines_svd && job.columns > 2 * kMostJacobiColumns) {
-      const bool large = job.columns > 4 * kMostJacobiColumns && job.rows < 4 * job.columns;
-      team_.least_to_pivot = large ? kUnbounded : int(job.columns / 8);
+    team_.declines_svd = operation != kGradient && job.columns > kMostJacobiColumns &&
+                         job.rows < kMostAspectForLapack * job.columns;
+    if (team_.declines_svd && job.columns > kMostColumnsInCache) {
+      const bool large =
+          job.columns > 2 * kMostColumnsInCache && job.rows < kNearlySquare * job.columns;
+      team_.least_to_pivot = large ? kUnbounded : int(job.columns / kColumnsPerDrop);
     }
   }
 
@@ -92,16 +98,10 @@ class VectorSolver {
   const Index workspace_size_;
 };
 
-// The choice depends on the shape and the route alone, so an item gives the same bits in any batch.
-bool fits_lanes(const Job& job) {
-  return job.rows <= 128 && job.columns <= 24 && job.rows * (job.columns + job.nrhs) <= 1200 &&
-         !job.resumes;
-}
-
 template <int operation, class Real>
 Outcome run_operation(const Job& job, int threads) {
   const bool has_ridge = job.data[kRidge] != nullptr;
-  if (fits_lanes(job))
+  if (job.in_lanes)
     return run_batch<LaneBatch<LaneSolver<operation, Real>>>(job, operation, threads, has_ridge);
   return run_batch<OneAtATime<VectorSolver<operation, Real>>>(job, operation, threads, true);
 }

@@ -62,18 +62,9 @@ class VectorFactors {
   const FactorShape shape_;
 };
 
-// The choice depends on the shape alone, so an item gives the same bits in any batch. One item in
-// lanes takes as long as a full vector, which beyond these sizes is longer than LAPACK takes.
-// A batch that fills the lanes is faster in them at larger sizes too.
-bool fits_lanes(const Job& job) {
-  if (job.by_batch && job.batch >= kLanes<Real> && larger(job.rows, job.columns) <= 32) return true;
-  return job.columns <= (job.imaginary ? 10 : 16) && job.rows * job.columns <= 512 &&
-         job.rows <= 64;
-}
-
 template <bool is_gradient, bool complex>
 Outcome run_kind(const Job& job, int operation, int threads) {
-  if (fits_lanes(job))
+  if (job.in_lanes)
     return run_batch<LaneBatch<LaneFactors<is_gradient, complex>>>(job, operation, threads, false);
   return run_batch<OneAtATime<VectorFactors<is_gradient, complex>>>(job, operation, threads, false);
 }

@@ -220,11 +220,13 @@ class LaneSolver : public WithShape {
   Shape shape_;
 };
 
+// Beyond these sizes of A and B together, a vector of staged items leaves the L2 cache.
+constexpr int kMostLaneColumns = 16, kMostLaneEntries = 4096;
+
 // The choice depends on the shape alone, so an item gives the same bits in any batch.
-// Beyond these sizes the staged items leave the L2 cache.
 bool fits_lanes(const Job& job) {
-  return (job.widens || sizeof(Real) == 8) && job.columns <= 16 &&
-         job.rows * (job.columns + job.nrhs) <= 4096;
+  return (job.widens || sizeof(Real) == 8) && job.columns <= kMostLaneColumns &&
+         job.rows * (job.columns + job.nrhs) <= kMostLaneEntries;
 }
 
 }  // namespace

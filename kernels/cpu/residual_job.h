@@ -1,5 +1,5 @@
 // One pass over a tall row-major matrix T for r = side - T z and T'r, which is the work of an
-// iteration of least squares. torchsketch/backends/native/_residual.py packs the same layout.
+// iteration of least squares. Python reads its layout from this file.
 #pragma once
 
 namespace ts {

@@ -1,5 +1,5 @@
 // One pass over a tall sparse matrix T, held by rows, which is the work of an iteration on the
-// normal equations. torchsketch/backends/native/_sparse_rows.py packs the same layout.
+// normal equations. Python reads its layout from this file.
 #pragma once
 
 namespace ts {

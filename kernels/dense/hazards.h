@@ -1,5 +1,5 @@
 // Two kinds of matrix on which the plain factorization loses digits that the problem has. Each gets
-// another attempt. torchsketch/linalg/direct/_hazards.py makes the same tests.
+// another attempt. torchsketch/linalg/solvers/_hazards.py makes the same tests.
 //
 // Heavy rows: a few rows are far larger than the others, and too few to fix the solution. Their
 // rounding errors then drown the light rows, unless each is made a pivot row (kPivotRows).

@@ -1,5 +1,4 @@
-// What the QR, Gram and inverse kernels are asked to do.
-// torchsketch/backends/native/jobs/_dense.py has the same layout.
+// What the QR, Gram and inverse kernels are asked to do. Python reads its layout from this file.
 //
 // Kernels see every matrix in its tall orientation T (rows >= columns); a wide matrix arrives with
 // its strides swapped. Below, S is (T'WT + ridge)^+ under the cutoff, and W is diag(weights).
@@ -56,7 +55,7 @@ struct Job {
   long long imaginary;   // 0 for real entries; else the sign of their imaginary parts in T
   long long paired;      // whether T is the real form of a complex matrix (real_form.h)
   long long compressed;  // whether T comes from kCompress, or from the Gram matrix of a taller one
-  long long by_batch;    // whether the bits of a decomposition may depend on the size of the batch
+  long long in_lanes;    // on the CPU, whether each SIMD lane takes an item
   double default_rtol;
   double entry_eps;  // larger than the precision's own if the entries were widened
   Strides strides[kSlots];

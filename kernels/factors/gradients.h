@@ -79,7 +79,7 @@ class FactorGradient {
     return group_sum(team_, part);
   }
 
-  // As `value_errors` in linalg/decompositions/_ties.py. Its sums are needed only near a tie.
+  // As `value_errors` in linalg/derivatives/_ties.py. Its sums are needed only near a tie.
   TS_FUNCTION void find_errors() {
     const T normwise = splat<T>(rounding_of(n_, LimitsOf<T>::eps));
     if (!any<T>(least_divisor() <= normwise))

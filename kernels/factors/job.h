@@ -1,5 +1,5 @@
 // What the kernels of the decompositions are asked to do. They take the Job of dense/job.h, with
-// operations and slots of their own. torchsketch/backends/native/jobs/_factors.py has the same.
+// operations and slots of their own. Python reads both from this file.
 //
 // T is `rows` x `columns`, and is not wide except for the null vector and its gradient.
 #pragma once
@@ -28,9 +28,8 @@ enum Factoring {
 
 // Any output may be absent. A complex operand has a second slot for its imaginary parts.
 enum FactorSlot {
-  kGiven,      // rows x columns: T, or for a gradient but kNullGradient the left factor
-  kGivenImag,  // or the cotangent of the left factor:
-  kLeftBar = kGivenImag,
+  kGiven,       // rows x columns: T, or for a gradient but kNullGradient the left factor
+  kLeftBar,     // the cotangent of the left factor, or the imaginary parts of T
   kRowWeights,  // rows x 1
   kRight,       // columns x columns: V, or for kQrGradient R
   kRightBar,
@@ -53,7 +52,7 @@ struct FactorShape {
   int rows, columns;
 
   TS_INLINE static constexpr bool is_long(int slot) {
-    return slot <= kGivenImag || slot == kLeftOut || slot == kLeftImag;
+    return slot <= kLeftBar || slot == kLeftOut || slot == kLeftImag;
   }
   TS_INLINE static constexpr bool is_square(int slot) {
     return slot == kRight || slot == kRightBar || slot == kRightOut || slot == kRightImag;

@@ -1,4 +1,4 @@
-// What a sketch kernel is asked to do. torchsketch/backends/native/_signs.py packs the same layout.
+// What a sketch kernel is asked to do. Python reads its layout from this file.
 //
 // S is a sparse sign matrix, dim x size. Its columns are cut into `nonzeros` bands, and each row
 // has one entry in each band, stored as the code 2 * column + (1 if negative).

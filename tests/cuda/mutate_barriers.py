@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from support.sanitizers import FAMILIES, REPORTS, copy_with, run
 
-from torchsketch.backends.native.cuda import _nvrtc
+from torchsketch.native.cuda import _nvrtc
 
 BARRIER = re.compile(r"__syncthreads\(\)|__syncwarp\(\w+\)|(?<!void )\b(team_?\.)?wait\(\)")
 FOLDER = _nvrtc.kernel_folder()

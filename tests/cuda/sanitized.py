@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 from support import emulator
 
-from torchsketch.backends.native.cuda import _driver, _nvrtc
 from torchsketch.cli._families import families
+from torchsketch.native.cuda import _driver, _nvrtc
 
 if __name__ == "__main__":
     sanitizer, folder, *labels = sys.argv[1:]

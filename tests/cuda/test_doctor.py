@@ -6,10 +6,10 @@ import pytest
 from support import libraries
 
 from torchsketch.backends import _numpy
-from torchsketch.backends.native.cuda import _nvrtc
 from torchsketch.bench._platforms import Platform, Unavailable
 from torchsketch.cli import _doctor, main
 from torchsketch.cli._families import a_source_of_each_kind, every_source, families
+from torchsketch.native.cuda import _nvrtc
 
 BIN = Path(sys.executable).parent
 

@@ -8,8 +8,8 @@ from support import emulator
 from support.sanitizers import copy_with
 
 import torchsketch as ts
-from torchsketch.backends.native.cuda import _nvrtc, _program
-from torchsketch.backends.native.jobs import _comparison
+from torchsketch.linalg.first_use import _comparison
+from torchsketch.native.cuda import _nvrtc, _program
 
 pytest.importorskip("cuda.bindings")
 pytestmark = pytest.mark.skipif(bool(emulator.obstacle()), reason="it needs the emulator's tools")
@@ -37,7 +37,7 @@ def compare_only(monkeypatch):
     launch = _program.Program.launch
 
     def while_comparing(*arguments):
-        if any(x._comparing for x in _program.REGIMES.values()):
+        if any(x._is_comparing for x in _program.REGIMES.values()):
             launch(*arguments)
 
     monkeypatch.setattr(_program.Program, "launch", while_comparing)
@@ -49,7 +49,7 @@ def use(name, m, n, dtype=torch.float32, backward=True):
     result = FUNCTIONS[name](A)
     if backward:
         torch.autograd.grad(result, A, torch.ones_like(result))
-    return [x._verified for x in _program.REGIMES.values()]
+    return [x.is_verified for x in _program.REGIMES.values()]
 
 
 def sized(name, m, n, *rest):

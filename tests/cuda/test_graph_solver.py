@@ -6,12 +6,11 @@ from numpy.testing import assert_allclose
 from support.graphs import connected, dense_laplacian
 
 from torchsketch import ConvergenceError
-from torchsketch._core import backend_of
-from torchsketch.backends.native import runner
 from torchsketch.bench._inputs import grid
 from torchsketch.graph import Graph, effective_resistance
 from torchsketch.graph.iterative import _grid, _placement, _solver, _tiles, approximate_factor
 from torchsketch.graph.structure import Topology
+from torchsketch.linalg import trusted_runner
 
 pytest.importorskip("cuda.bindings")
 
@@ -24,7 +23,7 @@ def test_a_graph_with_a_hub_against_a_dense_solve(emulated, rng, merged_nodes):
         10 ** rng.uniform(-2, 2, len(topology.links)),
         topology.centred(rng.random((90, 2))),
     )
-    kernels = runner(backend_of(like), like, "graph", _placement.compare_graph_kernel)
+    kernels = trusted_runner(like, "graph", _placement.known_solves)
     factor = approximate_factor(topology, weights)
     found = _grid.GridSolver(topology, weights, factor, like, kernels, merged_nodes).solve(
         currents, 1e-9

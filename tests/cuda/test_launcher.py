@@ -21,8 +21,8 @@ from support.processes import run_python
 
 from torchsketch import KernelWarning, kernel_for, lstsq, pinv
 from torchsketch.backends import _numpy
-from torchsketch.backends.native.cuda import _driver, _nvrtc, _program
-from torchsketch.linalg import _self_test
+from torchsketch.linalg import KnownCase
+from torchsketch.native.cuda import _driver, _nvrtc, _program
 
 
 def launches_of(emulator, function, *arguments):
@@ -187,6 +187,6 @@ def test_an_exception_in_the_comparison_is_not_the_callers(emulated, monkeypatch
         raise np.linalg.LinAlgError("in the reference")
 
     with monkeypatch.context() as patch:
-        patch.setattr(_self_test, "_known_batch", fail)
+        patch.setattr(KnownCase, "operands", fail)
         assert_warns_once_and_stays_right("its comparison raised LinAlgError")
     assert launches_of(emulated, pinv, np.eye(12, 6)) > 0

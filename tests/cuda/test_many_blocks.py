@@ -19,15 +19,15 @@ from support.routes import admitted
 from torchsketch import kernel_for, lstsq, pinv
 from torchsketch.backends import _numpy
 from torchsketch.backends.torch import _backend
-from torchsketch.linalg import _route
+from torchsketch.linalg import _routes
 
 pytestmark = pytest.mark.usefixtures("small_thresholds")
 
 
 @pytest.fixture
 def small_thresholds(monkeypatch, fresh_routes):
-    monkeypatch.setattr(_route, "_LEAST_TREE_ROWS", 500)
-    monkeypatch.setattr(_route, "_LEAST_ONE_MATRIX_ITEMS", 4)
+    monkeypatch.setattr(_routes, "_LEAST_TREE_ROWS", 500)
+    monkeypatch.setattr(_routes, "_LEAST_ONE_MATRIX_ITEMS", 4)
 
 
 @pytest.fixture(params=["gram", "tree", "tree in float64"])

@@ -107,8 +107,8 @@ def test_host_reads_and_library_calls_are_counted(monkeypatch):
     [
         "pinv float32, part of a warp",
         "pinv float32, a thread, at full rank",
-        "gradient float32, in slabs",
-        "tall lstsq float32, one matrix",
+        "lstsq gradient float32, in slabs",
+        "lstsq float32, one matrix",
         "sketch float32",
         "graph float32",
         "small graphs float64",

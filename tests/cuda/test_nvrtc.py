@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from torchsketch.backends.native.cuda import _nvrtc
-from torchsketch.backends.native.jobs import GRADIENT, PINV, SOLVE_TALL, SOLVE_WIDE, Sizes
-from torchsketch.cli._families import _dense, a_source_of_each_kind, every_source
+from torchsketch.cli._families import a_source_of_each_kind, backward_pass, every_source, family_of
+from torchsketch.linalg import OPERATIONS
+from torchsketch.native.cuda import _nvrtc
 
 pytest.importorskip("cuda.bindings")
 
@@ -31,14 +31,14 @@ def test_every_kernel_compiles_without_spills(source, architecture):
 
 
 @pytest.mark.parametrize(
-    ("operation", "dtype"),
-    [(PINV, "float32"), (SOLVE_TALL, "float64"), (SOLVE_WIDE, "float32"), (GRADIENT, "float32")],
+    ("name", "dtype"),
+    [("pinv", "float32"), ("tall", "float64"), ("wide", "float32"), ("gradient", "float32")],
 )
-def test_the_largest_matrix_per_thread_stays_in_registers(operation, dtype):
-    shapes = [
-        Sizes(m, n, n if operation == PINV else 1) for n in range(1, 12) for m in range(n, 17)
-    ]
-    sources = [x for sizes in shapes for x in _dense("", dtype, operation, sizes).sources]
+def test_the_largest_matrix_per_thread_stays_in_registers(name, dtype):
+    operation = OPERATIONS["pinv" if name == "pinv" else "lstsq"]
+    operation = backward_pass(operation) if name == "gradient" else operation
+    shapes = [(n, m) if name == "wide" else (m, n) for n in range(1, 12) for m in range(n, 17)]
+    sources = [x for shape in shapes for x in family_of("", dtype, operation, shape).sources]
     in_threads = [x for x in sources if x.file == "dense_thread.cu"]
     largest = max(
         in_threads, key=lambda x: dict(x.macros)["TS_ROWS"] * dict(x.macros)["TS_WORKSPACE"]

@@ -3,13 +3,15 @@
 import pytest
 from support.sanitizers import FAMILIES, REPORTS, copy_with, run
 
-from torchsketch.backends.native.cuda import _nvrtc
+from torchsketch.native.cuda import _nvrtc
 
 
 def group_of(family):
     """Families that share builds run in one process."""
-    is_decomposition = next(iter(family.sources)).file.startswith("factors")
-    return "factors" if is_decomposition else family.label.split()[0]
+    if next(iter(family.sources)).file.startswith("factors"):
+        return "factors"
+    words = family.label.replace("solves", "gradient").replace(",", "").split()
+    return next((x for x in ("gradient", "wide") if x in words), words[0])
 
 
 @pytest.mark.parametrize("sanitizer", REPORTS)

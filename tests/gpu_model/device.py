@@ -13,7 +13,7 @@ from support import emulator
 
 from gpu_model import cards, ptx
 from torchsketch._core import whole_file
-from torchsketch.backends.native.cuda import _nvrtc
+from torchsketch.native.cuda import _nvrtc
 
 # Code for sm_80 runs on both cards as it is.
 _ARCHITECTURE = "sm_80"

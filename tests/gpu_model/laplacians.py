@@ -11,11 +11,11 @@ import pytest
 import torch
 
 from gpu_model.tally import Tally, on_card
-from torchsketch._core import backend_of, stream_for
-from torchsketch.backends.native import runner
+from torchsketch._core import stream_for
 from torchsketch.bench._inputs import grid
 from torchsketch.graph import Graph, effective_resistance, read_graph
 from torchsketch.graph.iterative import Probes, _grid, _placement
+from torchsketch.linalg import trusted_runner
 
 PROBES, TARGET = 128, 10
 _BUDGET = 100_000
@@ -65,7 +65,7 @@ def sketched(edges, card):
     with on_card(card, _BUDGET, samples=True) as tally, pytest.MonkeyPatch.context() as patch:
         patch.setattr(_grid._Panels, "has_converged", after_the_hosts_iterations)
         with tally.paused():
-            runner(backend_of(g.weights), g.weights, "graph", None)  # compiles
+            trusted_runner(g.weights, "graph", None)  # compiles
             start = time.perf_counter()
             _placement.sketch_solver(topology, weights / weights.max(), g.weights)
             seconds = time.perf_counter() - start

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_model.cards import A6000
 from gpu_model.device import CountingDevice, compiled
-from torchsketch.backends.native.cuda import Launch, Source
+from torchsketch.native.cuda import Launch, Source
 
 #: GFLOP/s in float32 at size 4,092 on an RTX A6000, from Simon Boehm's "How to Optimize a CUDA
 #: Matmul Kernel for cuBLAS-like Performance" (2022): its kernels 1, 2 and 3.

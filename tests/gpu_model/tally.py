@@ -13,8 +13,8 @@ from torch.utils._pytree import tree_leaves
 
 from gpu_model import cards
 from gpu_model.device import CountingDevice, compiled
-from torchsketch.backends.native.cuda import _driver, _nvrtc, _program
 from torchsketch.backends.torch import _backend, _internals
+from torchsketch.native.cuda import _driver, _nvrtc, _program
 
 # Enough for some whole blocks of every launch, and for all blocks of a small one.
 _BUDGET = 1_000_000
@@ -109,13 +109,18 @@ def on_card(card, budget=_BUDGET, compares=False, samples=False):
     another is not run again.
     """
     device, programs = _device_and_programs(card.name)
-    tally, prepare, to_host = Tally(device), _program.Regime._prepare, _backend.TorchBackend.to_host
+    tally, first_use, to_host = (
+        Tally(device),
+        _program.Regime.first_use,
+        _backend.TorchBackend.to_host,
+    )
     device.budget, device.launches = budget, tally.kernels
     device.sampled = {} if samples else None
 
-    def prepare_apart(regime, backend, like, compare):
-        with tally.paused(whole=True):
-            prepare(regime, backend, like, compare if compares else lambda _: None)
+    @contextlib.contextmanager
+    def first_use_apart(regime, stream):
+        with tally.paused(whole=True), first_use(regime, stream) as is_due:
+            yield is_due and compares
 
     def read(backend, x):
         tally.host_reads += tally.is_counting
@@ -124,7 +129,7 @@ def on_card(card, budget=_BUDGET, compares=False, samples=False):
     with pytest.MonkeyPatch.context() as patch:
         emulator.move_arrays_to_device(patch, fresh=True)
         patch.setattr(_program, "PROGRAMS", programs)
-        patch.setattr(_program.Regime, "_prepare", prepare_apart)
+        patch.setattr(_program.Regime, "first_use", first_use_apart)
         patch.setattr(_driver, "cuda_device", lambda index: device)
         patch.setattr(_nvrtc, "image_for", compiled)
         patch.setattr(_backend.TorchBackend, "is_readable", lambda self, x: False)

@@ -6,18 +6,18 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_array_equal
-from support.awkward import awkward_items, cases, factor_shapes, solver_shapes
+from support.awkward import awkward_items, cases, shapes_at_thresholds
 from support.factors import PROMISES
 from support.matrices import H, double, eps, gaussian, tolerance, worst_error
 
 from torchsketch import lstsq, matrix_rank, pinv
-from torchsketch.backends.native import Factoring
+from torchsketch.linalg import OPERATIONS
 
 ARGUMENTS = "library", "dtype", "m", "n"
 
 
 def for_solver(task):
-    shapes = cases(functools.partial(solver_shapes, task))
+    shapes = cases(functools.partial(shapes_at_thresholds, task))
     return pytest.mark.parametrize(ARGUMENTS, list(shapes), indirect=["library"])
 
 
@@ -107,12 +107,9 @@ def test_the_gradient_of_lstsq(library, rng, dtype, m, n):
             assert misfit <= bound * np.linalg.norm(inverse) * np.abs(cotangent).max(), item.name
 
 
-ROUTED_AS = {"qr": Factoring.QR, "eigh": Factoring.EIGH, "null_vector": Factoring.NULL_VECTOR}
-
-
 def decomposition_cases():
     for name in PROMISES:
-        shapes = functools.partial(factor_shapes, ROUTED_AS.get(name, Factoring.SVD))
+        shapes = functools.partial(shapes_at_thresholds, name if name in OPERATIONS else "svd")
         yield from (x for x in cases(shapes, name) if PROMISES[name].takes(*x.values[2:]))
 
 

@@ -29,9 +29,6 @@ from torchsketch import (
     svd,
     svdvals,
 )
-from torchsketch.backends.native import Factoring
-from torchsketch.linalg._factor_route import FactorProblem, choose_factor_route
-from torchsketch.linalg._route import Route
 
 SHAPES = [(1, 1), (2, 2), (3, 3), (5, 3), (3, 5), (8, 9), (19, 18)]
 # Of one matrix at a time, of the tree, and of the library.
@@ -233,22 +230,3 @@ def test_dtypes_and_inputs_that_stay_as_they_are():
 def test_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
-
-
-@pytest.mark.parametrize(
-    ("problem", "route"),
-    [
-        (FactorProblem(Factoring.SVD, 3, 3), Route.KERNEL),
-        (FactorProblem(Factoring.SVD, 3, 0), Route.EMPTY),
-        (FactorProblem(Factoring.SVD, 3, 3, kernels=None), Route.HOUSEHOLDER),
-        (FactorProblem(Factoring.SVD, 500, 500), Route.HOUSEHOLDER),
-        (FactorProblem(Factoring.SVD, 10, 10**6), Route.TREE),
-        (FactorProblem(Factoring.QR, 10**6, 10, kernels="cuda"), Route.TREE),
-        (FactorProblem(Factoring.QR, 10, 10**6), Route.HOUSEHOLDER),
-        (FactorProblem(Factoring.NULL_VECTOR, 3, 500), Route.HOUSEHOLDER),
-        (FactorProblem(Factoring.SVD_GRADIENT, 10**6, 10), Route.HOUSEHOLDER),
-        (FactorProblem(Factoring.EIGH, 128, 128, kernels="cuda"), Route.KERNEL),
-    ],
-)
-def test_routes(problem, route):
-    assert choose_factor_route(problem) is route

@@ -21,7 +21,7 @@ from support.matrices import (
 from support.routes import admitted
 
 from torchsketch import lstsq, pinv
-from torchsketch.linalg import _route
+from torchsketch.linalg import _routes
 
 # Each is past the lanes: in slabs, with ragged tiles, in two blocks, and with probes.
 TALL = [(130, 1), (200, 6), (5000, 9), (70, 33), (200, 70), (340, 165)]
@@ -58,7 +58,7 @@ def growing(rng, n, dtype, strength):
 def squares(request, monkeypatch):
     """Both routes for square matrices, at sizes that are quick."""
     if request.param == "library":
-        monkeypatch.setattr(_route, "_MOST_INVERSE_COLUMNS", 0)
+        monkeypatch.setattr(_routes, "_MOST_INVERSE_COLUMNS", 0)
         request.getfixturevalue("fresh_routes")
 
 

@@ -2,7 +2,8 @@
 
 import pytest
 
-from torchsketch.linalg._route import Problem, Route, choose_route, compiled_routes, next_route
+from torchsketch.linalg._plan import routes_for
+from torchsketch.linalg._routes import Problem, Route, choose_route
 
 SPARSE = Problem("lstsq", 100_000, 2000, is_dense=False, entries=10**6)
 CUDA = Problem("lstsq", 10**6, 20, kernels="cuda")
@@ -11,9 +12,9 @@ PORTABLE = "HOUSEHOLDER DROP_FIRST SORTED"
 TABLE = [
     (Problem("pinv", 0, 3), "EMPTY"),
     (Problem("lstsq", 5, 3, items=0), "EMPTY"),
-    (Problem("pinv", 3, 3, items=10**6), "KERNEL"),
+    (Problem("pinv", 3, 3, items=10**6), "LANES"),
     (Problem("pinv", 3, 3, kernels=None), "HOUSEHOLDER"),
-    (Problem("lstsq", 128, 8), "KERNEL"),
+    (Problem("lstsq", 128, 8), "LANES"),
     (Problem("lstsq", 129, 8), "GRAM_IN_DOUBLE"),
     (Problem("lstsq", 128, 9), "GRAM_IN_DOUBLE"),
     (Problem("lstsq", 8, 129), "GRAM_IN_DOUBLE"),
@@ -29,7 +30,7 @@ TABLE = [
     (Problem("pinv", 642, 641), "HOUSEHOLDER"),
     (Problem("pinv", 1024, 4096), "KERNEL"),
     (Problem("pinv", 1025, 9000), "HOUSEHOLDER"),
-    (Problem("pinv", 24, 24, 24), "KERNEL"),
+    (Problem("pinv", 24, 24, 24), "LANES"),
     (Problem("pinv", 25, 25, 25), "INVERSE"),
     (Problem("lstsq", 1280, 1280), "INVERSE"),
     (Problem("lstsq", 1281, 1281), "LU"),
@@ -37,7 +38,7 @@ TABLE = [
     (Problem("gradients", 4096, 512), "GRAM"),
     (Problem("gradients", 1000, 256, 256), "KERNEL"),
     (Problem("gradients", 1000, 257, 257), "HOUSEHOLDER"),
-    (Problem("lstsq", 8, 4, is_complex=True), "KERNEL"),
+    (Problem("lstsq", 8, 4, is_complex=True), "LANES"),
     (Problem("lstsq", 99, 32, is_complex=True), "GRAM_IN_DOUBLE"),
     (Problem("lstsq", 99, 33, is_complex=True), "GRAM"),
     (Problem("pinv", 99, 48, 48, is_complex=True), "KERNEL"),
@@ -62,9 +63,9 @@ TABLE = [
     (MANY._replace(sharing=1024), "KERNEL"),
     (MANY._replace(rows=8, columns=4), "KERNEL"),
     (Problem("solves", 99, 25, items=50, sharing=50), "SHARED"),
-    (Problem("solves", 40, 24, items=50, sharing=50), "KERNEL"),
+    (Problem("solves", 40, 24, items=50, sharing=50), "LANES"),
     (Problem("lstsq", 64, 16, items=20_000, sharing=20_000), "SHARED"),
-    (Problem("lstsq", 64, 16, items=20, sharing=20), "KERNEL"),
+    (Problem("lstsq", 64, 16, items=20, sharing=20), "LANES"),
     (Problem("lstsq", 64, 16, nrhs=256), "GRAM_IN_DOUBLE"),
     (Problem("lstsq", 64, 16, nrhs=100_000), "SPLIT"),
     (Problem("lstsq", 2000, 513, nrhs=1025), "HOUSEHOLDER"),
@@ -84,6 +85,17 @@ TABLE = [
     (SPARSE._replace(method="sketch"), "SKETCH"),
     (SPARSE._replace(nrhs=9), "SKETCH"),
     (SPARSE._replace(rows=300, columns=100, entries=900), "DENSIFY"),
+    (Problem("svd", 3, 3), "LANES"),
+    (Problem("svd", 40, 30), "KERNEL"),
+    (Problem("svd", 3, 0), "EMPTY"),
+    (Problem("svd", 3, 3, kernels=None), "LIBRARY"),
+    (Problem("svd", 500, 500), "LIBRARY"),
+    (Problem("svd", 10, 10**6), "SLABS"),
+    (Problem("qr", 10**6, 10, kernels="cuda"), "SLABS"),
+    (Problem("qr", 10, 10**6), "LIBRARY"),
+    (Problem("null_vector", 3, 500), "LIBRARY"),
+    (Problem("svd gradients", 10**6, 10), "LIBRARY"),
+    (Problem("eigh", 128, 128, kernels="cuda"), "KERNEL"),
 ]
 
 
@@ -95,7 +107,7 @@ def test_the_first_route(problem, route):
 @pytest.mark.parametrize(
     ("problem", "routes"),
     [
-        (Problem("lstsq", 50, 20), f"KERNEL {PORTABLE}"),
+        (Problem("lstsq", 50, 20), f"LANES {PORTABLE}"),
         (Problem("lstsq", 500, 20), f"GRAM_IN_DOUBLE KERNEL {PORTABLE}"),
         (Problem("lstsq", 9000, 2000), f"GRAM {PORTABLE}"),
         (Problem("pinv", 99, 99), f"INVERSE KERNEL {PORTABLE}"),
@@ -108,12 +120,4 @@ def test_the_first_route(problem, route):
     ],
 )
 def test_the_order_of_hand_overs(problem, routes):
-    taken = [choose_route(problem)]
-    while following := next_route(taken[-1], problem):
-        taken.append(following)
-    assert taken == [Route[name] for name in routes.split()]
-
-
-def test_compiled_routes_hand_over_among_themselves():
-    assert compiled_routes(Route.GRAM, Problem("lstsq", 9000, 99)) == (Route.GRAM, Route.KERNEL)
-    assert compiled_routes(Route.GRAM, Problem("lstsq", 9000, 2000)) == (Route.GRAM,)
+    assert routes_for(problem) == tuple(Route[name] for name in routes.split())

@@ -6,7 +6,7 @@ import pytest
 from support.processes import run_python
 
 from torchsketch import kernel_for, pinv
-from torchsketch.backends.native import _cpu
+from torchsketch.native import _cpu
 
 A = np.eye(3, 2)
 
@@ -38,7 +38,7 @@ def test_a_wrong_choice_is_an_error(monkeypatch):
 def test_without_the_extension_one_warning_says_why():
     program = """
         import sys, warnings
-        sys.modules["torchsketch.backends.native._native"] = None
+        sys.modules["torchsketch.native._native"] = None
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             import torchsketch

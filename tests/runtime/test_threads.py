@@ -116,7 +116,7 @@ def test_threads_that_share_a_deficient_matrix_change_no_bit(rng):
 def test_borrowing_torch_s_threads_can_be_turned_off(setting, borrows):
     program = """
         import torch, torchsketch
-        from torchsketch.backends.native import _native
+        from torchsketch.native import _native
         borrowed = []
         _native.borrow_openmp = borrowed.append
         print(torchsketch.pinv(2 * torch.ones(9000, 1, 1)).mean().item(), bool(borrowed))

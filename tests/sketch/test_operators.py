@@ -8,7 +8,7 @@ from support.matrices import gaussian, tolerance, worst_error
 
 from torchsketch import sketch
 from torchsketch._core import _philox
-from torchsketch.backends.native import _signs
+from torchsketch.linalg.iterative import _signs
 
 MIXING = ["gaussian", "orthonormal", "sparse_sign", "trigonometric"]
 KINDS = [*MIXING, "subsample"]

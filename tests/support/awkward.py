@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from torchsketch.backends.native import Factoring
-from torchsketch.linalg._factor_route import FactorProblem, choose_factor_route
-from torchsketch.linalg._route import Problem, choose_route, next_route
+from torchsketch.linalg import Problem
+from torchsketch.linalg._plan import routes_for
 
 from .matrices import double, gaussian, of_rank, with_spectrum
 
@@ -82,28 +81,15 @@ def _kind(dtype):
 
 
 @functools.cache
-def solver_shapes(task, dtype, kernels):
+def shapes_at_thresholds(task, dtype, kernels):
     """Where the first route of a batch changes, or any that takes what it declines."""
 
     def routes_of(m, n):
-        nrhs = min(m, n) if task == "pinv" else 1
-        problem = Problem(task, m, n, nrhs, items=13, kernels=kernels, **_kind(dtype))
-        routes = [choose_route(problem)]
-        while routes[-1]:
-            routes.append(next_route(routes[-1], problem))
-        return routes
+        m, nrhs = n if task == "eigh" else m, 1 if task in ("lstsq", "gradients") else min(m, n)
+        return routes_for(Problem(task, m, n, nrhs, items=13, kernels=kernels, **_kind(dtype)))
 
-    return _either_side(routes_of)
-
-
-@functools.cache
-def factor_shapes(operation, dtype, kernels):
-    def route_of(m, n):
-        m = n if operation is Factoring.EIGH else m
-        return choose_factor_route(FactorProblem(operation, m, n, kernels=kernels, **_kind(dtype)))
-
-    shapes = _either_side(route_of)
-    return sorted({(n, n) for _, n in shapes}) if operation is Factoring.EIGH else shapes
+    shapes = _either_side(routes_of)
+    return sorted({(n, n) for _, n in shapes}) if task == "eigh" else shapes
 
 
 def cases(shapes_of, *leading):

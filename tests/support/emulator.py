@@ -14,10 +14,10 @@ import sys
 from pathlib import Path
 
 from torchsketch.backends import _numpy
-from torchsketch.backends.native import _dense_plans
-from torchsketch.backends.native.cuda import _nvrtc, _program
-from torchsketch.backends.native.cuda._dense_tiers import TEAM_OPTIONS
-from torchsketch.backends.native.cuda._factor_steps import FACTOR_TEAM_OPTIONS
+from torchsketch.linalg import _plan
+from torchsketch.native.cuda import _nvrtc, _program
+from torchsketch.native.cuda._dense_tiers import TEAM_OPTIONS
+from torchsketch.native.cuda._factor_steps import FACTOR_TEAM_OPTIONS
 
 SOURCES = Path(__file__).parents[1] / "cuda" / "emulator"
 BUILD = Path(__file__).parents[2] / "build" / "emulator"
@@ -130,7 +130,7 @@ def move_arrays_to_device(patch, fresh):
         patch.setattr(_program, "PROGRAMS", {})
         patch.setattr(_program, "REGIMES", {})
         patch.setattr(_program, "_warned", set())
-        patch.setattr(_dense_plans, "_plans", {})
+        patch.setattr(_plan, "_plans", {})
 
 
 def install(patch, *, fresh=False, **build_options):

@@ -1,22 +1,26 @@
-"""Looks at what the first route makes of a problem."""
+"""Runs lstsq by a route of the caller's choice."""
 
 import numpy as np
 
-from torchsketch._core import DECLINED, Filter
-from torchsketch.backends.native import DenseRequest, run_dense
-from torchsketch.linalg._route import ALGORITHMS, Route, choose_route
-from torchsketch.linalg._work import Work
-from torchsketch.linalg.direct import lstsq_by_lu
+from torchsketch._core import DECLINED
+from torchsketch.linalg import LstsqSettings, Route
+from torchsketch.linalg._plan import Plan, evaluate
+from torchsketch.linalg.ops.lstsq import LSTSQ
+
+
+def plan_of(A, B):
+    return Plan(LSTSQ, (A, B, None, None, None, None), LstsqSettings(), "operands")
+
+
+def by_route(route, A, B, rtol=None):
+    return evaluate(LSTSQ, (A, B, None, None, rtol, None), LstsqSettings(), (route,))
 
 
 def admitted(A, B, rtol=None):
     """The mask of the items of a NumPy batch that a fast route solves without QR."""
     rtol = None if rtol is None else np.full(len(A), rtol, A.real.dtype)
-    route = choose_route(Work("lstsq", A, B=B).problem())
+    route = plan_of(A, B).routes[0]
     assert route in (Route.GRAM, Route.GRAM_IN_DOUBLE, Route.INVERSE, Route.LU, Route.TREE)
-    if route is Route.LU:
-        with np.errstate(all="ignore"):
-            return lstsq_by_lu(A, B, Filter(rtol=rtol))[-1] != DECLINED
-    # On its own, a route that declines items would fail its comparison on CUDA.
-    request = DenseRequest("lstsq", lambda *_: None, choose=lambda *_: [ALGORITHMS[route]])
-    return run_dense(request, (A, B, None, None, rtol))[0][-1] != DECLINED
+    plan = Plan(LSTSQ, (A, B, None, None, rtol, None), LstsqSettings(), (route,))
+    plan._compare = lambda like: None  # On its own, a route that declines would fail that on CUDA.
+    return plan.run((A, B, None, None, rtol, None))[-1] != DECLINED

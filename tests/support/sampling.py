@@ -9,7 +9,7 @@ import zlib
 from collections import defaultdict
 from pathlib import Path
 
-from torchsketch.backends.native import _cpu
+from torchsketch.native import _cpu
 
 # Costly cases take turns within their pools, of which a run takes one case in so many.
 _OF_POOL = {
@@ -20,7 +20,7 @@ _OF_POOL = {
     "race checks": 4,
     "slow repeats": 24,
 }
-_RACE_CHECKS = re.compile(r"kernels_are_clean\[(gradient-thread|tall-thread|wide-)")
+_RACE_CHECKS = re.compile(r"kernels_are_clean\[(gradient-thread|lstsq-thread|wide-)")
 # Each of these takes 5 to 90 seconds. Cheaper cases check the values of the same code.
 _SLOW_REPEATS = re.compile(
     "|".join(
@@ -40,7 +40,7 @@ _SLOW_REPEATS = re.compile(
             r"published_timings\[(uncoalesced|coalesced)",
             r"large_matrices_is_one_launch",
             r"cpu_routes_compiles\[(inverse|gram)",
-            r"stays_in_registers\[[123]",
+            r"stays_in_registers\[(tall|wide|gradient)",
             r"planted_fault_is_caught\[thread-a thread",
         ]
     )

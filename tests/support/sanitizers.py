@@ -6,8 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from torchsketch.backends.native.cuda import _nvrtc
 from torchsketch.cli._families import families
+from torchsketch.native.cuda import _nvrtc
 
 TESTS = Path(__file__).parents[1]
 REPORTS = {"thread": "ThreadSanitizer: data race", "address": "AddressSanitizer: use-after-poison"}

@@ -11,6 +11,9 @@ import numpy as np
 
 from torchsketch._core._types import Array, HostArray
 
+#: The types of the arguments that are plain, although they are no arrays.
+PLAIN_SCALARS = type(None), float, int
+
 
 class Backend:
     """What torchsketch needs of a library beyond its array-API namespace `xp`."""
@@ -72,9 +75,12 @@ class Backend:
         """A quick test that these are plain arrays of one device, in one dtype to compute in."""
         return False
 
-    def is_untracked(self, arrays: Sequence[Any]) -> bool:
-        """Whether they are ready, and neither autograd nor a tracer follows them."""
-        return self.are_ready(arrays)
+    def are_plain(self, arguments: Sequence[Any]) -> bool:
+        """Return whether each is None, a Python number, or an array that a kernel can address.
+
+        They are not plain while a tracer or a transform other than autograd follows them.
+        """
+        return False
 
     def from_host(self, values: Any, like: Array, dtype: Any = None) -> Array:
         return self.xp.asarray(values, dtype=dtype, device=self.device(like))
@@ -131,9 +137,16 @@ class Backend:
         size = x.itemsize
         return tuple([stride // size for stride in x.strides])
 
-    def layouts(self, arrays: Sequence[Any]) -> Hashable:
-        """A key that differs where the shapes or strides of these arrays or Nones do."""
-        return tuple([x if x is None else (x.shape, x.strides) for x in arrays])
+    def signature(self, arguments: Sequence[Any]) -> Hashable:
+        """Return a key that differs where the shapes, strides, dtypes or devices of these do."""
+        return tuple(
+            [
+                (x.shape, getattr(x, "strides", None), x.dtype, str(x.device))
+                if hasattr(x, "shape")
+                else x is None
+                for x in arguments
+            ]
+        )
 
     def cuda_index(self, x: Any) -> int:
         raise TypeError(f"{self.name} arrays are not on CUDA devices")
@@ -147,6 +160,14 @@ class Backend:
     def apply(self, primitive: Any, call: Any) -> Sequence[Any]:
         """The outputs of a Primitive's Call, recorded for the library's autograd if it has one."""
         return primitive.forward(call)
+
+    def run(self, step: Any, arguments: Sequence[Any]) -> Sequence[Any]:
+        """Return the outputs of a Step on plain arguments, recorded like those of `apply`."""
+        return step.run(arguments)
+
+    def pull_back(self, primitive: Any, call: Any, cotangents: Any, needs: Any) -> Sequence[Any]:
+        """Return the gradients of a Primitive's Call, by the rule that suits this backward pass."""
+        return primitive.vjp(call, cotangents, needs)
 
     def constant(self, x: Array) -> Array:
         """`x` without its derivatives."""

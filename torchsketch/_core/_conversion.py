@@ -82,6 +82,14 @@ def exceeds_single_range(value: Any) -> bool:
     return bool(backend.xp.any(outside & (sizes > 0) & (sizes < math.inf)))
 
 
+def are_usual_options(arguments: Sequence[Any], positions: Sequence[int]) -> bool:
+    """Return whether the numbers at these positions are 0, or positive and within single range."""
+    for position in positions:
+        if not (_LEAST_SINGLE <= arguments[position] <= _MOST_SINGLE or arguments[position] == 0):
+            return False
+    return True
+
+
 def _exceeds_single_digits(x: Array) -> bool:
     """Whether single precision might round some entry of an array of whole numbers."""
     backend = backend_of(x)

@@ -23,6 +23,10 @@ class Stream(NamedTuple):
     #: Tells the operators of one call apart.
     role: int = 0
 
+    def halves(self) -> tuple[int, int]:
+        """Return the key and the counter's half as the 64-bit numbers that kernels take."""
+        return self.key_low | self.key_high << 32, self.part | self.role << 32
+
 
 def philox(counter: list[Any], low: int, high: int) -> list[Array]:
     """Philox4x32-10 on words held in int64, whose products wrap around to the right bits."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn, TypeAlias
+from typing import Any, NamedTuple, NoReturn, Protocol, TypeAlias
 
 from torchsketch._core._backend import Backend
 from torchsketch._core._dispatch import backend_of
@@ -43,6 +43,10 @@ class Call(NamedTuple):
     def backend(self) -> Backend:
         return backend_of(self.operands[0])
 
+    def map(self, function: Callable[[Any], Any]) -> Call:
+        """Return the call with a function applied to each operand that is present."""
+        return self._replace(operands=[x if x is None else function(x) for x in self.operands])
+
 
 PRIMITIVES: dict[str, Primitive] = {}
 
@@ -70,9 +74,11 @@ class Primitive:
     settings: Callable[..., Any] = NoSettings
     #: How many trailing axes of the first operand belong to one item.
     item_axes: int = 2
-    #: Whether, with CUDA kernels, `forward` never waits for the host. It sees only shapes, some of
-    #: which may be symbols.
+    #: Whether, on CUDA, `forward` never waits for the host. It sees only shapes, some of which
+    #: may be symbols.
     stays_on_device: Callable[[Call], bool] = lambda call: False
+    #: With a `fused_vjp`: the number by which exported programs name that backward pass.
+    number: int | None = None
 
     def __post_init__(self) -> None:
         PRIMITIVES[self.name] = self
@@ -81,6 +87,20 @@ class Primitive:
         self, operands: Arrays, settings: Any = NO_SETTINGS, context: Context = NO_CONTEXT
     ) -> Arrays:
         return backend_of(operands[0]).apply(self, Call(operands, settings, context))
+
+
+class Step(Protocol):
+    """What autograd records for a call on plain arguments."""
+
+    #: The positions of the arguments that are Python numbers.
+    numbers: Sequence[int]
+
+    def run(self, arguments: Arrays) -> Arrays: ...
+
+    def gradients(
+        self, saved: Arrays, cotangents: Arrays, needs: tuple[bool, ...], is_final: bool
+    ) -> Arrays:
+        """`saved` holds the arguments and the outputs. Final gradients are not differentiated."""
 
 
 def like_operand(position: int) -> Callable[[Call], Layouts]:

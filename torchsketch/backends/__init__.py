@@ -1,8 +1,6 @@
 """The array libraries. Importing this makes each known to `_core`, and imports only NumPy."""
 
-from torchsketch.backends import _recognition  # noqa: F401
+from torchsketch.backends import _recognition
 from torchsketch.backends._compiler import untraced
 from torchsketch.backends._on_import import on_import
 from torchsketch.backends._operands import Operand, is_dense, is_sparse, operand_of
-
-__all__ = ["Operand", "is_dense", "is_sparse", "on_import", "operand_of", "untraced"]

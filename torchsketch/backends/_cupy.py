@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import array_api_compat.cupy as xp
@@ -9,7 +10,7 @@ import cupy
 import cupyx
 import numpy as np
 
-from torchsketch._core import Array, Backend, HostArray
+from torchsketch._core import PLAIN_SCALARS, Array, Backend, HostArray
 
 
 class CupyBackend(Backend):
@@ -22,6 +23,9 @@ class CupyBackend(Backend):
 
     def place(self, x: Array) -> str:
         return "hip" if cupy.cuda.runtime.is_hip else "cuda"
+
+    def are_plain(self, arguments: Sequence[Any]) -> bool:
+        return all(type(x) is cupy.ndarray or type(x) in PLAIN_SCALARS for x in arguments)
 
     def to_host(self, x: Any) -> HostArray:
         return np.asarray(cupy.asnumpy(x))

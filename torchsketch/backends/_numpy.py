@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
 
 import array_api_compat.numpy as standard
 import numpy as np
 
-from torchsketch._core import Backend, HostArray
+from torchsketch._core import PLAIN_SCALARS, Backend, HostArray
 
 
 def _is_huge(A: Any) -> bool:
@@ -108,6 +108,18 @@ class NumpyBackend(Backend):
             if type(x) is not np.ndarray or x.dtype is not dtype:
                 return False
         return self.working_dtypes.get(dtype) is dtype
+
+    def are_plain(self, arguments: Sequence[Any]) -> bool:
+        for x in arguments:
+            if not (x.flags.aligned if type(x) is np.ndarray else type(x) in PLAIN_SCALARS):
+                return False
+        return type(arguments[0]) is np.ndarray
+
+    def signature(self, arguments: Sequence[Any]) -> Hashable:
+        key: list[Any] = []
+        for x in arguments:
+            key += (x is None,) if type(x) in PLAIN_SCALARS else (x.shape, x.strides, x.dtype)
+        return tuple(key)
 
     def to_host(self, x: Any) -> HostArray:
         return np.asarray(x)

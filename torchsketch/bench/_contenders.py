@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsketch._core import Array, HostArray, adjoint, backend_of, default_rtol, require_memory
-from torchsketch.backends.native import instruction_set
 from torchsketch.bench import _inputs, _references
 from torchsketch.bench._cases import Case
 from torchsketch.bench._decompositions import DECOMPOSITIONS
@@ -19,6 +18,7 @@ from torchsketch.bench._references import checked, error_against
 from torchsketch.graph import effective_resistance
 from torchsketch.graph.structure import Graph
 from torchsketch.linalg import can_shrink, kernel_for, lstsq, pinv
+from torchsketch.native import instruction_set
 from torchsketch.sketch import sketched_pinv
 
 # A dense pseudoinverse of a larger Laplacian would take minutes.

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from torchsketch.backends.native import thread_count
 from torchsketch.bench._cases import Case
 from torchsketch.bench._contenders import Contender, contenders
 from torchsketch.bench._platforms import Platform, Unavailable
 from torchsketch.bench._results import Row
 from torchsketch.bench._timing import checked_race, timed
+from torchsketch.native import thread_count
 
 # A peer whose error is above this, and this many times ours, has not done the task.
 _WRONG, _TIMES_OURS = 0.1, 100

@@ -15,8 +15,8 @@ from typing import Any
 
 import torchsketch
 from torchsketch._core import memory_budget
-from torchsketch.backends.native import instruction_set, thread_count
 from torchsketch.bench._platforms import installed_versions
+from torchsketch.native import instruction_set, thread_count
 
 FORMAT, VERSION = "torchsketch-bench", 1
 #: A file has these fields only where they have a value. A reader that lacks them still opens it.

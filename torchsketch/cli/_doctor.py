@@ -14,7 +14,10 @@ from typing import Any
 import numpy as np
 
 import torchsketch
-from torchsketch.backends.native import (
+from torchsketch._core import ConvergenceError
+from torchsketch.bench import Unavailable, installed_versions, platform_named
+from torchsketch.cli._families import a_source_of_each_kind, every_source, families
+from torchsketch.native import (
     KernelWarning,
     Mismatch,
     choosing,
@@ -22,7 +25,7 @@ from torchsketch.backends.native import (
     instruction_sets,
     thread_count,
 )
-from torchsketch.backends.native.cuda import (
+from torchsketch.native.cuda import (
     CudaError,
     Source,
     cache_folder,
@@ -31,8 +34,6 @@ from torchsketch.backends.native.cuda import (
     device_count,
     nvrtc_version,
 )
-from torchsketch.bench import Unavailable, installed_versions, platform_named
-from torchsketch.cli._families import a_source_of_each_kind, every_source, families
 
 Say = Callable[[str], None]
 
@@ -86,7 +87,7 @@ def compile_all(architecture: str, chosen: dict[Source, int]) -> int:
 def _first_failure(check: Callable[[], None]) -> Exception | None:
     try:
         check()
-    except (Mismatch, CudaError) as error:
+    except (Mismatch, CudaError, ConvergenceError) as error:
         return error
     return None
 

@@ -2,35 +2,35 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsketch._core import Array
-from torchsketch.backends.native import (
-    GRADIENT,
-    PINV,
-    SOLVE_TALL,
-    SOLVE_WIDE,
-    Algorithm,
-    DenseRequest,
-    Factoring,
-    Job,
-    Sample,
-    Sizes,
-    Task,
-    compare_sketch_kernel,
+from torchsketch._core import NO_CONTEXT, Array, Call
+from torchsketch.graph.exact import known_resistances
+from torchsketch.graph.iterative import known_solves
+from torchsketch.linalg import (
+    ALGORITHMS,
+    OPERATIONS,
+    SOLVER_TASKS,
+    KnownCase,
+    Operation,
+    Problem,
+    Route,
+    SampleRequest,
+    backward_of,
+    compare_with_portable,
+    job_of,
+    known_sketches,
+    next_route,
 )
-from torchsketch.backends.native.cuda import MANY_COPIES, Card, Source, dense_steps, source_of
-from torchsketch.graph.exact import compare_small_graph_kernel
-from torchsketch.graph.iterative import compare_graph_kernel
-from torchsketch.linalg import compare_dense_kernel, compare_factor_kernel, factor_case
+from torchsketch.native.cuda import Card, Source, dense_steps, source_of
 
 # What the smallest supported architecture, sm_75, allows a block.
 _SMALLEST_CARD = Card(multiprocessors=40, shared_bytes=64 * 1024)
-_NAMES = {PINV: "pinv", SOLVE_TALL: "tall lstsq", SOLVE_WIDE: "wide lstsq", GRADIENT: "gradient"}
 
 
 class Family(NamedTuple):
@@ -44,104 +44,101 @@ class Family(NamedTuple):
     suits_cpu: bool = True
 
 
-def _sources(job: Job, sample: Sample, dtype: str) -> dict[Source, int]:
-    found = dense_steps(job, sample.algorithms, np.finfo(dtype).bits // 8, _SMALLEST_CARD)
-    assert found is not None
-    return {
-        x.source: x.launch.shared_bytes
-        for x in sorted(found.steps, key=lambda x: x.launch.shared_bytes)
-    }
+# More than a block of any kernel takes, and than a warp of teams.
+_MANY_ITEMS, _SOME_ITEMS = 129, 17
 
 
-def _dense(
+def family_of(
     label: str,
     dtype: str,
-    operation: int,
-    sizes: Sizes,
-    first: Algorithm | None = None,
-    copies: int = 1,
-) -> Family:
-    (m, n, k), sample = sizes, Sample(operation, sizes, (first, "qr") if first else ("qr",), copies)
-    A, B, s, weights, option = (
-        np.empty((8, *x), dtype) for x in [(m, n), (m, k), (n, k), (m,), ()]
-    )
-    calls: dict[int, tuple[Task, tuple[Any, ...]]] = {
-        PINV: ("pinv", (A, None, None, option, option)),
-        SOLVE_TALL: ("lstsq", (A, B, weights, option, option)),
-        SOLVE_WIDE: ("lstsq", (A.swapaxes(1, 2), s, None, option, option)),
-        GRADIENT: ("gradients", (A, B, weights, option, option, None, s)),
-    }
-    task, arrays = calls[operation]
-    job, _ = DenseRequest(task, compare_dense_kernel, needs=(True,) * 4).job(arrays)
-    suits_cpu = first is None and n <= 24
+    operation: Operation,
+    sizes: tuple[int, ...],
+    first: Route | None = None,
+    items: int = 1,
+) -> Family | None:
+    """Return an operation at these rows, columns and sides, or None if no kernel takes it."""
+    forward, like = operation.forward or operation, np.zeros(1, dtype)
+    rows, columns, nrhs, *_ = *sizes, 1
+    request = SampleRequest(rows, columns, nrhs, is_complex="complex" in dtype)
+    problem = Problem(operation.name, rows, columns, kernels="cuda", items=_MANY_ITEMS)
+    routes = [first or Route.KERNEL]
+    while following := next_route(routes[-1], problem):
+        routes.append(following)
+    absent = ["residuals_bar", "V_bar", "values_bar"] if forward.name != "eigh" else []
+    case = KnownCase(operation, forward.settings(), request, tuple(routes), items, absent)
+    call = Call(case.operands(like), case.settings, NO_CONTEXT)
+    if (kernel := operation.kernel(call)) is None:
+        return None
+    algorithms = [ALGORITHMS[x] for x in routes if x in ALGORITHMS]
+    width = np.finfo(dtype).bits // 8
+    planned = dense_steps(job_of(operation, call, kernel)[0], algorithms, width, _SMALLEST_CARD)
+    steps = sorted(planned.steps if planned else (), key=lambda x: x.launch.shared_bytes)
+    name = forward.name + " gradient" * (forward is not operation)
+    sources = {x.source: x.launch.shared_bytes for x in steps}
     return Family(
-        f"{_NAMES[operation]} {dtype}, {label}",
-        dtype,
-        _sources(job, sample, dtype),
-        partial(compare_dense_kernel, sample),
-        suits_cpu,
+        f"{name} {dtype}, {label}", dtype, sources, case.compare, first is None and sizes[1] <= 24
     )
 
 
-def _factors(label: str, dtype: str, operation: Factoring, rows: int, columns: int) -> Family:
-    request, arrays, _ = factor_case(operation, rows, columns, "complex" in dtype)
-    real = np.finfo(dtype).dtype
-    job, _ = request.job(
-        [x if x is None else x.astype(dtype if np.iscomplexobj(x) else real) for x in arrays]
-    )
-    sample = Sample(operation, job.sizes, ("factors",), MANY_COPIES if label == "a thread" else 1)
-    name = operation.name.lower().replace("_", " ")
-    return Family(
-        f"{name} {dtype}, {label}",
-        dtype,
-        _sources(job, sample, dtype),
-        partial(compare_factor_kernel, sample),
-    )
+def backward_pass(operation: Operation) -> Operation:
+    """Return the backward pass with every gradient that there is."""
+    needs = tuple(x.name not in ("rtol", "atol") for x in operation.operands)
+    return backward_of(operation, operation.results(operation.settings()), needs)
 
 
-def _factor_families(dtype: str, complex_dtype: str) -> Iterator[Family]:
-    for operation in Factoring:
-        is_square = operation in (Factoring.EIGH, Factoring.EIGH_GRADIENT, Factoring.ROTATION)
-        yield _factors("part of a warp", dtype, operation, 7 if is_square else 10, 7)
-    yield _factors("a thread", dtype, Factoring.SVD, 3, 3)
-    yield _factors("a thread", dtype, Factoring.POLAR_GRADIENT, 3, 2)
-    yield _factors("several warps", dtype, Factoring.POLAR, 24, 20)
-    yield _factors("in global memory", dtype, Factoring.QR, 7500, 4)
-    yield _factors("part of a warp", complex_dtype, Factoring.SVD, 9, 6)
+def _of_every_operation(dtype: str) -> Iterator[Family | None]:
+    for forward in OPERATIONS.values():
+        for operation in [forward, *[backward_pass(forward)] * (forward.number is not None)]:
+            if forward.name in SOLVER_TASKS:
+                yield family_of("a thread", dtype, operation, (3, 2, 1), items=_MANY_ITEMS)
+                yield family_of("streaming", dtype, operation, (600, 9, 2))
+            else:
+                yield family_of("part of a warp", dtype, operation, (7, 7))
+
+
+def _of_other_tiers(dtype: str) -> Iterator[Family | None]:
+    """The tiers differ in their teams and their memory, which one operation is enough to try."""
+    pinv, lstsq, svd, polar, qr = map(
+        OPERATIONS.__getitem__, ["pinv", "lstsq", "svd", "polar", "qr"]
+    )
+    is_single, gradient = dtype == "float32", backward_pass(lstsq)
+    small, large = (5, 52) if is_single else (4, 34)
+    yield family_of("wide, a thread", dtype, lstsq, (2, 3, 1), items=_MANY_ITEMS)
+    yield family_of("wide, streaming", dtype, lstsq, (9, 600, 2))
+    yield family_of("a thread, at full rank", dtype, pinv, (small + 1, small), items=_MANY_ITEMS)
+    yield family_of("part of a warp", dtype, pinv, (20, 7), items=_SOME_ITEMS)
+    yield family_of("several warps, in over 48 kB", dtype, pinv, (large + 8, large))
+    yield family_of("a tree", dtype, lstsq, (700, 9, 2), Route.TREE)
+    slabs = Route.GRAM_IN_DOUBLE if is_single else Route.TREE
+    yield family_of("in slabs", dtype, gradient, (700, 9, 2), slabs)
+    yield family_of("one matrix", dtype, lstsq, (20, 7, 2), Route.ONE_MATRIX, _MANY_ITEMS)
+    yield family_of("a thread", dtype, svd, (3, 3), items=_MANY_ITEMS)
+    yield family_of("a thread", dtype, backward_pass(polar), (3, 2), items=_MANY_ITEMS)
+    yield family_of("several warps", dtype, polar, (24, 20))
+    for operation in (svd, qr):
+        yield family_of("wide", dtype, operation, (7, 10))
+    # These two exceed the shared memory of any card.
+    yield family_of("in global memory", dtype, gradient, (12, 4, 800 if is_single else 400))
+    yield family_of("in global memory", dtype, qr, (7500, 4))
+    complex_dtype = "complex64" if is_single else "complex128"
+    yield family_of("part of a warp", complex_dtype, pinv, (8, 5))
+    yield family_of("through its real form", complex_dtype, lstsq, (300, 4, 2))
+    yield family_of("part of a warp", complex_dtype, svd, (9, 6))
 
 
 def _families(dtype: str) -> Iterator[Family]:
-    is_single = dtype == "float32"
-    for operation in _NAMES:
-        nrhs = 2 if operation == PINV else 1
-        yield _dense("a thread", dtype, operation, Sizes(3, 2, nrhs), copies=MANY_COPIES)
-        yield _dense("streaming", dtype, operation, Sizes(600, 9, 9 if operation == PINV else 2))
-    side = 5 if is_single else 4
-    yield _dense(
-        "a thread, at full rank", dtype, PINV, Sizes(side + 1, side, side), copies=MANY_COPIES
-    )
-    yield _dense("part of a warp", dtype, PINV, Sizes(20, 7, 7), copies=3)
-    side = 52 if is_single else 34
-    yield _dense("several warps, in over 48 kB", dtype, PINV, Sizes(side + 8, side, side))
-    # This and the like sample of a decomposition exceed the shared memory of any card.
-    yield _dense("in global memory", dtype, GRADIENT, Sizes(12, 4, 800 if is_single else 400))
-    yield _dense("a tree", dtype, SOLVE_TALL, Sizes(700, 9, 2), "tree")
-    yield _dense(
-        "in slabs", dtype, GRADIENT, Sizes(700, 9, 2), "gram in double" if is_single else "tree"
-    )
-    yield _dense("one matrix", dtype, SOLVE_TALL, Sizes(20, 7, 2), "one matrix", MANY_COPIES)
-    complex_dtype = "complex64" if is_single else "complex128"
-    yield _dense("part of a warp", complex_dtype, PINV, Sizes(8, 5, 5))
-    yield _dense("through its real form", complex_dtype, SOLVE_TALL, Sizes(300, 4, 2))
-    yield from _factor_families(dtype, complex_dtype)
-    for name, compare in (("sketch", compare_sketch_kernel), ("graph", compare_graph_kernel)):
+    yield from filter(None, [*_of_every_operation(dtype), *_of_other_tiers(dtype)])
+    others = {"sketch": known_sketches, "graph": known_solves}
+    if dtype == "float64":
+        others["small_graphs"] = known_resistances
+    for name, known_results in others.items():
         source = source_of(name, np.dtype(dtype).itemsize)
-        yield Family(source.label, dtype, {source: 0}, compare)
-    if not is_single:
-        source = source_of("small_graphs", 8)
-        yield Family(source.label, dtype, {source: 0}, compare_small_graph_kernel)
+        yield Family(
+            source.label, dtype, {source: 0}, partial(compare_with_portable, known_results)
+        )
 
 
+@functools.cache
 def families() -> list[Family]:
     return [*_families("float32"), *_families("float64")]
 
@@ -151,7 +148,7 @@ def every_source() -> dict[Source, int]:
 
 
 def a_source_of_each_kind() -> dict[Source, int]:
-    """Each file, and each way to build it, once. These compile in a fraction of the time."""
+    """Return each file, and each way to build it, once. These compile far sooner than all."""
     chosen: dict[Any, tuple[Source, int]] = {}
     for source, shared in every_source().items():
         chosen.setdefault(

@@ -6,8 +6,8 @@ import math
 from typing import Any
 
 from torchsketch._core import backend_of
-from torchsketch.backends.native import has_cuda_kernels, instruction_set
 from torchsketch.compat._torch_rules import is_served
+from torchsketch.native import has_cuda_kernels, instruction_set
 
 # Below this much work, our fixed cost in Python outweighs what the kernels save.
 _USUAL_WORK = 2048

@@ -28,12 +28,13 @@ from torchsketch._core import (
 from torchsketch.backends.torch import Group
 from torchsketch.distributed._checks import digest, require_tensor
 from torchsketch.linalg import (
+    FIT,
+    SYSTEM,
     LstsqResult,
     LstsqSettings,
-    System,
-    lstsq_result,
-    read_system,
-    solve_system,
+    in_dtype,
+    read_arguments,
+    solve_operands,
 )
 
 
@@ -78,8 +79,8 @@ def _solve(
     if weights is not None:
         ones = backend.full((*batch, M.shape[-2] - weights.shape[-1]), 1, weights)
         weights = xp.concat([ones, weights], axis=-1)
-    system = System(M[..., :n], M[..., n:], weights, options, M.dtype, is_vector=False)
-    return solve_system(system, equilibrate, LstsqSettings())
+    operands = M[..., :n], M[..., n:], weights, *options.arrays()
+    return solve_operands(operands, LstsqSettings(single=options.single), equilibrate)
 
 
 def lstsq(
@@ -143,14 +144,15 @@ def lstsq(
     team, same = Group(group), dict[str, Any]()
     with team.agreeing(same):
         require_tensor("A", A)
-        A, B, weights, options, dtype, is_vector = read_system(A, B, weights, ridge, rtol, atol)
-        backend = backend_of(A)
+        operands, form, dtype, single = read_arguments(SYSTEM, (A, B, weights, ridge, rtol, atol))
+        A, B, weights, *cutoffs = operands
+        backend, options = backend_of(A), Filter(cutoffs[0], cutoffs[1], cutoffs[2], single)
         n, rows = A.shape[-1], backend.xp.concat([A, B], axis=-1)
         own = _triangle([backend.constant(weigh_rows(rows, roots_of(weights)))], n)
         same |= {
             "the batch shape": tuple(A.shape[:-2]),
             "the number of columns of A": n,
-            "the number of right-hand sides": "a vector" if is_vector else B.shape[-1],
+            "the number of right-hand sides": "a vector" if form.is_vector else B.shape[-1],
             "the dtype": str(dtype),
             "the dtype that the arguments need": str(A.dtype),
             "the kind of device": backend.place(A),
@@ -178,4 +180,4 @@ def lstsq(
         raise_for_failed_item(rank, "A, B or weights on some rank")
     residuals = team.summed(residuals_of(A, B, x, weights))
     x, residuals = team.shared([x, residuals], local, any(needs))
-    return lstsq_result((x, residuals, rank), dtype, is_vector)
+    return LstsqResult(*in_dtype(form.as_given(FIT, (x, residuals, rank)), A, dtype))

@@ -10,18 +10,3 @@ from torchsketch.formulas._generalized import (
 from torchsketch.formulas._low_rank import LowRank, Operator
 from torchsketch.formulas._products import pinv_product, reverse_order_law_holds
 from torchsketch.formulas._subspaces import Subspaces, cr_factorize, fundamental_subspaces
-
-__all__ = [
-    "LowRank",
-    "Operator",
-    "PenroseResiduals",
-    "Subspaces",
-    "cr_factorize",
-    "fundamental_subspaces",
-    "generalized_inverse",
-    "oblique_projector",
-    "penrose_residuals",
-    "pinv_product",
-    "reverse_order_law_holds",
-    "solve_two_sided",
-]

@@ -1,4 +1,4 @@
-"""Reads the arguments of pinv and lstsq: checked, in one dtype, and with one batch shape."""
+"""Reads the arguments of an operation: checked, in one dtype, and with one batch shape."""
 
 from __future__ import annotations
 
@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsketch._core import (
-    NO_FILTER,
     Array,
-    Filter,
+    Arrays,
     backend_of,
     common_batch,
     exceeds_single_range,
@@ -20,22 +19,11 @@ from torchsketch._core import (
     non_negative,
     require_matrix,
 )
-
-
-class System(NamedTuple):
-    """The arguments of lstsq. B is always a batch of matrices."""
-
-    A: Array
-    B: Array
-    weights: Array | None
-    options: Filter
-    #: That of the results, and whether B was given as vectors.
-    dtype: Any
-    is_vector: bool
+from torchsketch.linalg._operation import Parameter
 
 
 def _was_single(A: Any, working: Array, dtype: Any) -> bool:
-    """Whether A was given in single precision, and is in double only for another argument."""
+    """Return whether A came in single precision, and is in double only for another argument."""
     backend = backend_of(working)
     if backend.is_single(working.dtype) or not backend.is_single(backend.working_dtypes[dtype]):
         return False
@@ -45,7 +33,7 @@ def _was_single(A: Any, working: Array, dtype: Any) -> bool:
 
 
 def _rounds_in_single(B: Any) -> bool:
-    """Whether B is a list of floats that single precision would round."""
+    """Return whether B is a list of floats that single precision would round."""
     if not isinstance(B, (list, tuple)):
         return False
     host = np.asarray(B)
@@ -68,20 +56,6 @@ def working_arrays(options: Sequence[Any], **given: Any) -> tuple[list[Array], A
     return arrays, dtype, _was_single(A, arrays[0], dtype)
 
 
-def read_filter(A: Array, ridge: Any, rtol: Any, atol: Any, single: bool) -> Filter:
-    return Filter(
-        non_negative("ridge", ridge, A),
-        non_negative("rtol", rtol, A),
-        non_negative("atol", atol, A),
-        single,
-    )
-
-
-def batch_shapes(options: Filter) -> dict[str, Sequence[int]]:
-    named = ("ridge", options.ridge), ("rtol", options.rtol), ("atol", options.atol)
-    return {name: x.shape for name, x in named if x is not None}
-
-
 def _require_rows(name: str, x: Array, axis: int, A: Any, expected: str) -> None:
     if x.ndim < -axis or x.shape[axis] != A.shape[-2]:
         raise ValueError(
@@ -90,12 +64,18 @@ def _require_rows(name: str, x: Array, axis: int, A: Any, expected: str) -> None
         )
 
 
-def right_sides(B: Array, A: Any) -> tuple[Array, bool]:
-    """B as matrices, and whether it was given as vectors, by the rule of torch.linalg.lstsq."""
+def _is_vector(B: Array, A: Any) -> bool:
+    """Return whether B holds vectors, by the rule of torch.linalg.lstsq. It must have A's rows."""
     is_vector = bool(
         B.ndim == 1 or (B.ndim == len(A.shape) - 1 and tuple(B.shape) == tuple(A.shape[:-1]))
     )
     _require_rows("B", B, -1 if is_vector else -2, A, "(..., {m}, k), ({m},) or A.shape[:-1]")
+    return is_vector
+
+
+def right_sides(B: Array, A: Any) -> tuple[Array, bool]:
+    """Return B as matrices, and whether it was given as vectors."""
+    is_vector = _is_vector(B, A)
     return B[..., None] if is_vector else B, is_vector
 
 
@@ -106,24 +86,89 @@ def row_weights(weights: Any, A: Any, like: Array) -> Array | None:
     return checked
 
 
-def read_system(A: Any, B: Any, weights: Any, ridge: Any, rtol: Any, atol: Any) -> System:
-    is_plain = weights is None and ridge is None and rtol is None and atol is None
-    if (
-        is_plain
-        and backend_of(A).are_ready((A, B))
-        and A.ndim >= 2
-        and A.shape[:-1] == B.shape[:-1]
-    ):
-        return System(A, B, None, NO_FILTER, A.dtype, False)
-    (A, B), dtype, single = working_arrays((weights, ridge, atol), A=A, B=B)
+class Form(NamedTuple):
+    """How a caller's arrays differ from the operands that formulas take.
+
+    They broadcast to the batch shape, options may be numbers, and if B was given as vectors then
+    no array has the axis k.
+    """
+
+    batch: tuple[int, ...]
+    is_vector: bool
+
+    def expanded(self, parameters: Sequence[Parameter | None], arrays: Arrays, A: Array) -> Arrays:
+        """Return views with every axis, and arrays beside A in the place of numbers."""
+        operands = []
+        for parameter, x in zip(parameters, arrays, strict=True):
+            if parameter is not None and x is not None:
+                if isinstance(x, (int, float)):
+                    x = backend_of(A).number(x, A, parameter.dtype(A))
+                x = x[..., None] if self.is_vector and "k" in parameter.axes else x
+                x = expand(x, self.batch, len(parameter.axes))
+            operands.append(x)
+        return operands
+
+    def as_given(self, parameters: Sequence[Parameter | None], arrays: Arrays) -> Arrays:
+        """Return results or gradients without the axis k, if the caller's arrays have none."""
+        if not self.is_vector:
+            return arrays
+        return [
+            x[..., 0] if x is not None and parameter is not None and "k" in parameter.axes else x
+            for parameter, x in zip(parameters, arrays, strict=True)
+        ]
+
+
+def form_of(parameters: Sequence[Parameter], arguments: Arrays) -> Form:
+    """Return the form of arrays and numbers, or raise if their shapes do not fit together."""
+    A, is_vector, batches = arguments[0], False, {}
     require_matrix("A", A)
-    B, is_vector = right_sides(B, A)
-    options, weights = read_filter(A, ridge, rtol, atol, single), row_weights(weights, A, A)
-    shapes = batch_shapes(options)
-    if weights is not None:
-        shapes["weights"] = weights.shape[:-1]
-    if shapes or A.shape[:-2] != B.shape[:-2]:
-        batch = common_batch(A=A.shape[:-2], B=B.shape[:-2], **shapes)
-        A, B, weights = expand(A, batch, 2), expand(B, batch, 2), expand(weights, batch, 1)
-        options = options.map(lambda x: expand(x, batch, 0))
-    return System(A, B, weights, options, dtype, is_vector)
+    for (name, axes, _), x in zip(parameters, arguments, strict=True):
+        if x is None or isinstance(x, (int, float)):
+            continue
+        if name == "B":
+            is_vector = _is_vector(x, A)
+        elif name == "weights":
+            _require_rows(name, x, -1, A, "(..., {m})")
+        batches[name] = x.shape[: x.ndim - len(axes) + (is_vector and "k" in axes)]
+    return Form(common_batch(**batches), is_vector)
+
+
+def check_options(parameters: Sequence[Parameter], arguments: Arrays, A: Array) -> Arrays:
+    """Return the arguments with each option as an array beside A, or raise for a negative one."""
+    return [
+        non_negative(parameter.name, x, A) if parameter.kind == "option" else x
+        for parameter, x in zip(parameters, arguments, strict=True)
+    ]
+
+
+class Reading(NamedTuple):
+    """The operands of a call, and what its results must be turned into."""
+
+    operands: Arrays
+    form: Form
+    dtype: Any
+    #: As in Filter.
+    single: bool
+
+
+def read_arguments(parameters: Sequence[Parameter], arguments: Arrays) -> Reading:
+    """Convert, check and broadcast whatever a caller has given."""
+    given = {x.name: value for x, value in zip(parameters, arguments, strict=True)}
+    matrices = {x.name: given[x.name] for x in parameters if x.kind != "option"}
+    scales = [given.get(name) for name in ("weights", "ridge", "atol")]
+    arrays, dtype, single = working_arrays(scales, **matrices)
+    A = arrays[0]
+    with backend_of(A).checking_shapes():
+        converted = check_options(parameters, [*arrays, *arguments[len(arrays) :]], A)
+        form = form_of(parameters, converted)
+        return Reading(form.expanded(parameters, converted, A), form, dtype, single)
+
+
+def in_dtype(outputs: Arrays, A: Array, dtype: Any) -> Arrays:
+    """Return outputs that were computed like A in the precision of `dtype`. Ranks stay whole."""
+    backend = backend_of(A)
+    if A.dtype == dtype:
+        return outputs
+    narrower = {backend.real_dtype(A.dtype): backend.real_dtype(dtype), A.dtype: dtype}
+    with backend.quietly():  # Squared residuals may well exceed a narrower range.
+        return [backend.cast(x, narrower.get(x.dtype, x.dtype)) for x in outputs]

@@ -9,7 +9,6 @@ from __future__ import annotations
 from torchsketch._core import (
     Array,
     Arrays,
-    Primitive,
     adjoint,
     adjoint_times,
     backend_of,
@@ -20,8 +19,14 @@ from torchsketch._core import (
     unit_scale,
     variation,
 )
-from torchsketch.linalg._factoring import EIGH, QR, SVD, FactorSettings
-from torchsketch.linalg._pinv import pinv
+from torchsketch.linalg._calling import apply
+from torchsketch.linalg._operation import Operation
+from torchsketch.linalg.derivatives import perturbed
+from torchsketch.linalg.ops._decomposition import FactorSettings
+from torchsketch.linalg.ops.eigh import EIGH
+from torchsketch.linalg.ops.pinv import pinv
+from torchsketch.linalg.ops.qr import QR
+from torchsketch.linalg.ops.svd import SVD
 
 _OF_SKETCH = FactorSettings(by_batch=True)
 # From this many rows, and this many for each column, two products are several times faster than QR.
@@ -30,9 +35,11 @@ _LEAST_GRAM_ROWS, _LEAST_GRAM_ASPECT = 2048, 8
 _LEAST_GRAM_EPS = 1000
 
 
-def _constant_factors(primitive: Primitive, A: Array) -> Arrays:
+def _constant_factors(operation: Operation, A: Array) -> Arrays:
     backend = backend_of(A)
-    return primitive((backend.constant(A) if backend.is_differentiated(A) else A,), _OF_SKETCH)
+    return apply(
+        operation, (backend.constant(A) if backend.is_differentiated(A) else A,), _OF_SKETCH
+    )
 
 
 def constant_svd(A: Array) -> Arrays:
@@ -41,12 +48,6 @@ def constant_svd(A: Array) -> Arrays:
 
 def constant_qr(A: Array) -> Arrays:
     return _constant_factors(QR, A)
-
-
-def perturbed(Q: Array, change: Array) -> Array:
-    """Q + change, kept orthonormal by a Newton-Schulz step. `change` is zero in value."""
-    moved = Q + change
-    return moved - matmul(moved, variation(adjoint_times(moved, moved))) / 2
 
 
 def orthonormal_basis(Y: Array) -> Array:

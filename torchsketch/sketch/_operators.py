@@ -26,8 +26,8 @@ from torchsketch._core import (
     whole_number,
 )
 from torchsketch.backends import Operand, operand_of
-from torchsketch.backends.native import GAUSSIAN, WORDS, Signs, sign_rows, sparse_times_signs
 from torchsketch.formulas import Operator
+from torchsketch.linalg import GAUSSIAN, WORDS, Signs, sign_rows, sparse_times_signs
 from torchsketch.sketch import _primitives
 from torchsketch.sketch._primitives import draw
 

@@ -16,13 +16,8 @@ from torchsketch._core import (
     backend_of,
     by_parts,
 )
-from torchsketch.backends.native import (
-    SIGN_CODES,
-    Signs,
-    dense_times_signs,
-    generate_stream,
-    stream_dtype,
-)
+from torchsketch.linalg import SIGN_CODES, Signs, dense_times_signs, generate_stream, stream_dtype
+from torchsketch.native import has_cuda_kernels
 
 
 class _Draw(NamedTuple):
@@ -54,6 +49,10 @@ def _stream_of(settings: _Draw | _Product) -> Stream:
     return Stream(settings.key_low, settings.key_high, settings.part, settings.role)
 
 
+def _has_kernels(call: Call) -> bool:
+    return has_cuda_kernels(call.backend.cuda_index(call.operands[0]))
+
+
 def _generate(call: Call) -> Arrays:
     asked, like = call.settings, call.operands[0]
     return [
@@ -74,7 +73,7 @@ _GENERATE = Primitive(
     lambda *_: [None],
     lambda *_: [None],
     settings=_Draw,
-    stays_on_device=lambda call: True,
+    stays_on_device=_has_kernels,
 )
 
 
@@ -115,7 +114,7 @@ _TIMES = Primitive(
     lambda call, tangents: [times(tangents[0], _signs_of(call))],
     lambda call, cotangents, needs: [times_transposed(cotangents[0], _signs_of(call))],
     settings=_Product,
-    stays_on_device=lambda call: True,
+    stays_on_device=_has_kernels,
 )
 
 

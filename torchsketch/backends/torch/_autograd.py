@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
-from torchsketch._core import Arrays, Call, Primitive
+from torchsketch._core import PLAIN_SCALARS, Arrays, Call, Primitive, Step
 from torchsketch.backends.torch._fused import fused_gradients
 from torchsketch.backends.torch._internals import (
     are_plain,
@@ -38,8 +38,10 @@ from torchsketch.backends.torch._operator import (
 from torchsketch.backends.torch._sharding import is_sharded, on_shards
 
 
-class _Step:
+class _PrimitiveStep:
     """A call without its tensors. It is no tuple, so that torch.func does not look inside."""
+
+    numbers: Sequence[int] = ()
 
     def __init__(self, primitive: Primitive, call: Call) -> None:
         self.primitive, self.settings, self.context = primitive, call.settings, call.context
@@ -49,43 +51,56 @@ class _Step:
         """Takes the operands, and any outputs after them."""
         return Call(tensors[: self.count], self.settings, self.context, tensors[self.count :])
 
+    def run(self, arguments: Arrays) -> Arrays:
+        return self.primitive.forward(self.call(arguments))
 
-def is_recorded(tensors: Arrays) -> bool:
-    for x in tensors:
-        if x is not None and x.requires_grad:
-            return torch.is_grad_enabled()
-    return False
+    def gradients(
+        self, saved: Arrays, cotangents: Arrays, needs: tuple[bool, ...], is_final: bool
+    ) -> Arrays:
+        return pull_back(self.primitive, self.call(saved), cotangents, needs)
+
+
+def pull_back(
+    primitive: Primitive, call: Call, cotangents: Arrays, needs: Sequence[bool]
+) -> Arrays:
+    """Return the gradients, by the fused rule unless they may be differentiated in turn."""
+    if primitive.fused_vjp is not None and not torch.is_grad_enabled():
+        tensors = [*call.operands, *call.outputs, *cotangents]
+        if is_eager(tensors):
+            return primitive.fused_vjp(call, cotangents, needs)
+        if not is_transformed() and legacy_vmap_level(tensors) is None:
+            return fused_gradients(primitive, call, cotangents, needs)
+    return primitive.vjp(call, cotangents, needs)
 
 
 def _backward(ctx: Any, *cotangents: Any) -> Any:
-    step, saved, needs = ctx.step, ctx.saved_tensors, ctx.needs_input_grad[1:]
-    if all(x is None for x in cotangents):
-        return (None,) * (1 + step.count)
-    primitive, call = step.primitive, step.call(saved)
-    if primitive.fused_vjp is not None and not torch.is_grad_enabled():
-        tensors = [*saved, *cotangents]
-        if is_eager(tensors):
-            return None, *primitive.fused_vjp(call, cotangents, needs)
-        if not is_transformed() and legacy_vmap_level(tensors) is None:
-            return None, *fused_gradients(primitive, call, cotangents, needs)
-    return None, *primitive.vjp(call, cotangents, needs)
+    saved, needs = ctx.saved_tensors, ctx.needs_input_grad[1:]
+    if ctx.step.numbers:
+        saved = [ctx.numbers.get(position, x) for position, x in enumerate(saved)]
+    for x in cotangents:
+        if x is not None:
+            return None, *ctx.step.gradients(saved, cotangents, needs, not torch.is_grad_enabled())
+    return (None,) * (1 + len(needs))
 
 
-def _remember(ctx: Any, step: _Step, operands: Arrays, outputs: Arrays) -> None:
-    ctx.step = step
+def _remember(ctx: Any, step: Step, tensors: list[Any]) -> None:
+    """Save the arguments and the outputs. Autograd takes only tensors, so numbers go apart."""
+    ctx.step, ctx.numbers = step, {}
+    for position in step.numbers:
+        ctx.numbers[position], tensors[position] = tensors[position], None
     ctx.set_materialize_grads(False)
-    ctx.save_for_backward(*operands, *outputs)
+    ctx.save_for_backward(*tensors)
 
 
 class _Eager(torch.autograd.Function):
     """Reverse mode alone. Without `setup_context`, torch does not inspect a signature per call."""
 
     @staticmethod
-    def forward(ctx: Any, step: _Step, *operands: Any) -> Any:
-        outputs = step.primitive.forward(Call(operands, step.settings, step.context))
-        # torch refuses in-place changes to outputs that are views.
-        outputs = [x.detach() if is_view(x) else x for x in outputs]
-        _remember(ctx, step, operands, outputs)
+    def forward(ctx: Any, step: Step, *arguments: Any) -> Any:
+        outputs = step.run(arguments)
+        if any(map(is_view, outputs)):  # torch refuses in-place changes to those.
+            outputs = [x.detach() for x in outputs]
+        _remember(ctx, step, [*arguments, *outputs])
         return tuple(outputs)
 
     backward = staticmethod(_backward)
@@ -95,9 +110,17 @@ class _Eager(torch.autograd.Function):
 _apply_eagerly = super(torch.autograd.Function, _Eager).apply
 
 
+def run_step(step: Step, arguments: Arrays) -> Arrays:
+    """Run a step on tensors that no tracer follows, and record it if autograd does."""
+    for x in arguments:
+        if type(x) not in PLAIN_SCALARS and x.requires_grad and torch.is_grad_enabled():
+            return _apply_eagerly(step, *arguments)
+    return step.run(arguments)
+
+
 class _Transformable(torch.autograd.Function):
     @staticmethod
-    def forward(step: _Step, *operands: Any) -> Any:
+    def forward(step: _PrimitiveStep, *operands: Any) -> Any:
         call, guard = step.call(operands), None
         if step.context.arrays is not None and not are_plain(operands):
             guard = below_autograd()
@@ -110,7 +133,7 @@ class _Transformable(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: Sequence[Any], output: Arrays) -> None:
         step, *operands = inputs
-        _remember(ctx, step, operands, output)
+        _remember(ctx, step, [*operands, *output])
         ctx.save_for_forward(*operands, *output)
 
     backward = staticmethod(_backward)
@@ -129,7 +152,7 @@ class _Transformable(torch.autograd.Function):
         )
 
     @staticmethod
-    def vmap(info: Any, in_dims: Sequence[Any], step: _Step, *operands: Any) -> Any:
+    def vmap(info: Any, in_dims: Sequence[Any], step: _PrimitiveStep, *operands: Any) -> Any:
         def lead(x: Any, dim: int | None) -> Any:
             if x is None:
                 return None
@@ -145,7 +168,7 @@ def _is_inexact(x: Any) -> bool:
 
 def _with_derivatives(*arguments: Any) -> list[Any]:
     primitive, call = unpacked(*arguments)
-    return list(_Transformable.apply(_Step(primitive, call), *call.operands))
+    return list(_Transformable.apply(_PrimitiveStep(primitive, call), *call.operands))
 
 
 for _name in OPERATORS:
@@ -171,9 +194,7 @@ def apply_primitive(primitive: Primitive, call: Call) -> Arrays:
         if not any(map(is_sharded, operands)):
             return through_operator(primitive.name, call)
     elif is_eager(operands):
-        if not is_recorded(operands):
-            return primitive.forward(call)
-        return _apply_eagerly(_Step(primitive, call), *operands)
+        return run_step(_PrimitiveStep(primitive, call), operands)
 
     on = partial(_on_tensors, primitive, call)
     if any(map(is_sharded, operands)):
@@ -181,5 +202,5 @@ def apply_primitive(primitive: Primitive, call: Call) -> Arrays:
     if (level := legacy_vmap_level(operands)) is not None:
         return through_legacy_vmap(on, operands, level)
     if call.context.arrays is None or are_plain(operands):
-        return _Transformable.apply(_Step(primitive, call), *operands)
+        return _Transformable.apply(_PrimitiveStep(primitive, call), *operands)
     return through_operator(primitive.name, call)

@@ -13,9 +13,15 @@ import array_api_compat.torch as xp
 import numpy as np
 import torch
 
-from torchsketch._core import Array, Backend, HostArray, register_type
-from torchsketch.backends.torch._autograd import apply_primitive, is_recorded, through_host
-from torchsketch.backends.torch._internals import has_values, holds_own_memory, is_eager
+from torchsketch._core import PLAIN_SCALARS, Array, Backend, HostArray, register_type
+from torchsketch.backends.torch._autograd import apply_primitive, pull_back, run_step, through_host
+from torchsketch.backends.torch._internals import (
+    PLAIN_TYPES,
+    has_values,
+    holds_own_memory,
+    is_eager,
+    is_watched,
+)
 from torchsketch.backends.torch._precision import single_precision_product
 from torchsketch.backends.torch._sharding import is_sharded
 
@@ -23,7 +29,7 @@ from torchsketch.backends.torch._sharding import is_sharded
 @contextmanager
 def _without_tracer_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", torch.jit.TracerWarning)  # type: ignore[attr-defined]
+        warnings.simplefilter("ignore", torch.jit.TracerWarning)
         yield
 
 
@@ -53,7 +59,7 @@ class TorchBackend(Backend):
         return x if x.dtype == dtype else x.to(dtype)
 
     def place(self, x: Any) -> str:
-        if not holds_own_memory(x):
+        if type(x) not in PLAIN_TYPES and not holds_own_memory(x):
             return "unknown"
         if x.is_cpu:
             return "cpu"
@@ -76,10 +82,20 @@ class TorchBackend(Backend):
                 return False
         return bool(self.working_dtypes.get(first.dtype) == first.dtype)
 
-    def is_untracked(self, arrays: Sequence[Any]) -> bool:
-        if torch.compiler.is_compiling() or not self.are_ready(arrays):
+    def are_plain(self, arguments: Sequence[Any]) -> bool:
+        if torch.compiler.is_compiling() or is_watched():
             return False
-        return not is_recorded(arrays) and is_eager(arrays)
+        try:
+            for x in arguments:
+                if type(x) in PLAIN_SCALARS:
+                    continue
+                if type(x) not in PLAIN_TYPES or not x.data_ptr() or x.is_conj() or x.is_neg():
+                    return False
+                if x.is_nested or x.is_mps:
+                    return False
+        except RuntimeError:  # Sparse and wrapped tensors have no address.
+            return False
+        return True
 
     def from_host(self, values: Any, like: Any, dtype: Any = None) -> Array:
         if like.is_mps:  # Host data is often in float64.
@@ -129,8 +145,12 @@ class TorchBackend(Backend):
     address: Any = staticmethod(torch.Tensor.data_ptr)
     strides: Any = staticmethod(torch.Tensor.stride)
 
-    def layouts(self, arrays: Sequence[Any]) -> Hashable:
-        return tuple([x if x is None else (x.shape, x.stride()) for x in arrays])
+    def signature(self, arguments: Sequence[Any]) -> Hashable:
+        key: list[Any] = []
+        for x in arguments:
+            is_scalar = type(x) in PLAIN_SCALARS
+            key += (x is None,) if is_scalar else (x.shape, x.stride(), x.dtype, x.device)
+        return tuple(key)
 
     def cuda_index(self, x: Any) -> int:
         return int(x.device.index)
@@ -139,6 +159,8 @@ class TorchBackend(Backend):
         return int(torch.cuda.current_stream(x.device).cuda_stream)
 
     apply: Any = staticmethod(apply_primitive)
+    run: Any = staticmethod(run_step)
+    pull_back: Any = staticmethod(pull_back)
 
     def constant(self, x: Any) -> Array:
         return x.detach()
@@ -153,7 +175,7 @@ class TorchBackend(Backend):
         return nullcontext()
 
     def checking_shapes(self) -> AbstractContextManager[Any]:
-        if torch.compiler.is_compiling() or not torch.jit.is_tracing():  # type: ignore[attr-defined]
+        if torch.compiler.is_compiling() or not torch.jit.is_tracing():
             return nullcontext()
         return _without_tracer_warnings()
 

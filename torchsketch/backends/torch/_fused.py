@@ -14,20 +14,18 @@ from torchsketch.backends.torch._operator import through_operator
 class _Settings(NamedTuple):
     """The numbers that stand before the settings of the primitive that is differentiated."""
 
-    #: Its place in `_FUSED`, how many operands it has, and a bit for each that needs a gradient.
+    #: Its number, how many operands it has, and a bit for each that needs a gradient.
     which: int
     operands: int
     needed: int
-
-
-_FUSED = ("pinv", "lstsq", "svd", "polar", "null_vector", "eigh", "qr")
 
 
 def _unpacked(call: Call) -> tuple[Primitive, Call, Arrays, list[bool]]:
     """The operands are those of the primitive, then its outputs, then as many cotangents."""
     length, tensors = len(_Settings._fields), call.operands
     own = _Settings(*call.settings[:length])
-    primitive, middle = PRIMITIVES[_FUSED[own.which]], (own.operands + len(tensors)) // 2
+    (primitive,) = (x for x in PRIMITIVES.values() if x.number == own.which)
+    middle = (own.operands + len(tensors)) // 2
     settings = primitive.settings(*call.settings[length:])
     inner = Call(tensors[: own.operands], settings, NO_CONTEXT, tensors[own.operands : middle])
     needs = [bool(own.needed >> place & 1) for place in range(own.operands)]
@@ -75,7 +73,7 @@ def fused_gradients(
 ) -> Arrays:
     """What `primitive.fused_vjp` gives, through the operator."""
     needed = sum(1 << place for place, is_needed in enumerate(needs) if is_needed)
-    own = _Settings(_FUSED.index(primitive.name), len(needs), needed)
+    own = _Settings(primitive.number or 0, len(needs), needed)
     tensors = [*call.operands, *call.outputs, *cotangents]
     found = iter(
         through_operator(_GRADIENTS.name, Call(tensors, (*own, *call.settings), NO_CONTEXT))

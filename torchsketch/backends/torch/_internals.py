@@ -21,7 +21,7 @@ import torch
 
 from torchsketch._core import Arrays
 
-_PLAIN_TYPES = (torch.Tensor, torch.nn.Parameter)
+PLAIN_TYPES = (torch.Tensor, torch.nn.Parameter)
 # Legacy vmap allows no deeper nesting.
 _MOST_LEGACY_LEVELS = 64
 
@@ -52,7 +52,7 @@ _dispatch_modes = _find("_C._len_torch_dispatch_stack", _unknown)
 _is_functorch_wrapped = _find("_C._functorch.is_functorch_wrapped_tensor", _has_no_storage)
 _is_legacy_batched = _find("_C._functorch.is_legacy_batchedtensor")
 _add_batch_dim, _remove_batch_dim = _find("_add_batch_dim"), _find("_remove_batch_dim")
-_is_jit_tracing = _find("_C._is_tracing", torch.jit.is_tracing)  # type: ignore[attr-defined]
+_is_jit_tracing = _find("_C._is_tracing", torch.jit.is_tracing)
 _get_dispatch_mode, _proxy_key = (
     _find("_C._get_dispatch_mode"),
     _find("_C._TorchDispatchModeKey.PROXY"),
@@ -74,7 +74,7 @@ def are_plain(tensors: Arrays) -> bool:
     if _dispatch_modes() or _is_jit_tracing():
         return False
     for x in tensors:
-        if x is not None and (type(x) not in _PLAIN_TYPES or x.is_meta or _is_wrapped(x)):
+        if x is not None and (type(x) not in PLAIN_TYPES or x.is_meta or _is_wrapped(x)):
             return False
     return True
 
@@ -84,14 +84,20 @@ def is_transformed() -> bool:
     return bool(_functorch_is_active()) or getattr(_forward_ad, "_current_level", 0) >= 0
 
 
+def is_watched() -> bool:
+    """Whether a dispatch mode, a tracer, torch.func or forward mode may be at work."""
+    if _dispatch_modes() or _is_jit_tracing() or _functorch_is_active():
+        return True
+    return getattr(_forward_ad, "_current_level", 0) >= 0
+
+
 def is_eager(tensors: Arrays) -> bool:
     return not is_transformed() and are_plain(tensors)
 
 
 def holds_own_memory(x: Any) -> bool:
     """Whether the address of `x` is that of its values: not so for a subclass that wraps others."""
-    kind: Any = type(x)
-    return kind in _PLAIN_TYPES or kind.__torch_dispatch__ is torch.Tensor.__torch_dispatch__
+    return type(x).__torch_dispatch__ is torch.Tensor.__torch_dispatch__
 
 
 def has_values(x: Any) -> bool:

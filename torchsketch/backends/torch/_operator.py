@@ -12,7 +12,6 @@ from typing import Any
 import torch
 
 from torchsketch._core import PRIMITIVES, Arrays, Call, Context, Primitive
-from torchsketch.backends.native import has_cuda_kernels
 from torchsketch.backends.torch._internals import is_view
 
 LIBRARY = torch.library.Library("torchsketch", "FRAGMENT")
@@ -34,13 +33,7 @@ def through_operator(name: str, call: Call, *, on_device: bool = False) -> Array
 
 
 def stays_on_device(primitive: Primitive, call: Call) -> bool:
-    device = call.operands[0].device
-    return (
-        device.type == "cuda"
-        and not torch.version.hip
-        and has_cuda_kernels(device.index)
-        and primitive.stays_on_device(call)
-    )
+    return call.operands[0].is_cuda and not torch.version.hip and primitive.stays_on_device(call)
 
 
 def unpacked(

@@ -12,20 +12,6 @@ from torchsketch.graph.exact._elimination import (
 from torchsketch.graph.exact._small import (
     SmallGraphs,
     SmallQuantity,
-    compare_small_graph_kernel,
+    known_resistances,
     small_graph_runner,
 )
-
-__all__ = [
-    "Pattern",
-    "SmallGraphs",
-    "SmallQuantity",
-    "compare_small_graph_kernel",
-    "elimination_order",
-    "host_code",
-    "peeled",
-    "plain_pattern",
-    "require_factor",
-    "small_graph_runner",
-    "with_last",
-]

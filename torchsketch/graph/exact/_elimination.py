@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from torchsketch._core import HostArray, memory_budget, require_memory
-from torchsketch.backends.native import host_extension
 from torchsketch.graph.exact import _portable_elimination
 from torchsketch.graph.exact._dissection import nested_dissection
 from torchsketch.graph.structure import SMALL_COMPONENT, Progress, Topology, by_rows, sorting_order
+from torchsketch.native import host_extension
 
 # Nodes of at most this degree are eliminated greedily, which is far quicker than dissecting them.
 _PEELED_DEGREE = 10

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import math
-import struct
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
-from torchsketch._core import Array, HostArray, backend_of
-from torchsketch.backends.native import (
-    Launch,
-    Runner,
-    host_extension,
-    require_agreement,
-    runner,
-)
+from torchsketch._core import Array, Arrays, HostArray, backend_of
 from torchsketch.graph.exact._elimination import Pattern
 from torchsketch.graph.structure import SMALL_COMPONENT, Topology, sorting_order
+from torchsketch.linalg import trusted_runner
+from torchsketch.native import (
+    Launch,
+    Runner,
+    declared_struct,
+    host_extension,
+)
 
-_JOB = struct.Struct("5q8Q")
+_JOB = declared_struct("graph/small_job.h", "SmallGraphsJob")
 # The size of a SmallScratch.
 _SCRATCH_BYTES = 9 * SMALL_COMPONENT
 
@@ -36,7 +35,7 @@ def small_graph_runner(like: Array) -> Runner | None:
     """The kernel beside an array of float64, if there is one."""
     if host_extension() is None:
         return None
-    return runner(backend_of(like), like, "small_graphs", compare_small_graph_kernel)
+    return trusted_runner(like, "small_graphs", known_resistances)
 
 
 class SmallGraphs:
@@ -87,31 +86,23 @@ class SmallGraphs:
         return out
 
 
-def compare_small_graph_kernel(like: Array) -> None:
-    """Raises Mismatch unless the kernel beside `like` agrees with sparse elimination."""
+def known_resistances(like: Array) -> Arrays:
+    """Return resistances, their gradient and a Kirchhoff index, for the first-use comparison."""
     rng, backend = np.random.default_rng(0), backend_of(like)
     path = np.stack([np.arange(35), np.arange(1, 36)], axis=1)
     edges = np.concatenate([path, rng.integers(0, 36, (30, 2)), [[37, 38], [38, 39]]])
     topology, (weights, cotangent) = Topology(40, edges), rng.uniform(1, 2, (2, len(edges)))
-    pattern = Pattern(topology, np.arange(40), topology.links[:0])
-    of_links = topology.link_weights(weights)
-    R = topology.on_edges(pattern.resistances(of_links))
-    gradient = topology.on_edges(pattern.pullback(of_links, topology.link_weights(cotangent)))
-    # Resistances between all pairs of the last three nodes, which lie along a path.
-    last_index = 2 * np.sum(1 / weights[-2:])
-    kernel, given = (
-        small_graph_runner(like),
-        [backend.from_host(x, like) for x in (weights, cotangent)],
-    )
-    assert kernel is not None
+    if (kernel := small_graph_runner(like)) is None:
+        pattern = Pattern(topology, np.arange(40), topology.links[:0])
+        of_links = topology.link_weights(weights)
+        gradient = pattern.pullback(of_links, topology.link_weights(cotangent))
+        on_edges = [topology.on_edges(x) for x in (pattern.resistances(of_links), gradient)]
+        # The last three nodes lie along a path.
+        return [x[None] for x in (*on_edges, np.array([2 * np.sum(1 / weights[-2:])]))]
+    given = [backend.from_host(x[None], like) for x in (weights, cotangent)]
     of_edges, of_components = (
         SmallGraphs(topology, x, edges, like)
         for x in (SmallQuantity.RESISTANCES, SmallQuantity.KIRCHHOFF_INDEX)
     )
-    found = [
-        of_edges.run(kernel, given[0]),
-        of_edges.run(kernel, *given),
-        of_components.run(kernel, given[0])[-1:],
-    ]
-    expected = [R, gradient, np.array([last_index])]
-    require_agreement(list(map(backend.to_host, found)), expected, backend.eps(like.dtype))
+    index = of_components.run(kernel, given[0])[:, -1:]
+    return of_edges.run(kernel, given[0]), of_edges.run(kernel, *given), index

@@ -4,13 +4,3 @@ from torchsketch.graph.io._messages import naming
 from torchsketch.graph.io._queries import read_nodes, read_pairs
 from torchsketch.graph.io._read import FORMATS, read_graph, read_matrix_file
 from torchsketch.graph.io._unpack import Limits
-
-__all__ = [
-    "FORMATS",
-    "Limits",
-    "naming",
-    "read_graph",
-    "read_matrix_file",
-    "read_nodes",
-    "read_pairs",
-]

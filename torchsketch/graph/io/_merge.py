@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from torchsketch._core import HostArray
-from torchsketch.backends.native import host_extension, thread_count
 from torchsketch.graph.io._listing import Listing
 from torchsketch.graph.io._messages import LineError, listed
 from torchsketch.graph.structure import EQUAL_DIRECTIONS, Directions, direction_shares
+from torchsketch.native import host_extension, thread_count
 
 
 def conductances(listing: Listing, resistances: bool) -> HostArray:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsketch._core import HostArray
-from torchsketch.backends.native import host_extension, thread_count
 from torchsketch.graph.io._messages import LineError, listed, shown
 from torchsketch.graph.io._text import Text
+from torchsketch.native import host_extension, thread_count
 
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+|[dD][-+]\d+)?")
 _MISSING = re.compile(

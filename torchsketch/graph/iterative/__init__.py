@@ -1,17 +1,7 @@
 """Conjugate gradients on panels of right-hand sides, and the resistance sketch."""
 
 from torchsketch.graph.iterative._panels import host_solver
-from torchsketch.graph.iterative._placement import compare_graph_kernel
+from torchsketch.graph.iterative._placement import known_solves
 from torchsketch.graph.iterative._probes import Probes
 from torchsketch.graph.iterative._solver import Factor, Solver, approximate_factor
 from torchsketch.graph.iterative._stopping import probes_for
-
-__all__ = [
-    "Factor",
-    "Probes",
-    "Solver",
-    "approximate_factor",
-    "compare_graph_kernel",
-    "host_solver",
-    "probes_for",
-]

@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import struct
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
 from torchsketch._core import Array, HostArray, Stream, backend_of
-from torchsketch.backends.native import Launch, Runner
-from torchsketch.backends.native.cuda import blocks_for
 from torchsketch.graph.iterative import _solver
 from torchsketch.graph.iterative._local import LocalStep
 from torchsketch.graph.iterative._solver import (
@@ -23,20 +19,17 @@ from torchsketch.graph.iterative._solver import (
 )
 from torchsketch.graph.iterative._tiles import MERGED_NODES, TILE, Stage, sweeps, tiled_rows
 from torchsketch.graph.structure import Topology
+from torchsketch.native import Launch, Runner, declared_enum, declared_struct
+from torchsketch.native.cuda import blocks_for
 
-_JOB, _ROWS = struct.Struct("2I8qd13Q"), struct.Struct("6Q")
+_JOB = declared_struct("cuda/graph.cu", "GridArguments", before="operation")
+_Operation = declared_enum("cuda/graph.cu", "GridOperation")
 _PANEL, _THREADS = 32, 256
 # Panels go side by side up to this many nodes and links in all. That fills any card many times
 # over, and a launch still ends within milliseconds.
 _MOST_AT_ONCE, _MOST_PANELS = 2**24, 128
 # What the library's allocator holds in reserve does not count as free, so this much is assumed.
 _LEAST_BYTES = 2**26
-
-_Operation = IntEnum(
-    "_Operation",
-    "SWEEP_UP SWEEP_DOWN PROBES MULTIPLY ENERGY LAST_STEP AVERAGE SET_GOAL SET_STEP SET_TURN",
-    start=0,
-)
 
 
 class GridSolver(Solver):
@@ -138,7 +131,7 @@ class _Panels:
         ]
         sizes = solver._copies, solver._nodes, solver._edges, solver._height
         self._numbers = (
-            *seed[:2],
+            seed.halves()[0],
             *sizes,
             probes.start,
             len(probes),
@@ -149,10 +142,7 @@ class _Panels:
         self._jobs = [self._job(x) for x in (solver._adjacency, solver._lower, solver._upper)]
 
     def _job(self, rows: list[Array]) -> bytes:
-        address = self._backend.address
-        return _JOB.pack(*self._numbers, *map(address, self._arrays)) + _ROWS.pack(
-            *map(address, rows)
-        )
+        return _JOB.pack(*self._numbers, *map(self._backend.address, [*self._arrays, *rows]))
 
     def _launch(
         self, entry: str, blocks: int, job: bytes, operation: int = 0, stage: Stage | None = None

@@ -5,19 +5,18 @@ See kernels/cpu/graph_job.h.
 
 from __future__ import annotations
 
-import struct
 from typing import Any
 
 import numpy as np
 
 from torchsketch._core import HostArray, Stream
-from torchsketch.backends.native import Runner, host_runner, thread_count
 from torchsketch.graph.iterative import _solver
 from torchsketch.graph.iterative._portable_panels import PortableSolver
 from torchsketch.graph.iterative._solver import DISTANCES, EMBED, Factor, Solver, arcs_of
 from torchsketch.graph.structure import Topology
+from torchsketch.native import Runner, declared_struct, host_runner, thread_count
 
-_JOB = struct.Struct("2I8qd16Q")
+_JOB = declared_struct("cpu/graph_job.h", "GraphJob")
 _CACHE_LINE = 64
 
 
@@ -71,7 +70,7 @@ class PanelSolver(Solver):
             np.zeros(workers, np.int32),
         )
         job = _JOB.pack(
-            *seed[:2],
+            seed.halves()[0],
             *(self._copies, self._nodes, self._edges, len(pairs) // self._copies),
             *(probes.start, len(probes), workers, _solver.MOST_ITERATIONS, tolerance),
             *(x.ctypes.data for x in (*self._arrays, pairs, out, workspace, words, iterations)),

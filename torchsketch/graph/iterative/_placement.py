@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchsketch._core import Array, ConvergenceError, HostArray, Stream, backend_of
-from torchsketch.backends.native import choosing, require_agreement, runner
+from torchsketch._core import Array, Arrays, HostArray, Stream, backend_of
 from torchsketch.graph.iterative._grid import GridSolver
 from torchsketch.graph.iterative._panels import host_solver
 from torchsketch.graph.iterative._solver import Solver, approximate_factor
 from torchsketch.graph.structure import Topology
+from torchsketch.linalg import trusted_runner
 
 # Beyond this ratio of weights, float32 potentials would blur the drops across heavy edges.
 _SINGLE_RANGE = 1e3
@@ -21,7 +21,7 @@ def sketch_solver(topology: Topology, weights: HostArray, like: Array) -> Solver
     single = np.min(live, initial=1) * _SINGLE_RANGE >= np.max(live, initial=0)
     if backend.place(like) == "cuda" and len(weights):
         like = backend.empty((1,), like, backend.float32 if single else backend.float64)
-        if kernels := runner(backend, like, "graph", compare_graph_kernel):
+        if kernels := trusted_runner(like, "graph", known_solves):
             device, kept = (backend.name, backend.cuda_index(like)), topology.cache.get("solver")
             if kept is None or kept[0] != device or not np.array_equal(kept[1], weights):
                 kept = topology.cache["solver"] = None  # Its memory goes first.
@@ -34,8 +34,8 @@ def sketch_solver(topology: Topology, weights: HostArray, like: Array) -> Solver
     return host_solver(topology, weights, factor, np.float32 if single else np.float64)
 
 
-def compare_graph_kernel(like: Array) -> None:
-    """Raises Mismatch if the kernel beside `like` is wrong on two weightings of a small graph.
+def known_solves(like: Array) -> Arrays:
+    """Return solves on two weightings of a small graph, for the first-use comparison.
 
     On a GPU it has plain levels, merged ones, and a row that a whole block shares.
     """
@@ -46,26 +46,16 @@ def compare_graph_kernel(like: Array) -> None:
         rng.uniform(1, 2, len(topology.links)),
         topology.centred(rng.random((34, 3))),
     )
-    factor, eps = approximate_factor(topology, weights), backend.eps(like.dtype)
-
-    def results(solver: Solver) -> list[HostArray]:
-        solved = [solver.solve(currents, 20 * eps), solver.embed(range(32, 37), seed, 20 * eps)]
-        distances = [
-            solver.distances(topology.links, range(35), seed, 20 * eps, x) for x in (False, True)
-        ]
-        return [*map(topology.centred, solved), *distances]
-
-    with choosing("off"):
-        expected = results(host_solver(topology, weights, factor))
-    kernels = runner(backend, like, "graph", compare_graph_kernel)
+    factor, tolerance = approximate_factor(topology, weights), 20 * backend.eps(like.dtype)
+    kernels = trusted_runner(like, "graph", known_solves)
     if kernels and kernels.card:
         solver: Solver = GridSolver(topology, weights, factor, like, kernels, merged_nodes=11)
     else:
-        solver = host_solver(
-            topology, weights, factor, np.float32 if backend.is_single(like.dtype) else np.float64
-        )
-    try:
-        found = results(solver)
-    except ConvergenceError:
-        found = None
-    require_agreement(found, expected, eps)
+        dtype = np.float32 if backend.is_single(like.dtype) else np.float64
+        solver = host_solver(topology, weights, factor, dtype)
+    solved = [solver.solve(currents, tolerance), solver.embed(range(32, 37), seed, tolerance)]
+    distances = [
+        solver.distances(topology.links, range(35), seed, tolerance, is_local)
+        for is_local in (False, True)
+    ]
+    return [x[None] for x in (*map(topology.centred, solved), *distances)]

@@ -9,8 +9,11 @@ import numpy as np
 from torchsketch._core import ConvergenceError, HostArray, Stream
 from torchsketch.graph.exact import host_code
 from torchsketch.graph.structure import Topology, by_rows
+from torchsketch.native import declared_enum
 
-SUBSTITUTE, SOLVE, EMBED, DISTANCES, LOCAL_DISTANCES = range(5)
+SUBSTITUTE, SOLVE, EMBED, DISTANCES, LOCAL_DISTANCES = vars(
+    declared_enum("cpu/graph_job.h", "GraphOperation")
+).values()
 MOST_ITERATIONS = 2000
 
 

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from torchsketch._core import HostArray
-from torchsketch.backends.native import host_extension
+from torchsketch.native import host_extension
 
 #: Components of up to this many nodes are solved as dense matrices. See kernels/graph/small_job.h.
 SMALL_COMPONENT = 64

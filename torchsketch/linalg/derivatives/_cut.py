@@ -24,7 +24,7 @@ from torchsketch._core import (
     roots_of,
     weigh_rows,
 )
-from torchsketch.linalg.direct import Scaled
+from torchsketch.linalg.solvers import Scaled
 
 
 class _Settings(NamedTuple):

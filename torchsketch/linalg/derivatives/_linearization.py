@@ -33,7 +33,7 @@ from torchsketch._core import (
     zeros_like,
 )
 from torchsketch.linalg.derivatives._cut import Cut, find_cut
-from torchsketch.linalg.direct import probes_for
+from torchsketch.linalg.solvers import probes_for
 
 
 class Solves(NamedTuple):

@@ -25,9 +25,9 @@ from torchsketch._core import (
     weigh_rows,
     zeros_like,
 )
-from torchsketch.linalg.direct import unweigh_rows
 from torchsketch.linalg.iterative._sketched import SketchedSolver
 from torchsketch.linalg.iterative._tall import Tall
+from torchsketch.linalg.solvers import unweigh_rows
 
 refuse_derivative = refusing(
     "a sparse or matrix-free A has first derivatives in reverse mode only, and none where the "

@@ -28,8 +28,9 @@ from torchsketch._core import (
     require_memory,
     zeros_like,
 )
-from torchsketch.backends.native import GAUSSIAN, Signs, generate_stream
-from torchsketch.linalg.direct import (
+from torchsketch.linalg.iterative._signs import GAUSSIAN, Signs, generate_stream
+from torchsketch.linalg.iterative._tall import Tall, sketch_rows
+from torchsketch.linalg.solvers import (
     Scaled,
     below_zeros,
     exposes_noise,
@@ -38,7 +39,6 @@ from torchsketch.linalg.direct import (
     ridge_on_rows,
     without_noise,
 )
-from torchsketch.linalg.iterative._tall import Tall, sketch_rows
 
 # A sketch of `least_rows` rows changes no singular value by more than this factor.
 _DISTORTION = 3

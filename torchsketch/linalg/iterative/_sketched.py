@@ -20,16 +20,16 @@ from torchsketch._core import (
     weigh_rows,
 )
 from torchsketch.backends import operand_of
-from torchsketch.linalg.direct import (
+from torchsketch.linalg.iterative._preconditioner import NotFinite, TruncatesSignal, precondition
+from torchsketch.linalg.iterative._refinement import refine
+from torchsketch.linalg.iterative._tall import Tall
+from torchsketch.linalg.solvers import (
     HEAVY_IN_DERIVATIVES,
     each_item,
     has_heavy_rows,
     lstsq_layouts,
     unweigh_rows,
 )
-from torchsketch.linalg.iterative._preconditioner import NotFinite, TruncatesSignal, precondition
-from torchsketch.linalg.iterative._refinement import refine
-from torchsketch.linalg.iterative._tall import Tall
 
 #: A dense item that meets any of these is declined.
 UNSUITABLE: tuple[type[Exception], ...] = ConvergenceError, NotFinite, TruncatesSignal

@@ -15,7 +15,8 @@ import numpy as np
 
 from torchsketch._core import Array, Cutoff, Filter, HostArray, Stream, unit_scale
 from torchsketch.backends import Operand
-from torchsketch.backends.native import GAUSSIAN, SparseRows, generate_stream, kernel_place
+from torchsketch.linalg.iterative._signs import GAUSSIAN, generate_stream
+from torchsketch.native import SparseRows, kernel_place
 
 _PROBE_RESIDUAL = 5e-9
 # After this many steps, an iteration that is behind its schedule is given up.

@@ -14,12 +14,10 @@ from torchsketch._core import (
     times_weights,
 )
 from torchsketch.backends import Operand, is_sparse
-from torchsketch.backends.native import (
-    Signs,
-    dense_times_signs,
+from torchsketch.linalg.iterative._signs import Signs, dense_times_signs, sparse_times_signs
+from torchsketch.native import (
     residual_by_kernel,
     residual_kernel_serves,
-    sparse_times_signs,
 )
 
 _ENTRIES_AT_ONCE = 2**23

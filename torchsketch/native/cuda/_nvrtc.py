@@ -1,0 +1,144 @@
+"""Compiles the sources in kernels/cuda with NVRTC."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import importlib
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torchsketch.native.cuda import _cache
+from torchsketch.native.jobs import kernel_folder
+
+
+class CudaError(RuntimeError):
+    """NVRTC or the driver is missing, or refused a request."""
+
+
+class Source(NamedTuple):
+    """One file of kernels/cuda with its macros. `label` names it in messages."""
+
+    label: str
+    file: str
+    macros: tuple[tuple[str, object], ...]
+
+    @property
+    def options(self) -> list[str]:
+        return [f"-D{name}={value}" for name, value in self.macros]
+
+    def entries(self) -> tuple[str, ...]:
+        """The names of its kernels."""
+        text = (kernel_folder() / "cuda" / self.file).read_text()
+        return tuple(re.findall(r"__global__ void\s+(?:__launch_bounds__\(.*?\))?\s*(\w+)\(", text))
+
+
+def source_of(name: str, width: int, label: str = "", **macros: object) -> Source:
+    """The file `name`.cu, for real numbers of `width` bytes."""
+    real = "float" if width == 4 else "double"
+    label = f"{name.replace('_', ' ')} float{8 * width}" + (label and f", {label}")
+    return Source(label, f"{name}.cu", (("TS_REAL", real), *macros.items()))
+
+
+class Resources(NamedTuple):
+    """The most that any kernel of a source takes. All but registers are in bytes."""
+
+    registers: int
+    static_shared: int
+    stack: int
+    spills: int
+
+
+class Binary(NamedTuple):
+    image: bytes
+    log: str
+    #: What the machine code was assembled from.
+    ptx: bytes = b""
+
+    def resources(self) -> Resources:
+        patterns = (
+            r"Used (\d+) reg",
+            r"(\d+) bytes smem",
+            r"(\d+) bytes stack",
+            r"(\d+) bytes spill",
+        )
+        if not re.search(patterns[0], self.log):
+            raise CudaError(f"the compiler did not report its resources: {self.log!r}")
+        return Resources(*(max(map(int, re.findall(p, self.log)), default=0) for p in patterns))
+
+
+def bindings(name: str) -> Any:
+    try:
+        return importlib.import_module(f"cuda.bindings.{name}")
+    except ImportError as error:
+        raise CudaError(
+            f"cuda-bindings is not usable ({error}); install torchsketch with its extra "
+            "[cuda12] or [cuda13]"
+        ) from error
+
+
+def call(module: Any, function: str, *arguments: Any) -> Any:
+    """Calls into cuda-bindings, which returns a status followed by the results."""
+    try:
+        status, *results = getattr(module, function)(*arguments)
+    except (RuntimeError, OSError) as error:  # the shared library is missing
+        raise CudaError(str(error).strip().splitlines()[0]) from error
+    if status:
+        raise CudaError(f"{function} failed with {getattr(status, 'name', status)}")
+    return results[0] if len(results) == 1 else results
+
+
+@functools.cache
+def fingerprint(folder: Path) -> str:
+    """A digest of every file that a kernel could include."""
+    paths = sorted(p for p in folder.rglob("*") if p.suffix in (".h", ".cu"))
+    return hashlib.sha256(b"\0".join(path.read_bytes() for path in paths)).hexdigest()
+
+
+def nvrtc_version() -> str:
+    return "{}.{}".format(*call(bindings("nvrtc"), "nvrtcVersion"))
+
+
+def _read(nvrtc: Any, what: str, program: Any) -> bytes:
+    buffer = bytearray(call(nvrtc, f"nvrtcGet{what}Size", program))
+    call(nvrtc, f"nvrtcGet{what}", program, buffer)
+    return bytes(buffer)
+
+
+def _options(source: Source, architecture: str) -> list[str]:
+    fixed = ["--std=c++17", "--device-as-default-execution-space", "--ptxas-options=-v"]
+    # NVRTC's own cache would start the driver, and a hit in it reports no registers.
+    if tuple(call(bindings("nvrtc"), "nvrtcVersion")) >= (12, 9):
+        fixed.append("--no-cache")
+    return [*fixed, f"--gpu-architecture={architecture}", *source.options]
+
+
+def compile_afresh(source: Source, architecture: str) -> Binary:
+    nvrtc, path = bindings("nvrtc"), kernel_folder() / "cuda" / source.file
+    options = [x.encode() for x in [*_options(source, architecture), f"-I{path.parent}"]]
+    program = call(nvrtc, "nvrtcCreateProgram", path.read_bytes(), path.name.encode(), 0, [], [])
+    try:
+        (failure,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
+        log = _read(nvrtc, "ProgramLog", program).rstrip(b"\0").decode(errors="replace").strip()
+        if failure:
+            raise CudaError(f"NVRTC cannot compile {source.file} for {architecture}: {log[:2000]}")
+        return Binary(_read(nvrtc, "CUBIN", program), log, _read(nvrtc, "PTX", program))
+    finally:
+        call(nvrtc, "nvrtcDestroyProgram", program)
+
+
+def image_for(source: Source, architecture: str) -> bytes:
+    """The machine code, from the cache if it is there."""
+    inputs = (
+        fingerprint(kernel_folder()),
+        source.file,
+        _options(source, architecture),
+        nvrtc_version(),
+    )
+    key = hashlib.sha256(repr(inputs).encode()).hexdigest()
+    image = _cache.read(key)
+    if image is None:
+        image = compile_afresh(source, architecture).image
+        _cache.write(key, image)
+    return image
