@@ -18,13 +18,15 @@ RESULTS = [
     "Sketch",
     "SketchedInverse",
 ]
+#: These point to their library's own docstrings.
+STAND_INS = [x for x in PUBLIC if ".compat." in x]
 #: torch.nn.Module documents these.
 HOOKS = ["extra_repr", "get_extra_state", "set_extra_state", "reset_parameters"]
 
 
 def public_names():
     found = {}
-    for name in PUBLIC:
+    for name in (x for x in PUBLIC if x not in STAND_INS):
         module = importlib.import_module(name)
         for attribute in module.__all__:
             if callable(thing := getattr(module, attribute)):
@@ -64,8 +66,16 @@ def test_the_sections_fit_the_signature(name):
         assert doc["Raises"] or inspect.isclass(thing)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [x for x in EVERYTHING if ">>>" in EVERYTHING[x].__doc__])
 def test_the_example_imports_what_it_uses(name):
-    example = doctest.DocTestParser().get_doctest(NAMES[name].__doc__, {}, name, None, None)
+    example = doctest.DocTestParser().get_doctest(EVERYTHING[name].__doc__, {}, name, None, None)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert (failed, attempted > 0) == (0, True)
+
+
+@pytest.mark.parametrize("name", STAND_INS)
+def test_a_stand_in_names_its_original(name):
+    module = importlib.import_module(name)
+    for function in module.__all__:
+        original = f"{name.rpartition('.')[2]}.linalg.{function}"
+        assert getattr(module, function).__doc__.startswith(f"As ``{original}``")

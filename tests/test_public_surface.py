@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.metadata
+import pickle
 from pathlib import Path
 
 import pytest
@@ -38,6 +39,14 @@ def test_all_is_true(name):
     assert sorted(module.__all__) == sorted(PUBLIC[name].split())
     for attribute in module.__all__:
         assert getattr(module, attribute).__doc__
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_classes_name_a_public_module(name):
+    module = importlib.import_module(name)
+    for kind in (x for x in map(vars(module).get, module.__all__) if isinstance(x, type)):
+        assert kind.__module__ in PUBLIC
+        assert pickle.loads(pickle.dumps(kind)) is kind
 
 
 def test_the_version_is_that_of_the_distribution():

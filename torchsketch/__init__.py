@@ -42,7 +42,7 @@ from torchsketch.sketch import (
     sketched_pinv,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Array",
@@ -84,6 +84,7 @@ __all__ = [
     "svdvals",
 ]
 
+_core.publish(__name__)
 _moved.keep_old_names()
 # A stored program may call our operators before any of our functions has seen a tensor.
 backends.on_import("torch", lambda: _import_module("torchsketch.nn"))

@@ -252,8 +252,8 @@ nb::tuple merge_arcs(In<Index> ends, Out<double> weights, Out<bool> kept, double
       both += is_both,
           unequal += is_both && magnitude(pair->net) > tolerance * smaller(pair->total, 1e300);
     }
-    const Index found[3] = {both, unequal, distinct - both};
-    for (int k = 0; k < 3; ++k) __atomic_fetch_add(counts + k, found[k], __ATOMIC_RELAXED);
+    const Index counted[3] = {both, unequal, distinct - both};
+    for (int k = 0; k < 3; ++k) __atomic_fetch_add(counts + k, counted[k], __ATOMIC_RELAXED);
   });
   if (lacks_memory) throw std::bad_alloc();
   released.reset();

@@ -55,11 +55,11 @@ void locate(In<Index> starts, In<int> rows, In<int> columns, In<int> wanted, Out
   const int* row = rows.data();
   for (size_t k = 0; k < entries.size(); ++k) {
     const int v = columns(k), goal = wanted(k);
-    Index found = starts(v);  // A search without branches, which would be hard to predict.
-    for (Index left = starts(v + 1) - found; left > 1; left -= left / 2) {
-      found += row[found + left / 2] <= goal ? left / 2 : 0;
+    Index place = starts(v);  // A search without branches, which would be hard to predict.
+    for (Index left = starts(v + 1) - place; left > 1; left -= left / 2) {
+      place += row[place + left / 2] <= goal ? left / 2 : 0;
     }
-    entries(k) = found;
+    entries(k) = place;
   }
 }
 

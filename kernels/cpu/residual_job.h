@@ -9,7 +9,7 @@ namespace ts {
 struct ResidualJob {
   long long rows, columns, nrhs, stride, slabs;
   const void *matrix, *z;
-  void* r;             // nrhs x rows; holds the sides on entry
+  void* r;             // nrhs x rows; holds the right-hand sides on entry
   void* partial_sums;  // slabs x nrhs x columns; zero on entry
 };
 

@@ -14,7 +14,7 @@ void take_slab(const SparseJob job, int operation, Index slab) {
   const Real* values = static_cast<const Real*>(job.values);
   const Index pairs = job.vectors / 2;
   const Pair *z = reinterpret_cast<const Pair*>(job.z),
-             *sides = reinterpret_cast<const Pair*>(job.sides);
+             *rhs = reinterpret_cast<const Pair*>(job.rhs);
   Pair* sums = reinterpret_cast<Pair*>(job.partial_sums) + slab * (job.columns + 1) * pairs;
   for (Index row = slab * job.rows / job.slabs, last = (slab + 1) * job.rows / job.slabs;
        row < last; ++row) {
@@ -30,7 +30,7 @@ void take_slab(const SparseJob job, int operation, Index slab) {
       continue;
     }
     for (Index k = 0; k < pairs; ++k) {
-      Pair r = sides ? sides[row * pairs + k] : Pair{};
+      Pair r = rhs ? rhs[row * pairs + k] : Pair{};
       for (Index e = begin; e < end; ++e) r -= double(values[e]) * z[job.indices[e] * pairs + k];
       const Pair pull = r * weight;
       for (Index e = begin; e < end; ++e)

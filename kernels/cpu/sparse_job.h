@@ -16,7 +16,7 @@ struct SparseJob {
   const long long* starts;
   const int* indices;
   const void* values;
-  const double *weights, *sides;  // null for ones, and for zeros
+  const double *weights, *rhs;  // null for ones, and for zeros
   const double* z;
   double* partial_sums;  // slabs x (columns + 1) x vectors; zero on entry
 };

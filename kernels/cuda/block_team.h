@@ -123,9 +123,9 @@ struct BlockTeam {
   };
 
   TS_INLINE Line line(Matrix<BlockTeam> A, int i) const {
-    Line found{{}, &A(i, 4 * member), held / 4, 4 * group_size};
-    found.template move<true>();
-    return found;
+    Line held_line{{}, &A(i, 4 * member), held / 4, 4 * group_size};
+    held_line.template move<true>();
+    return held_line;
   }
 
   template <class F>

@@ -4,7 +4,7 @@
 // Options: TS_REAL, TS_OPERATION, TS_BUILD, and whether the workspace is TS_GLOBAL. Registers must
 // allow TS_RESIDENT blocks of TS_BLOCK threads. The others name a field of the arguments, or in a
 // kernel that stops early are its value: TS_THREADS, TS_GROUP, TS_HELD, TS_STREAMS, TS_STOPS_EARLY,
-// TS_COLUMNS, TS_SIDES and TS_IMAGINARY.
+// TS_COLUMNS, TS_NRHS and TS_IMAGINARY.
 #include "../dense/operations.h"
 #include "block_team.h"
 
@@ -81,7 +81,7 @@ extern "C" __global__ void __launch_bounds__(TS_BLOCK, TS_RESIDENT)
   if (TS_OPERATION == kPinv) team.imaginary = TS_IMAGINARY;
   const int chunk = TS_GROUP * TS_HELD;
   const Index rows = TS_STREAMS ? job.rows : smaller(int(job.rows), chunk);
-  const Shape shape{rows,   int(TS_COLUMNS),  int(TS_SIDES),       chunk,
+  const Shape shape{rows,   int(TS_COLUMNS),  int(TS_NRHS),        chunk,
                     kFirst, bool(job.paired), bool(job.compressed)};
   if (workspace_size<TS_OPERATION>(team, shape) > arguments.entries) __trap();
   if (team.held > team.kMostHeld) __trap();

@@ -1,6 +1,6 @@
 // One thread per tiny matrix, with the workspace in registers.
 //
-// Options: TS_REAL, TS_OPERATION, the shape TS_ROWS, TS_COLUMNS and TS_SIDES, and TS_WORKSPACE.
+// Options: TS_REAL, TS_OPERATION, the shape TS_ROWS, TS_COLUMNS and TS_NRHS, and TS_WORKSPACE.
 // With TS_STOPS_EARLY it declines all but plain items of full rank, and larger matrices fit.
 #define TS_FIXED_SHAPE
 #include "../dense/operations.h"
@@ -31,8 +31,7 @@ extern "C" __global__ void __launch_bounds__(ts::kThreads, 1)
     dense(const ts::ThreadArguments arguments) {
   using namespace ts;
   const Job& job = arguments.job;
-  const Shape shape{TS_ROWS,      int(TS_COLUMNS), int(TS_SIDES),
-                    int(TS_ROWS), kFirst,          bool(job.paired)};
+  const Shape shape{TS_ROWS, int(TS_COLUMNS), int(TS_NRHS), int(TS_ROWS), kFirst, bool(job.paired)};
   ThreadTeam<Real, TS_STOPS_EARLY> team;
   if (workspace_size<TS_OPERATION>(team, shape) > TS_WORKSPACE) __trap();
   const Index step = Index(gridDim.x) * blockDim.x;

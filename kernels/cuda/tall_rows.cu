@@ -2,7 +2,7 @@
 //
 // Options: TS_REAL.
 #include "../dense/admission.h"
-#include "../dense/hazards.h"
+#include "../dense/badly_scaled.h"
 #include "../gram/row_gradients.h"
 #include "tall.h"
 

@@ -25,7 +25,7 @@ struct Compress {
     clear(team, squares, 1, nrhs);
     qr.triangulate(kCompress, [&](int length) {
       team.groups(nrhs, [&](int k) {
-        const T sum = dot(team, qr.sides, k, qr.sides, k, length);
+        const T sum = dot(team, qr.rhs, k, qr.rhs, k, length);
         if (team.leads()) squares[k] += sum;
       });
     });

@@ -3,11 +3,11 @@
 // Where a bound shows that the cutoff would drop nothing, R is solved with as a triangle. The
 // other lanes are `pending`. For them, a column-pivoted QR drops the columns that are only rounding
 // error, and the bound is tried again. Those that pass become `reduced`, and the rest take the
-// singular value decomposition. Lanes that meet one of the hazards ask for another attempt.
+// singular value decomposition. Lanes that are badly scaled ask for another attempt.
 #pragma once
 
+#include "badly_scaled.h"
 #include "gram_schmidt.h"
-#include "hazards.h"
 #include "jacobi.h"
 #include "row_pivots.h"
 
@@ -41,12 +41,12 @@ struct Factorization : Rows<Team> {
   T request{};     // where it is negative, it asks for another attempt
   Mask pending{}, reduced{}, has_invisible_rows{};
 
-  TS_INLINE Factorization(Team& members, const Item<T>& source, Shape sizes, bool reads_sides,
+  TS_INLINE Factorization(Team& members, const Item<T>& source, Shape sizes, bool reads_rhs,
                           Arena<Team>& arena)
-      : Base(members, source, sizes, reads_sides, arena),
+      : Base(members, source, sizes, reads_rhs, arena),
         size(sizes.columns),
-        triangle{lends_sides() ? Matrix<Team>{Base::sides.data, Team::stride_for(size)}
-                               : arena.take(size, size),
+        triangle{lends_rhs() ? Matrix<Team>{Base::rhs.data, Team::stride_for(size)}
+                             : arena.take(size, size),
                  arena.take(1, size), size},
         inverse(arena.take(size, size)),
         reflectors{Base::panel, arena.take(1, size), arena.take(1, size)},
@@ -56,13 +56,13 @@ struct Factorization : Rows<Team> {
         basis{Team::has_room ? arena.take(size, size) : svd.V,
               Team::has_room ? arena.take(size, size) : svd.J},
         gain(arena.take(1, size)),
-        coordinates{arena.take(size, Base::sides_read), arena.take(size, Base::sides_read)} {}
+        coordinates{arena.take(size, Base::rhs_read), arena.take(size, Base::rhs_read)} {}
 
   // Then J is needed neither for an SVD nor to compensate sums.
   TS_INLINE bool is_lean() const { return team.stops_early && !team.streams; }
   // Sides that are not read are idle until Q is applied, and by then the triangle is done with.
-  TS_INLINE bool lends_sides() const {
-    return Team::has_one_item && is_lean() && !Base::sides_read && Base::shape.nrhs >= size;
+  TS_INLINE bool lends_rhs() const {
+    return Team::has_one_item && is_lean() && !Base::rhs_read && Base::shape.nrhs >= size;
   }
 
   // The exponent and the value at which an identity matrix enters.
@@ -145,7 +145,7 @@ struct Factorization : Rows<Team> {
     if (item.has(kRidge)) ridge_root = square_root(item.option(kRidge));
     Base::measure(ridge_root, operation == kGradient);
     const Mask smooth = read_options();
-    const int nrhs = Base::sides_read;
+    const int nrhs = Base::rhs_read;
     const bool counts_twice = item.has(kWeights) || item.has(kDualOut);
     const int ratio = operation != kGradient ? kHeavy
                       : counts_twice         ? kHeavyInDerivatives
@@ -178,18 +178,17 @@ struct Factorization : Rows<Team> {
       if (Base::shape.compressed && operation != kCompress && !item.has(kRidge)) {
         take_triangle(int(start), length);
       } else if (pivots_rows()) {
-        RowPivots<Team>{reflectors, length}.factor(team, head, size, coordinates, Base::sides,
-                                                   nrhs);
+        RowPivots<Team>{reflectors, length}.factor(team, head, size, coordinates, Base::rhs, nrhs);
       } else {
         reflectors.factor(team, head, size, length);
-        reflectors.template apply<1>(team, 0, size, coordinates, Base::sides, 0, nrhs, length);
+        reflectors.template apply<1>(team, 0, size, coordinates, Base::rhs, 0, nrhs, length);
       }
       f(length);
       if (team.streams && keeps_reflectors && start + length < Base::shape.rows) {
         const View<T> aside = set_aside(operation, start);
         team.store(aside, Base::panel, size, length, Unchanged{});
         if (nrhs && pivots_rows())
-          team.store(aside.from_column(size), Base::sides, nrhs, length, Unchanged{});
+          team.store(aside.from_column(size), Base::rhs, nrhs, length, Unchanged{});
       }
     });
 
@@ -207,12 +206,12 @@ struct Factorization : Rows<Team> {
   // For a chunk of a matrix that is a triangle already.
   TS_INLINE void take_triangle(int start, int length) const {
     const int rows = smaller(length, size - start);
-    team.spread(size + Base::sides_read, [&](int j) {
+    team.spread(size + Base::rhs_read, [&](int j) {
       TS_FOR (int i = 0; i < rows; ++i) {
         if (j < size)
           triangle.R(start + i, j) = Base::panel(j, i);
         else
-          coordinates.sum(start + i, j - size) = Base::sides(j - size, i);
+          coordinates.sum(start + i, j - size) = Base::rhs(j - size, i);
       }
     });
   }
@@ -336,7 +335,7 @@ struct Factorization : Rows<Team> {
   }
 
   // Puts a chunk of Q times `head` in Z, for the chunks from the last to the first. If rows were
-  // pivoted, a `zero_head` also turns `sides` into the part of the long side that Q does not span.
+  // pivoted, a `zero_head` also turns `rhs` into the part of the long side that Q does not span.
   TS_INLINE void expand_chunk(Operation operation, Head<Team> head, Matrix<Team> Z,
                               const Head<Team>* zero_head, Index start, int length) const {
     const int count = Base::shape.nrhs;
@@ -347,23 +346,23 @@ struct Factorization : Rows<Team> {
       return reflectors.template apply<-1>(team, size - 1, size, head, Z, 0, count, length);
     }
     if (was_set_aside && zero_head) {
-      team.load(Base::sides, set_aside(operation, start).from_column(size), count, length);
+      team.load(Base::rhs, set_aside(operation, start).from_column(size), count, length);
     }
     const RowPivots<Team> pivots{reflectors, length};
     clear(team, Z, count, length);
     TS_FOR (int k = size - 1; k >= 0; --k) {
       const auto change = pivots.recall(team, k);
       pivots.undo(team, change, k, head, Z, count);
-      if (zero_head) pivots.undo(team, change, k, *zero_head, Base::sides, count);
+      if (zero_head) pivots.undo(team, change, k, *zero_head, Base::rhs, count);
     }
   }
 
-  // Computes Q times `head` in `sides`, and calls f(start, length) as each chunk is ready.
+  // Computes Q times `head` in `rhs`, and calls f(start, length) as each chunk is ready.
   template <class F>
   TS_INLINE void expand(Operation operation, Head<Team> head, F f) const {
     head.start(team, size, Base::shape.nrhs);
     Base::template chunks<true>([&](Index start, int length) {
-      expand_chunk(operation, head, Base::sides, nullptr, start, length);
+      expand_chunk(operation, head, Base::rhs, nullptr, start, length);
       f(start, length);
     });
   }

@@ -216,11 +216,11 @@ struct Gradient {
     });
   }
 
-  // Leaves a chunk's r in `qr.sides`, and its p. In a later attempt both hold what Q gave.
+  // Leaves a chunk's r in `qr.rhs`, and its p. In a later attempt both hold what Q gave.
   TS_INLINE void take_products(Index start, int length) const {
     Team& team = qr.team;
     const int size = qr.size, nrhs = qr.shape.nrhs;
-    const Matrix<Team> r = qr.sides;
+    const Matrix<Team> r = qr.rhs;
     const bool from_q = qr.shape.attempt != kFirst;
     if (qr.pivots_rows()) copy(team, spare, r, nrhs, length);
     load_unweighted(start, length);
@@ -237,7 +237,7 @@ struct Gradient {
   TS_INLINE void take_gradients(int length) const {
     Team& team = qr.team;
     const int size = qr.size, nrhs = qr.shape.nrhs;
-    const Matrix<Team> r = qr.sides;
+    const Matrix<Team> r = qr.rhs;
     const MaskOf<T> coupled = qr.kept < splat<T>(size);
     // Under the default cutoff T Psi T' is rounding noise, which is better left out.
     const bool chosen_cutoff = qr.item.has(kRtol) || qr.item.has(kAtol);
@@ -284,7 +284,7 @@ struct Gradient {
         emit(kMatrixOut, result, size, start, length, value_exponent + qr.exponent);
         emit(kLongOut, p, nrhs, start, length, value_exponent + long_exponent);
         emit(kWeightsOut, weight_result, 1, start, length, weight_exponent);
-        emit(kResidualOut, qr.sides, nrhs, start, length, -long_exponent);
+        emit(kResidualOut, qr.rhs, nrhs, start, length, -long_exponent);
         emit(kImageOut, p, nrhs, start, length, weight_exponent + long_exponent);
       });
 

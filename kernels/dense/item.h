@@ -18,7 +18,7 @@ struct View {
   TS_INLINE View transposed() const { return {data, column, row}; }
 };
 
-// Nearly every item is done at the first attempt. hazards.h says which need another, and why.
+// Nearly every item is done at the first attempt. badly_scaled.h says which need another, and why.
 enum Attempt { kFirst, kDropNoise, kPivotRows, kAttempts };
 
 // In place of its rank, an item that needs another attempt returns this.

@@ -2,6 +2,11 @@
 //
 // Rotations of the rows turn the pivoted QR's [V | J] into [diag(sigma) V | J]. Pivoting has graded
 // them, so one-sided Jacobi needs few sweeps (Drmac and Veselic, 2008).
+//
+// factors/rotations.h is a Jacobi too. Its rounds depend on the size, so it would have to sweep the
+// zero rows of a deficient matrix, or else give a lane other bits beside other lanes. The order
+// here can stop at the rank. At half rank and 8 to 64 columns, those rounds alone take 1.2 to 1.5
+// times as long as a whole truncated pseudoinverse does with this order.
 #pragma once
 
 #include "pivoted_qr.h"

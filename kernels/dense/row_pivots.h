@@ -59,17 +59,17 @@ struct RowPivots {
     });
   }
 
-  // Moves the chunk into the triangle, and the `count` vectors of `sides` into their coordinates.
+  // Moves the chunk into the triangle, and the `count` vectors of `rhs` into their coordinates.
   TS_FUNCTION void factor(Team& team, Head<Team> triangle, int columns, Head<Team> coordinates,
-                          Matrix<Team> sides, int count) const {
+                          Matrix<Team> rhs, int count) const {
     TS_FOR (int k = 0; k < columns; ++k) {
       const Interchange change = find(team, k, triangle.sum(k, k));
       swap<1>(team, change, k, triangle, reflectors.vectors, k, columns);
-      swap<1>(team, change, k, coordinates, sides, 0, count);
+      swap<1>(team, change, k, coordinates, rhs, 0, count);
       reflectors.build(team, k, triangle, length);
       reflectors.template apply<1>(team, k, 1, triangle, reflectors.vectors, k + 1, columns,
                                    length);
-      reflectors.template apply<1>(team, k, 1, coordinates, sides, 0, count, length);
+      reflectors.template apply<1>(team, k, 1, coordinates, rhs, 0, count, length);
       invert_entry(team, change, k, change.sign);
     }
   }

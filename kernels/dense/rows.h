@@ -14,8 +14,8 @@ struct Rows {
   Team& team;
   const Item<T>& item;
   const Shape shape;
-  const int sides_read;  // columns of the long side that are read
-  const Matrix<Team> panel, sides, weights;
+  const int rhs_read;  // columns of the long side that are read
+  const Matrix<Team> panel, rhs, weights;
   const Matrix<Team> side_exponents;
   // The matrix is scaled by 2^exponent, and the roots of the weights by 2^weight_exponent.
   T exponent{}, weight_exponent{};
@@ -24,14 +24,14 @@ struct Rows {
   T largest_weight{};  // after its scaling
   MaskOf<T> failed;
 
-  TS_INLINE Rows(Team& members, const Item<T>& source, Shape sizes, bool reads_sides,
+  TS_INLINE Rows(Team& members, const Item<T>& source, Shape sizes, bool reads_rhs,
                  Arena<Team>& arena)
       : team(members),
         item(source),
         shape(sizes),
-        sides_read(reads_sides ? sizes.nrhs : 0),
+        rhs_read(reads_rhs ? sizes.nrhs : 0),
         panel(arena.take(sizes.columns, sizes.chunk)),
-        sides(arena.take(sizes.nrhs, sizes.chunk)),
+        rhs(arena.take(sizes.nrhs, sizes.chunk)),
         weights(arena.take(1, sizes.chunk)),
         side_exponents(arena.take(1, sizes.nrhs)),
         failed(!everywhere<T>()) {}
@@ -57,7 +57,7 @@ struct Rows {
   template <class F>
   TS_INLINE void both(F f) const {
     f(panel, shape.columns);
-    if (sides_read) f(sides, sides_read);
+    if (rhs_read) f(rhs, rhs_read);
   }
 
   TS_INLINE void read_weights(Index start, int length) const {
@@ -67,7 +67,7 @@ struct Rows {
   // Reads a chunk as it is, and the scaled weights.
   TS_INLINE void read(Index start, int length) const {
     team.load(panel, item[kMatrix].from_row(start), shape.columns, length);
-    if (sides_read) team.load(sides, item[kLongSide].from_row(start), sides_read, length);
+    if (rhs_read) team.load(rhs, item[kLongSide].from_row(start), rhs_read, length);
     if (!item.has(kWeights)) return;
     read_weights(start, length);
     const T scale = power_of_two(weight_exponent);
@@ -90,8 +90,7 @@ struct Rows {
   TS_INLINE void rescale(int length) const {
     const T scale = power_of_two(exponent);
     map(team, panel, panel, shape.columns, length, [&](Pack x) { return x * scale; });
-    scale_rows(team, sides, sides_read, length,
-               [&](int k) { return power_of_two(side_exponents[k]); });
+    scale_rows(team, rhs, rhs_read, length, [&](int k) { return power_of_two(side_exponents[k]); });
   }
 
   TS_INLINE void load(Index start, int length) const {
@@ -135,14 +134,14 @@ struct Rows {
   TS_FUNCTION void measure(T ridge_root, bool one_side_scale) {
     if (item.has(kWeights)) measure_weights();
     lightest = splat<T>(LimitsOf<T>::largest);
-    clear(team, side_exponents, 1, sides_read);
+    clear(team, side_exponents, 1, rhs_read);
     chunks([&](Index start, int length) {
       read(start, length);
       weigh(length);
       measure_rows(length);
-      team.groups(sides_read, [&](int k) {
+      team.groups(rhs_read, [&](int k) {
         Peak<Pack> side;
-        team.along(length, [&](int i) { side.see(sides.pack(k, i)); });
+        team.along(length, [&](int i) { side.see(rhs.pack(k, i)); });
         const T largest = team.group_max(side.value());
         if (team.leads()) side_exponents[k] = larger(largest, side_exponents[k]);
       });
@@ -150,10 +149,10 @@ struct Rows {
     const T peak = larger(heaviest, ridge_root * power_of_two(weight_exponent));
     exponent = working_exponent(peak);
     T side_peak{};
-    TS_FOR (int k = 0; k < sides_read; ++k) side_peak = larger(side_exponents[k], side_peak);
+    TS_FOR (int k = 0; k < rhs_read; ++k) side_peak = larger(side_exponents[k], side_peak);
     failed = (!is_finite(peak)) | (!is_finite(side_peak));
     team.wait();
-    team.spread(sides_read, [&](int k) {
+    team.spread(rhs_read, [&](int k) {
       side_exponents[k] = working_exponent(one_side_scale ? side_peak : side_exponents[k]);
     });
   }

@@ -32,7 +32,7 @@ struct Pinv {
     if (qr.any_pending()) assemble(qr.svd.V, qr.svd.J, qr.pending, true);
     const Rescale<T> restore(qr.exponent - qr.unit_exponent(), qr.failed);
     qr.expand(kPinv, {qr.inverse, qr.svd.J}, [&](Index start, int length) {
-      team.store(qr.item[kMatrixOut].from_row(start), qr.sides, size, length, restore);
+      team.store(qr.item[kMatrixOut].from_row(start), qr.rhs, size, length, restore);
     });
     return qr.rank();
   }
@@ -74,9 +74,9 @@ struct SolveTall {
     total.start(team, 1, nrhs);
     qr.chunks([&](Index start, int length) {
       qr.load(start, length);
-      multiply<kSubtract>(team, qr.sides, x.transposed(), qr.panel, nrhs, size, length);
+      multiply<kSubtract>(team, qr.rhs, x.transposed(), qr.panel, nrhs, size, length);
       team.groups(nrhs, [&](int k) {
-        const T old[1] = {squares[k]}, sum[1] = {dot(team, qr.sides, k, qr.sides, k, length)};
+        const T old[1] = {squares[k]}, sum[1] = {dot(team, qr.rhs, k, qr.rhs, k, length)};
         if (team.leads()) total.add(team, 0, k, old, sum);
       });
     });
@@ -130,12 +130,12 @@ struct SolveWide {
 
     qr.expand(kSolveWide, {y, spare}, [&](Index start, int length) {
       qr.load(start, length);
-      add_row_products(team, b, -1, qr.panel, qr.sides, size, nrhs, length);
+      add_row_products(team, b, -1, qr.panel, qr.rhs, size, nrhs, length);
       team.groups(nrhs, [&](int k) {
         const Rescale<T> restore(qr.exponent - qr.side_exponents[k], qr.failed);
-        team.along(length, [&](int i) { qr.sides.pack(k, i) = restore(qr.sides.pack(k, i)); });
+        team.along(length, [&](int i) { qr.rhs.pack(k, i) = restore(qr.rhs.pack(k, i)); });
       });
-      team.store(qr.item[kLongOut].from_row(start), qr.sides, nrhs, length, Unchanged{});
+      team.store(qr.item[kLongOut].from_row(start), qr.rhs, nrhs, length, Unchanged{});
     });
     team.strips(nrhs, [&](int k) {
       PackOf<Team> sum{};

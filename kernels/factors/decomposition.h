@@ -294,8 +294,8 @@ class Decomposition {
     // singular W, so there too it must come from the QR.
     const T least = operation_ == kRotation ? values_[0] * rotations_.kRootEps
                                             : splat<T>(rotations_.kLeastNorm);
-    const MaskOf<T> is_regular = values_[size_ - 1] > least;
-    const bool completes = any<T>(!is_regular);
+    const MaskOf<T> is_full_rank = values_[size_ - 1] > least;
+    const bool completes = any<T>(!is_full_rank);
     const auto normalize = [&](Columns to) {
       team_.entries(size_, size_, [&](int k, int i) {
         planes([&](int, auto part) { part(to).pack(k, i) = part(W_).pack(k, i) / values_[k]; });
@@ -306,10 +306,10 @@ class Decomposition {
     if (!Team::has_one_item) normalize(A_);
     second_.orthonormalize(team_, V_);
     // R has a positive determinant, which rotations keep.
-    orientation_ = is_regular ? orientation_ : second_.determinant();
+    orientation_ = is_full_rank ? orientation_ : second_.determinant();
     if constexpr (!Team::has_one_item) {
       team_.entries(size_, size_, [&](int k, int i) {
-        V_.set(k, i, choose(is_regular, A_.at(k, i), V_.at(k, i)));
+        V_.set(k, i, choose(is_full_rank, A_.at(k, i), V_.at(k, i)));
       });
     }
   }

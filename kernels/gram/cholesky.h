@@ -6,7 +6,7 @@
 #pragma once
 
 #include "../dense/admission.h"
-#include "../dense/hazards.h"
+#include "../dense/badly_scaled.h"
 
 namespace ts {
 namespace {
@@ -121,7 +121,8 @@ struct Cholesky {
     }
   }
 
-  // See hazards.h. It takes a singular value that is below the root of the ridge, or near rounding.
+  // See badly_scaled.h. It takes a singular value that is below the root of the ridge, or near
+  // rounding.
   TS_INLINE Mask has_exposed_noise(Mask live, T ridge, T inverse_norm, RealOf<T> entry_eps) const {
     live = live & (ridge > T{});
     if (!any<T>(live)) return live;

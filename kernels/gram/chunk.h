@@ -21,8 +21,8 @@ struct Chunk {
   Team& team;
   const Item<Real>& item;
   const int size;
-  // Row j of `panel` is column j of T. The rows of `sides` follow those in memory.
-  const Matrix<Team> panel, sides, weights, result;
+  // Row j of `panel` is column j of T. The rows of `rhs` follow those in memory.
+  const Matrix<Team> panel, rhs, weights, result;
   Index start = 0;
   int length = 0, spacing = 1;
 
@@ -32,7 +32,7 @@ struct Chunk {
         item(source),
         size(shape.columns),
         panel(arena.take(size + unknowns_of(operation, shape) + kProductTile - 1, shape.chunk)),
-        sides(panel.data ? panel.from(size) : panel),
+        rhs(panel.data ? panel.from(size) : panel),
         weights(arena.take(1, shape.chunk)),
         result(arena.take(operation == kGradient ? size : 0, shape.chunk)) {}
 
@@ -47,14 +47,14 @@ struct Chunk {
     return half;
   }
 
-  // Reads T and `given` columns of L. The other rows of `sides`, up to `count`, become zero.
+  // Reads T and `given` columns of L. The other rows of `rhs`, up to `count`, become zero.
   TS_FUNCTION void read(int given, int count) const {
     const View<Real> matrix = rows_in(kMatrix);
     team.shared_ranges(size, 64, Index(length) * 16, [&](int first, int columns) {
       team.load(panel.from(first), matrix.from_column(first), columns, length);
     });
-    if (given) team.load(sides, rows_in(kLongSide), given, length);
-    if (count > given) clear(team, sides.from(given), count - given, length);
+    if (given) team.load(rhs, rows_in(kLongSide), given, length);
+    if (count > given) clear(team, rhs.from(given), count - given, length);
     if (item.has(kWeights)) team.load(weights, rows_in(kWeights), 1, length);
   }
 
@@ -88,26 +88,26 @@ struct Chunk {
     return part;
   }
 
-  // sides -= (T U)', for `count` columns of U.
+  // rhs -= (T U)', for `count` columns of U.
   TS_INLINE void subtract_images(Matrix<Team> U, int count) const {
-    multiply<kSubtract>(team, sides, U.transposed(), panel, count, size, length);
+    multiply<kSubtract>(team, rhs, U.transposed(), panel, count, size, length);
   }
 
   TS_FUNCTION void write(Slot slot, Matrix<Team> A, int count) const {
     if (item.has(slot)) team.store(item[slot].from_row(start), A, count, length, Unchanged{});
   }
 
-  // Adds T' [T sides] to `sums`, on and above the diagonal.
+  // Adds T' [T rhs] to `sums`, on and above the diagonal.
   TS_FUNCTION void add_gram(Matrix<Team> sums, int count) const {
     add_products<true>(sums, panel, size + count);
   }
 
-  // Adds T' sides to `sums`.
+  // Adds T' rhs to `sums`.
   TS_FUNCTION void add_side_products(Matrix<Team> sums, int count) const {
-    add_products<false>(sums, sides, count);
+    add_products<false>(sums, rhs, count);
   }
 
-  // Adds the squared norms of the sides to a row.
+  // Adds the squared norms of the right-hand sides to a row.
   TS_INLINE void add_side_squares(Matrix<Team> squares, int count) const {
     constexpr int N = kProductTile;
     team.groups(count / N, [&](int tile) { add_squares<N>(squares, tile * N); });
@@ -121,7 +121,7 @@ struct Chunk {
 
   template <int N>
   TS_INLINE void add_squares(Matrix<Team> squares, int first) const {
-    const Matrix<Team> B = sides.from(first);
+    const Matrix<Team> B = rhs.from(first);
     Pack parts[N] = {};
     team.along(length, [&](int e) {
       TS_UNROLL

@@ -26,7 +26,7 @@ class NormalEquations {
   static constexpr RealOf<T> kMostShare = kWidened                 ? 0x1p-22
                                           : sizeof(RealOf<T>) == 4 ? 0x1p-4
                                                                    : 0x1p-8;
-  // From this size on, half of the products are worth one more pass for the sides.
+  // From this size on, half of the products are worth one more pass for the right-hand sides.
   static constexpr int kLeastToHalve = 48;
 
  public:
@@ -120,7 +120,7 @@ class NormalEquations {
                });
   }
 
-  // Reads s. Returns whether all sides are in range.
+  // Reads s. Returns whether all right-hand sides are in range.
   TS_FUNCTION Mask take_sides() {
     clear(team, s, size, unknowns);
     team.spread(unknowns > fits ? size : 0, [&](int j) {
@@ -207,9 +207,9 @@ class NormalEquations {
   TS_FUNCTION void write_images() const {
     passes.each([&](const Rows& chunk) {
       chunk.read(0, 0);
-      multiply<kAssign>(chunk.team, chunk.sides, U.transposed(), chunk.panel, nrhs, size,
+      multiply<kAssign>(chunk.team, chunk.rhs, U.transposed(), chunk.panel, nrhs, size,
                         chunk.length);
-      chunk.write(kLongOut, chunk.sides, nrhs);
+      chunk.write(kLongOut, chunk.rhs, nrhs);
     });
   }
 

@@ -26,7 +26,7 @@ struct RowGradients {
   TS_FUNCTION void write(const Chunk<Team, Real>& chunk) const {
     Team& team = chunk.team;
     const Item<Real>& item = chunk.item;
-    const Matrix<Team> r = chunk.sides, p = r.from(nrhs), result = chunk.result;
+    const Matrix<Team> r = chunk.rhs, p = r.from(nrhs), result = chunk.result;
     const int length = chunk.length;
     chunk.subtract_images(U, 2 * nrhs);
     const bool is_coupled = Psi.data && (item.has(kMatrixOut) || item.has(kWeightsOut));

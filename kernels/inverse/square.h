@@ -6,7 +6,7 @@
 #pragma once
 
 #include "../dense/admission.h"
-#include "../dense/hazards.h"
+#include "../dense/badly_scaled.h"
 
 namespace ts {
 namespace {

@@ -7,20 +7,20 @@ import torch
 from support.matrices import REAL, double, gaussian, tolerance, truncated_pinv, worst_error
 
 from torchsketch import lstsq
-from torchsketch.linalg import _lstsq
+from torchsketch.linalg.ops import _lstsq_operator
 
 
 @pytest.fixture
 def attempts(monkeypatch):
     """Whether each iteration was admitted."""
-    seen, iterate = [], _lstsq.lstsq_by_iteration
+    seen, iterate = [], _lstsq_operator.lstsq_by_iteration
 
     def watched(*arguments):
         found = iterate(*arguments)
         seen.append(found is not None)
         return found
 
-    monkeypatch.setattr(_lstsq, "lstsq_by_iteration", watched)
+    monkeypatch.setattr(_lstsq_operator, "lstsq_by_iteration", watched)
     return seen
 
 

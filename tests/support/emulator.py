@@ -36,7 +36,7 @@ _ANY_SHAPE = {
     "dense_thread.cu": {
         "TS_ROWS": "job.rows",
         "TS_COLUMNS": "job.columns",
-        "TS_SIDES": "job.nrhs",
+        "TS_NRHS": "job.nrhs",
         "TS_WORKSPACE": 400,
     },
     "factors_thread.cu": {

@@ -92,6 +92,7 @@ from torchsketch._core._primitive import (
     like_operand,
     refusing,
 )
+from torchsketch._core._publishing import publish
 from torchsketch._core._types import (
     Array,
     ArrayLike,

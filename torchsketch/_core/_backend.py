@@ -40,7 +40,7 @@ class Backend:
         return self.float64
 
     def widened(self, dtype: Any, like: Array) -> Any:
-        """The double-precision form of a working dtype, if the device of `like` has one."""
+        """Return the double-precision form of a working dtype, if the device of `like` has one."""
         return self.complex128 if dtype in self.real_dtypes else self.float64
 
     def real_dtype(self, dtype: Any) -> Any:
@@ -68,7 +68,7 @@ class Backend:
         return "unknown"
 
     def accept(self, name: str, x: Array) -> Array:
-        """The library's plain dense array for the argument `name`, or an error."""
+        """Return the library's plain dense array for the argument `name`, or an error."""
         return x
 
     def are_ready(self, arrays: Sequence[Any]) -> bool:
@@ -93,11 +93,11 @@ class Backend:
         return np.from_dlpack(x.to_device(self.xp.asarray(0).device))
 
     def is_readable(self, x: Array) -> bool:
-        """Whether values can be read here and now, without waiting for a device."""
+        """Return whether values can be read here and now, without waiting for a device."""
         return True
 
     def is_concrete(self, x: Array) -> bool:
-        """Whether values can be read at all: not while a function is being traced."""
+        """Return whether values can be read at all: not while a function is being traced."""
         return True
 
     def empty(self, shape: Sequence[int], like: Array, dtype: Any = None) -> Array:
@@ -109,7 +109,7 @@ class Backend:
         return self.xp.full(tuple(shape), value, dtype=dtype, device=self.device(like))
 
     def number(self, value: Any, like: Array, dtype: Any) -> Array:
-        """An option's value as an array without axes."""
+        """Return an option's value as an array without axes."""
         return self.full((), float(value), like, dtype)
 
     # Memory, for kernels
@@ -118,11 +118,11 @@ class Backend:
     has_buffer_protocol = False
 
     def for_kernels(self, x: Array) -> Array:
-        """The array that a primitive works on in the place of `x`."""
+        """Return the array that a primitive works on in the place of `x`."""
         return x
 
     def addressable(self, arrays: Sequence[Any]) -> Sequence[Any]:
-        """The arrays or Nones, copied where memory does not hold their values plainly."""
+        """Return the arrays or Nones, copied where memory does not hold their values plainly."""
         return arrays
 
     def allocator(self, shape: Sequence[int], like: Array, dtype: Any) -> Callable[[], Array]:
@@ -152,7 +152,7 @@ class Backend:
         raise TypeError(f"{self.name} arrays are not on CUDA devices")
 
     def cuda_stream(self, x: Any) -> int:
-        """The handle of the library's current stream on the device of `x`."""
+        """Return the handle of the library's current stream on the device of `x`."""
         raise TypeError(f"{self.name} arrays are not on CUDA devices")
 
     # Derivatives
@@ -215,7 +215,7 @@ class Backend:
         return A @ B
 
     def plain_norm(self, A: Array) -> float:
-        """The Frobenius norm by the quickest way, which may overflow or underflow."""
+        """Return the Frobenius norm by the quickest way, which may overflow or underflow."""
         return float(self.xp.linalg.vector_norm(A))
 
     def factorized(self, function: Callable[..., Any], *arrays: Array) -> Any:
@@ -237,7 +237,7 @@ class Backend:
         return both[..., :n, :n], both[..., :n, n:]
 
     def triangle(self, A: Array) -> Array:
-        """The R of A = QR."""
+        """Return the R of A = QR."""
         return self.qr(A)[1]
 
     def svd(self, A: Array) -> tuple[Array, Array, Array]:

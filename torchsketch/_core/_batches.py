@@ -12,13 +12,13 @@ import numpy as np
 from torchsketch._core._dispatch import backend_of
 from torchsketch._core._types import Array
 
-# LAPACK takes up to about a fifth of a second for an SVD of this many multiply-adds, and as long
+# LAPACK takes up to about a tenth of a second for an SVD of this many multiply-adds, and as long
 # for each matrix as for the second number.
-_MOST_SLICE_WORK, _WORK_OF_ANY_MATRIX = 2e8, 4000
+_MOST_SLICE_WORK, _WORK_OF_ANY_MATRIX = 1e8, 4000
 
 
 def common_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
-    """The broadcast of the named arguments' batch shapes."""
+    """Return the broadcast of the named arguments' batch shapes."""
     batch: tuple[int, ...] = ()
     seen: list[str] = []
     for name, given in shapes.items():
@@ -66,8 +66,8 @@ def in_slices(compute: Callable[[Callable[[Any], Any]], Sequence[Any]], A: Array
 
     `compute` takes the function that cuts the slice out of an array with the batch shape of A.
     """
-    backend, batch, (short, long) = backend_of(A), A.shape[:-2], sorted(A.shape[-2:])
-    work = math.prod(batch) * (long * short * (short + 32) + _WORK_OF_ANY_MATRIX)
+    backend, batch, (min_dim, max_dim) = backend_of(A), A.shape[:-2], sorted(A.shape[-2:])
+    work = math.prod(batch) * (max_dim * min_dim * (min_dim + 32) + _WORK_OF_ANY_MATRIX)
     if work <= _MOST_SLICE_WORK or math.prod(batch) == 1 or not backend.is_readable(A):
         return compute(lambda x: x)
     length = max(batch)

@@ -64,7 +64,7 @@ def non_negative(name: str, value: Any, A: Array) -> Array | None:
 
 
 def matrices(**arguments: Any) -> tuple[list[Array], Any]:
-    """The arguments as batches of matrices that broadcast, and the dtype of the result."""
+    """Return the arguments as batches of matrices that broadcast, and the dtype of the result."""
     _, arrays, dtype = floating_arrays(**arguments)
     for name, x in zip(arguments, arrays, strict=True):
         require_matrix(name, x)

@@ -34,7 +34,7 @@ def _host_array(name: str, value: Any) -> HostArray:
 
 
 def on_device_of(like: Array, like_name: str, name: str, value: Any) -> Array:
-    """The argument `name` as an array beside `like`. Only host data is moved there.
+    """Return the argument `name` as an array beside `like`. Only host data is moved there.
 
     Floating host data takes the precision of `like`.
     """
@@ -66,7 +66,7 @@ def _floating_from_host(host: HostArray, like: Array, precision: Any) -> Array:
 
 
 def exceeds_single_range(value: Any) -> bool:
-    """Whether single precision might turn some entry of a real argument into 0 or inf."""
+    """Return whether single precision might turn some entry of a real argument into 0 or inf."""
     if value is None:
         return False
     if isinstance(value, (int, float)):
@@ -91,7 +91,7 @@ def are_usual_options(arguments: Sequence[Any], positions: Sequence[int]) -> boo
 
 
 def _exceeds_single_digits(x: Array) -> bool:
-    """Whether single precision might round some entry of an array of whole numbers."""
+    """Return whether single precision might round some entry of an array of whole numbers."""
     backend = backend_of(x)
     xp = backend.xp
     if xp.isdtype(x.dtype, "bool") or xp.iinfo(x.dtype).bits <= 16:

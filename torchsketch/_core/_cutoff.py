@@ -21,24 +21,24 @@ def rows_that_count(rows: int, columns: int) -> int:
 
 
 def entry_eps(A: Array, single: bool) -> float:
-    """The relative rounding error of A's entries. `single` says that they were widened."""
+    """Return the relative rounding error of A's entries. `single` says that they were widened."""
     backend = backend_of(A)
     return backend.eps(backend.float32 if single else A.dtype)
 
 
 def default_rtol(A: Array, single: bool = False) -> float:
     """eps * min(M, max(N, 128)), for the long side M and the short side N."""
-    short, long = sorted(A.shape[-2:])
-    return entry_eps(A, single) * rows_that_count(int(long), int(short))
+    min_dim, max_dim = sorted(A.shape[-2:])
+    return entry_eps(A, single) * rows_that_count(int(max_dim), int(min_dim))
 
 
 def noise_level(A: Array) -> float:
-    """The relative size below which singular values of a computed matrix mean nothing."""
+    """Return the relative size below which singular values of a computed matrix mean nothing."""
     return backend_of(A).eps(A.dtype) * max(NOISE_EPS, min(A.shape[-2:]))
 
 
 def balance(T: Array, ridge: Array | None) -> Array:
-    """The power of two per item that brings the larger of max |T| and sqrt(ridge) near 1."""
+    """Return the power of two per item that brings the larger of max |T| and sqrt(ridge) near 1."""
     xp, scale = namespace(T), unit_scale(T)
     if ridge is not None:
         root = xp.sqrt(xp.abs(backend_of(T).constant(ridge)))[..., None, None]
@@ -71,7 +71,7 @@ class Filter(NamedTuple):
         return Filter(ridge, rtol, atol, self.single)
 
     def scaled(self, scale: Array) -> Filter:
-        """The filter that does to scale * A what this one does to A."""
+        """Return the filter that does to scale * A what this one does to A."""
         return Filter(
             None if self.ridge is None else self.ridge * scale * scale,
             self.rtol,
@@ -109,7 +109,7 @@ class Cutoff(NamedTuple):
         return namespace(largest).maximum(self.atol, self.rtol * largest)
 
     def keeps(self, sigma: Array) -> Mask:
-        """The mask of kept values among singular values in descending order."""
+        """Return the mask of kept values among singular values in descending order."""
         return (sigma > self.level(sigma[..., 0])[..., None]) | self.is_smooth()[..., None]
 
     def gram_gains(self, sigma: Array) -> Array:

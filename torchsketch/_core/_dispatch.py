@@ -23,7 +23,7 @@ def register_recognizer(recognize: Callable[[Any], Backend | None]) -> None:
 
 
 def find_backend(x: Any) -> Backend | None:
-    """The backend of an array; None for numbers, lists and the like. Imports no library."""
+    """Return the backend of an array; None for numbers, lists and the like. Imports no library."""
     backend = _BY_TYPE.get(type(x))
     if backend is None:
         for recognize in _RECOGNIZERS:

@@ -11,7 +11,7 @@ from typing import IO, Any
 
 @contextmanager
 def whole_file(target: Path, *, binary: bool = False) -> Iterator[IO[Any]]:
-    """The file appears whole or not at all."""
+    """Yield a file to write, which then appears whole or not at all."""
     unfinished = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     text: dict[str, Any] = {"encoding": "utf-8", "errors": "backslashreplace", "newline": ""}
     try:

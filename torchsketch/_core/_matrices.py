@@ -16,7 +16,7 @@ def namespace(x: Array) -> Any:
 
 
 def adjoint(A: Array) -> Array:
-    """The conjugate transpose, written A' in comments and docs."""
+    """Return the conjugate transpose, written A' in comments and docs."""
     backend = backend_of(A)
     transposed = backend.transpose(A)
     return backend.xp.conj(transposed) if backend.is_complex(A) else transposed
@@ -84,7 +84,7 @@ def unit_scale(x: Array, axis: int | tuple[int, ...] = (-2, -1)) -> Array:
 
 
 def norm(x: Array, axis: int | tuple[int, ...] = (-2, -1)) -> Array:
-    """The Euclidean or Frobenius norm, safe from overflow, with a zero gradient at zero."""
+    """Return the Euclidean or Frobenius norm, safe from overflow, with a zero gradient at zero."""
     backend = backend_of(x)
     xp, scale = backend.xp, unit_scale(x, axis)
     with backend.quietly():
@@ -117,7 +117,7 @@ def hermitian_sum(E: Array) -> Array:
 
 
 def from_lower_triangle(A: Array) -> Array:
-    """The Hermitian matrix with this lower triangle."""
+    """Return the Hermitian matrix with this lower triangle."""
     backend = backend_of(A)
     xp = backend.xp
     below, diagonal = xp.tril(A, k=-1), xp.triu(xp.tril(A))
@@ -133,7 +133,7 @@ def real_inner(A: Array, B: Array, axis: int | tuple[int, ...] = (-2, -1)) -> Ar
 
 
 def total(*terms: Array | None) -> Any:
-    """The sum of the terms that are not None, or None."""
+    """Return the sum of the terms that are not None, or None."""
     present = [term for term in terms if term is not None]
     return functools.reduce(operator.add, present) if present else None
 
@@ -165,7 +165,7 @@ def is_moderate(A: Array) -> bool:
 
 
 def selection(indices: Array, size: int, like: Array) -> Array:
-    """The columns `indices` (..., k) of the identity, in the dtype of `like`."""
+    """Return the columns `indices` (..., k) of the identity, in the dtype of `like`."""
     backend = backend_of(like)
     places = backend.xp.arange(size, device=backend.device(like))[:, None]
     return backend.cast(places == indices[..., None, :], like.dtype)

@@ -6,7 +6,7 @@ import os
 
 
 def memory_budget() -> int:
-    """The bytes that one request may plan to use: half of the machine's memory."""
+    """Return the bytes that one request may plan to use: half of the machine's memory."""
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
     except (AttributeError, ValueError, OSError):

@@ -62,7 +62,7 @@ def normals(stream: Stream, count: int, like: Array) -> Array:
 
 
 def sign_codes(stream: Stream, count: int, like: Array, size: int, nonzeros: int) -> Array:
-    """The entries of a sparse sign matrix by rows, as 2 * column + (1 if negative)."""
+    """Return the entries of a sparse sign matrix by rows, as 2 * column + (1 if negative)."""
     backend = backend_of(like)
     xp, random = backend.xp, words(stream, count, like)
     band = xp.arange(count, dtype=xp.int64, device=backend.device(like)) % nonzeros

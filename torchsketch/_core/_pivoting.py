@@ -45,7 +45,7 @@ def _direction(row: Array) -> Array:
 
 
 def deflate(B: Array, directions: Array) -> Array:
-    """The rows of B, less their parts along orthonormal rows."""
+    """Return the rows of B, less their parts along orthonormal rows."""
     return B - matmul(B, adjoint(directions), directions)
 
 
@@ -54,7 +54,7 @@ def eliminate_orthogonally(B: Array, index: Array) -> Array:
 
 
 def _among_leaders(B: Array, count: int, penalty: Array, floor: float) -> list[int]:
-    """The pivots of one tall matrix, with a pass over all its rows only now and then.
+    """Return the pivots of one tall matrix, with a pass over all its rows only now and then.
 
     Residuals never grow. So while the best of the leaders beats what the others last scored, it is
     the best of all. This gives the same pivots as updating every row at every step.
@@ -70,21 +70,23 @@ def _among_leaders(B: Array, count: int, penalty: Array, floor: float) -> list[i
         order = xp.argsort(-bounds, stable=False)
         leaders, bar = xp.sort(order[:_LEADERS]), float(bounds[order[_LEADERS]])
         residual = deflate(deflate(xp.take(B, leaders, axis=0), directions), directions)
-        handicap, found = xp.take(penalty, leaders), list[Array]()
+        handicap, new_directions = xp.take(penalty, leaders), list[Array]()
         while len(chosen) < count:
             lengths = xp.sqrt(row_squares(residual))
             best = int(xp.argmax(lengths - handicap))
-            if float(lengths[best] - handicap[best]) < bar and (found or directions.shape[0]):
+            if float(lengths[best] - handicap[best]) < bar and (
+                new_directions or directions.shape[0]
+            ):
                 break
             if float(lengths[best]) <= floor or math.isinf(float(handicap[best])):
                 return chosen
             chosen.append(int(leaders[best]))
-            found.append(_direction(residual[best : best + 1, :]))
-            residual = deflate(residual, found[-1])
+            new_directions.append(_direction(residual[best : best + 1, :]))
+            residual = deflate(residual, new_directions[-1])
             handicap = xp.where(leaders == chosen[-1], xp.full_like(handicap, math.inf), handicap)
             penalty = xp.where(places == chosen[-1], xp.full_like(penalty[:1], math.inf), penalty)
-        if found:
-            fresh = xp.concat(found, axis=0)
+        if new_directions:
+            fresh = xp.concat(new_directions, axis=0)
             directions = xp.concat([directions, fresh], axis=0)
             squares = squares - row_squares(matmul(B, adjoint(fresh)))
         else:
@@ -115,7 +117,7 @@ def early_pivots(B: Array, count: int, penalty: Array, floor: float) -> list[int
 
 
 def lapack_pays(A: Array, count: int) -> bool:
-    """Whether LAPACK's pivoted QR is the fastest way to `count` pivot columns of A."""
+    """Return whether LAPACK's pivoted QR is the fastest way to `count` pivot columns of A."""
     backend, (m, n) = backend_of(A), A.shape[-2:]
     if not backend.is_readable(A) or backend.place(A) != "cpu" or 0 in A.shape:
         return False

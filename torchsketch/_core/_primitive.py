@@ -109,7 +109,7 @@ def like_operand(position: int) -> Callable[[Call], Layouts]:
 
 
 def refusing(message: str) -> Callable[..., NoReturn]:
-    """The rule of a derivative that is not implemented."""
+    """Return the rule of a derivative that is not implemented."""
 
     def refuse(*_: Any) -> NoReturn:
         raise NotImplementedError(message)

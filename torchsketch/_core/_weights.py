@@ -41,7 +41,7 @@ def mask_ignored_rows(A: Array, B: Array, weights: Array | None) -> tuple[Array,
 
 
 def residuals_of(A: Array, B: Array, X: Array, weights: Array | None) -> Array:
-    """The weighted squared norms of the columns of B - A X."""
+    """Return the weighted squared norms of the columns of B - A X."""
     A, B = mask_ignored_rows(A, B, weights)
     return namespace(A).sum(times_weights(squared_magnitude(B - matmul(A, X)), weights), axis=-2)
 

@@ -19,8 +19,8 @@ def _canonical(dtype: Any) -> Any:
 
 class _Namespace:
     def __getattr__(self, name: str) -> Any:
-        found = getattr(jnp, name)
-        return _canonical(found) if name in ("int64", "float64", "complex128") else found
+        attribute = getattr(jnp, name)
+        return _canonical(attribute) if name in ("int64", "float64", "complex128") else attribute
 
 
 class JaxBackend(Backend):

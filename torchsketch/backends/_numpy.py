@@ -16,8 +16,8 @@ from torchsketch._core import PLAIN_SCALARS, Backend, HostArray
 def _is_huge(A: Any) -> bool:
     """Whether SciPy's QR pays. It is up to three times faster, but SciPy has its own BLAS threads,
     and they and NumPy's spin on each other's cores for a tenth of a second after each call."""
-    short, long = sorted(A.shape[-2:])
-    return bool(A.size and long * short * (short + 150) > 2e9)
+    min_dim, max_dim = sorted(A.shape[-2:])
+    return bool(A.size and max_dim * min_dim * (min_dim + 150) > 2e9)
 
 
 def _for_each(function: Callable[..., Sequence[Any]], *arrays: Any) -> list[Any]:
@@ -75,7 +75,7 @@ def _vector_norm(x: Any, /, *, axis: Any = None, keepdims: bool = False) -> Any:
 
 
 def _namespace() -> Any:
-    """The standard's functions, with sums that are accurate along any axis."""
+    """Return the standard's functions, with sums that are accurate along any axis."""
     linalg = types.SimpleNamespace(**{**vars(standard.linalg), "vector_norm": _vector_norm})
     sums = {"sum": _in_double(np.sum), "mean": _in_double(np.mean), "linalg": linalg}
     return types.SimpleNamespace(**{**vars(standard), **sums})

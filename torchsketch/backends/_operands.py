@@ -52,11 +52,11 @@ class Operand:
         )
 
     def constant(self) -> Operand:
-        """The same matrix, whose products have no derivatives in it."""
+        """Return the same matrix, whose products have no derivatives in it."""
         return _Constant(self)
 
     def entries(self) -> tuple[Array, Array, Array]:
-        """The rows, columns and values of a sparse matrix, with no position twice."""
+        """Return the rows, columns and values of a sparse matrix, with no position twice."""
         raise TypeError(
             f"a {type(self.matrix).__name__} has no entries; pass a dense or sparse matrix"
         )
@@ -216,7 +216,7 @@ def is_dense(A: Any) -> bool:
     """Whether A is an array or can be read as one, and so is neither sparse nor matrix-free."""
     if is_sparse(A):
         return False
-    return find_backend(A) is not None or not hasattr(A, "shape") or hasattr(A, "__array__")
+    return hasattr(A, "__array__") or not hasattr(A, "shape") or find_backend(A) is not None
 
 
 def operand_of(A: Any) -> Operand:

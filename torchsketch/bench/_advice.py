@@ -101,10 +101,10 @@ def _against_formulas(rows: Sequence[Row]) -> Iterator[str]:
     rows = [row for row in rows if row.task == "by-hand"]
     ours = {(x.case, x.platform): x for x in rows if x.kernel}
     pairs = [(x, ours.get((x.case, x.platform))) for x in rows if x.contender == "LU of A'A"]
-    found = [(theirs, mine) for theirs, mine in pairs if mine]
-    if found:
-        ratio = statistics.median((x.seconds or 0) / (y.seconds or 1) for x, y in found)
-        theirs, mine = max(found, key=lambda x: math.inf if x[0].error is None else x[0].error)
+    matched = [(theirs, mine) for theirs, mine in pairs if mine]
+    if matched:
+        ratio = statistics.median((x.seconds or 0) / (y.seconds or 1) for x, y in matched)
+        theirs, mine = max(matched, key=lambda x: math.inf if x[0].error is None else x[0].error)
         yield (
             f"The normal equations by hand take {figure(ratio)} times as long as lstsq. Their "
             f"worst error is {_error(theirs)}, where that of lstsq is {_error(mine)}."

@@ -56,9 +56,9 @@ def _pinv(case: Case, platform: Platform) -> list[Contender]:
 
 
 def _lstsq(case: Case, platform: Platform) -> list[Contender]:
-    sides, linalg = _inputs.noise(case, case.rows, 1), platform.library.linalg
-    A, B = platform.array(_inputs.matrices(case)), platform.array(sides)
-    error = error_against(lambda: _references.inverse(case) @ checked(sides))
+    rhs, linalg = _inputs.noise(case, case.rows, 1), platform.library.linalg
+    A, B = platform.array(_inputs.matrices(case)), platform.array(rhs)
+    error = error_against(lambda: _references.inverse(case) @ checked(rhs))
     peers: dict[str, Callable[[], Array]] = {}
     if platform.library_name == "torch":
         peers["torch.linalg.lstsq"] = lambda: linalg.lstsq(A, B).solution
@@ -84,9 +84,9 @@ def _lstsq(case: Case, platform: Platform) -> list[Contender]:
 def _by_hand(case: Case, platform: Platform) -> list[Contender]:
     """B is in the range of A, so that the problem itself has no cond^2 in its error."""
     host = _inputs.matrices(case)
-    sides = host @ _inputs.noise(case, case.columns, 1)
-    A, B = platform.array(host), platform.array(sides)
-    error = error_against(lambda: _references.inverse(case) @ checked(sides))
+    rhs = host @ _inputs.noise(case, case.columns, 1)
+    A, B = platform.array(host), platform.array(rhs)
+    error = error_against(lambda: _references.inverse(case) @ checked(rhs))
     ours = Contender("torchsketch.lstsq", lambda: lstsq(A, B).solution, error, kernel_for(A, B))
     return [ours, *(Contender(*x, error) for x in formulas(platform.library, A, B).items())]
 
@@ -155,12 +155,12 @@ def _resistance(case: Case, platform: Platform) -> list[Contender]:
         return effective_resistance(made, probes=probes, seed=0)
 
     host = "host" if instruction_set() else "portable"
-    found = [Contender("torchsketch exact", partial(ours, None), error, host)]
+    entrants = [Contender("torchsketch exact", partial(ours, None), error, host)]
     for probes in (32, 128, 512):
         name = f"torchsketch {probes} probes"
-        found.append(Contender(name, partial(ours, probes), error, _kernel_on(weights), True))
+        entrants.append(Contender(name, partial(ours, probes), error, _kernel_on(weights), True))
     if g.num_nodes > _MOST_DENSE_NODES:
-        return found
+        return entrants
     L, (a, b) = (
         platform.array(g.laplacian().toarray().astype(case.dtype)),
         map(platform.array, edges.T),
@@ -171,7 +171,7 @@ def _resistance(case: Case, platform: Platform) -> list[Contender]:
         X = platform.library.linalg.pinv(L, rcond=default_rtol(L), **options)
         return X[a, a] + X[b, b] - 2 * X[a, b]
 
-    return [*found, Contender(f"{platform.library_name}.linalg.pinv", dense, error)]
+    return [*entrants, Contender(f"{platform.library_name}.linalg.pinv", dense, error)]
 
 
 _TASKS = {

@@ -26,12 +26,12 @@ def by_normal_equations(
 
 def formulas(library: Any, A: Array, B: Array) -> dict[str, Callable[[], Array]]:
     linalg, normal = library.linalg, partial(by_normal_equations, library, A, B)
-    found: dict[str, Callable[[], Array]] = {
+    formulas: dict[str, Callable[[], Array]] = {
         "LU of A'A": normal,
         "pinv(A) @ B": lambda: linalg.pinv(A) @ B,
     }
     if hasattr(library, "cholesky_solve"):
-        found["Cholesky of A'A"] = partial(normal, cholesky=True)
+        formulas["Cholesky of A'A"] = partial(normal, cholesky=True)
     if A.shape[-2] == A.shape[-1]:
-        found |= {"solve": partial(linalg.solve, A, B), "inv(A) @ B": lambda: linalg.inv(A) @ B}
-    return found
+        formulas |= {"solve": partial(linalg.solve, A, B), "inv(A) @ B": lambda: linalg.inv(A) @ B}
+    return formulas

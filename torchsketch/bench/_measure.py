@@ -71,11 +71,11 @@ def rows_of(
 ) -> list[Row]:
     """`blank` makes a row from a contender's name, kernel and whether it sketches."""
     whole = blank("all")
-    found = _guarded(whole, prepare)
-    if found is None:
+    entrants = _guarded(whole, prepare)
+    if entrants is None:
         return [whole]
-    rows = [blank(x.name, x.kernel, x.sketched) for x in found]
-    for row, contender in zip(rows, found, strict=True):
+    rows = [blank(x.name, x.kernel, x.sketched) for x in entrants]
+    for row, contender in zip(rows, entrants, strict=True):
         _guarded(row, partial(_warm_up, row, contender, platform))
 
     def run(row: Row, contender: Contender) -> None:
@@ -83,7 +83,7 @@ def rows_of(
 
     runs = {
         x.name: partial(run, row, x)
-        for row, x in zip(rows, found, strict=True)
+        for row, x in zip(rows, entrants, strict=True)
         if row.status == "ok"
     }
     slowest = max(row.first_call_seconds or 0 for row in rows)

@@ -74,10 +74,12 @@ def description(results: Results) -> dict[str, str]:
 
 def side_by_side(runs: Mapping[str, Results]) -> list[list[str]]:
     """The headings, then each run's time and ratio for every row that any run has."""
-    found: dict[tuple[str, str], dict[str, dict[str, Row]]] = {}
+    by_case: dict[tuple[str, str], dict[str, dict[str, Row]]] = {}
     for name, results in runs.items():
         for row in results.rows:
-            found.setdefault((row.case, row.platform), {}).setdefault(row.contender, {})[name] = row
+            by_case.setdefault((row.case, row.platform), {}).setdefault(row.contender, {})[name] = (
+                row
+            )
 
     def cell(row: Row | None) -> str:
         if row is None or row.status != "ok":
@@ -86,7 +88,7 @@ def side_by_side(runs: Mapping[str, Results]) -> list[list[str]]:
 
     return [["case", "platform", "contender", *runs]] + [
         [*key, contender, *(cell(rows.get(name)) for name in runs)]
-        for key, contenders in found.items()
+        for key, contenders in by_case.items()
         for contender, rows in contenders.items()
     ]
 

@@ -113,7 +113,7 @@ def _examine_cpu(say: Say) -> bool:
 
 def _examine_device(name: str, index: int, say: Say) -> bool:
     try:
-        found = platform_named(name, index)
+        platform = platform_named(name, index)
     except Unavailable as reason:
         say(f"    {name}: absent, as {reason}")
         return True
@@ -122,7 +122,7 @@ def _examine_device(name: str, index: int, say: Say) -> bool:
         with choosing("auto"), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", KernelWarning)
             failure: object = _first_failure(
-                partial(family.compare, found.array(np.zeros(1, family.dtype)))
+                partial(family.compare, platform.array(np.zeros(1, family.dtype)))
             )
         # A kernel that fails at its first use is not run again, and its warning has the cause.
         failure = next((x.message for x in caught if x.category is KernelWarning), failure)

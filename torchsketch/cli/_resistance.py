@@ -80,8 +80,8 @@ def _on_device(g: Graph, device: str) -> Graph:
 def _as_flags(message: str) -> str:
     """With the command's flags in the place of the arguments of read_graph."""
 
-    def flag(found: re.Match[str]) -> str:
-        name, value = found[1].replace("_", "-"), (found[2] or "").strip("'")
+    def flag(match: re.Match[str]) -> str:
+        name, value = match[1].replace("_", "-"), (match[2] or "").strip("'")
         return (
             f"--no-{name}"
             if value == "False"

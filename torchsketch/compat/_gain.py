@@ -25,8 +25,8 @@ _SOLVES = "pinv", "pinverse", "lstsq", "matrix_rank"
 
 def _work(A: Any) -> float:
     """Roughly as torch's time goes: a cost for each matrix, its triangle, and its rows."""
-    short, long = sorted(A.shape[-2:])
-    return math.prod(A.shape[:-2]) * (8 + short * short + short * long / 16)
+    min_dim, max_dim = sorted(A.shape[-2:])
+    return math.prod(A.shape[:-2]) * (8 + min_dim * min_dim + min_dim * max_dim / 16)
 
 
 def _least_work(function: str, A: Any) -> float:

@@ -30,8 +30,8 @@ def served(given: Any, *, batch: bool = True) -> HostArray | None:
 
 def served_system(a: Any, b: Any) -> tuple[HostArray, HostArray] | None:
     """One matrix and its right-hand sides as columns, in one dtype."""
-    A, sides = served(a, batch=False), np.asarray(b)
-    B = served(sides[:, None] if sides.ndim == 1 else sides, batch=False)
+    A, rhs = served(a, batch=False), np.asarray(b)
+    B = served(rhs[:, None] if rhs.ndim == 1 else rhs, batch=False)
     if (
         A is None
         or B is None

@@ -186,8 +186,8 @@ def qr(A: Any, mode: Any = "reduced") -> Any:
 
 @_rule
 def old_svd(A: Any, some: Any = True, compute_uv: Any = True) -> Any:
-    found = svd(A, not some) if compute_uv is True and isinstance(some, bool) else None
-    return found and _RESULTS.svd((found.U, found.S, found.Vh.mH))
+    factors = svd(A, not some) if compute_uv is True and isinstance(some, bool) else None
+    return factors and _RESULTS.svd((factors.U, factors.S, factors.Vh.mH))
 
 
 @_rule

@@ -1,6 +1,7 @@
 """`numpy.linalg`, with our solvers behind its signatures. Its other names are here unchanged.
 
-Like NumPy, these compute float32 input in float64.
+NumPy's own docstrings describe the arguments, results and errors, and these say what differs. Like
+NumPy, they compute float32 input in float64.
 """
 
 from __future__ import annotations
@@ -40,36 +41,7 @@ def _like(A: HostArray, x: HostArray) -> HostArray:
 
 @standing_in(_library)
 def pinv(a: Any, rcond: Any = None, hermitian: bool = False, *, rtol: Any = _ABSENT) -> Any:
-    """As ``numpy.linalg.pinv``, whose default cutoff is 1e-15.
-
-    Parameters
-    ----------
-    a : array_like, shape (..., m, n)
-        The matrices.
-    rcond : float, optional
-        The relative cutoff for singular values.
-    hermitian : bool, default False
-        Take the matrices to be Hermitian.
-    rtol : float or None, default absent
-        In place of `rcond`. None stands for eps times the longer side.
-
-    Returns
-    -------
-    numpy.ndarray, shape (..., n, m)
-        The pseudoinverses.
-
-    Raises
-    ------
-    numpy.linalg.LinAlgError
-        NumPy's own, as for NaN.
-
-    Examples
-    --------
-    >>> from torchsketch.compat import numpy as la
-    >>> la.pinv([[2.0, 0.0]]) + 0
-    array([[0.5],
-           [0. ]])
-    """
+    """As ``numpy.linalg.pinv``, whose default cutoff is 1e-15."""
     A, cutoff = served(a), 1e-15 if rcond is None else rcond
     if A is not None and rtol is not _ABSENT:
         cutoff = max(A.shape[-2:]) * np.finfo(A.dtype).eps if rtol is None else rtol
@@ -85,35 +57,7 @@ def pinv(a: Any, rcond: Any = None, hermitian: bool = False, *, rtol: Any = _ABS
 
 @standing_in(_library)
 def lstsq(a: Any, b: Any, rcond: Any = None) -> tuple[Any, ...]:
-    """As ``numpy.linalg.lstsq``. The singular values are computed when they are first read.
-
-    Parameters
-    ----------
-    a : array_like, shape (m, n)
-        One matrix.
-    b : array_like, shape (m,) or (m, k)
-        The right-hand sides.
-    rcond : float, optional
-        The relative cutoff; by default eps times the longer side.
-
-    Returns
-    -------
-    tuple
-        The solution, the squared residuals, the rank and the singular values. The residuals are
-        empty unless a is tall and of full rank.
-
-    Raises
-    ------
-    numpy.linalg.LinAlgError
-        NumPy's own, as for shapes that do not fit.
-
-    Examples
-    --------
-    >>> from torchsketch.compat import numpy as la
-    >>> x, residuals, rank, s = la.lstsq([[3.0], [4.0]], [6.0, 8.0])
-    >>> x.round(6), s.round(6)
-    (array([2.]), array([5.]))
-    """
+    """As ``numpy.linalg.lstsq``. The singular values are computed when they are first read."""
     system = served_system(a, b)
     if system is None or not (rcond is None or is_cutoff(rcond) or rcond == -1):
         return _library.lstsq(a, b, rcond=rcond)
@@ -129,36 +73,7 @@ def lstsq(a: Any, b: Any, rcond: Any = None) -> tuple[Any, ...]:
 def svd(
     a: Any, full_matrices: bool = True, compute_uv: bool = True, hermitian: bool = False
 ) -> Any:
-    """As ``numpy.linalg.svd``, but for the signs of the vectors.
-
-    Parameters
-    ----------
-    a : array_like, shape (..., m, n)
-        The matrices.
-    full_matrices : bool, default True
-        Make U and Vh square.
-    compute_uv : bool, default True
-        If false, return S alone.
-    hermitian : bool, default False
-        Take the matrices to be Hermitian.
-
-    Returns
-    -------
-    U, S, Vh : numpy.ndarray
-        Of shapes (..., m, m), (..., k) and (..., n, n) for k = min(m, n); or with k vectors each,
-        without `full_matrices`.
-
-    Raises
-    ------
-    numpy.linalg.LinAlgError
-        NumPy's own, as for NaN.
-
-    Examples
-    --------
-    >>> from torchsketch.compat import numpy as la
-    >>> la.svd([[3.0, 4.0]]).Vh[0].round(6)
-    array([0.6, 0.8])
-    """
+    """As ``numpy.linalg.svd``, but for the signs of the vectors."""
     if (A := served(a)) is None or hermitian:
         return _library.svd(a, full_matrices, compute_uv, hermitian)  # type: ignore[call-overload]
     if not compute_uv:
@@ -167,59 +82,13 @@ def svd(
 
 
 def svdvals(x: Any, /) -> Any:
-    """As ``numpy.linalg.svdvals``.
-
-    Parameters
-    ----------
-    x : array_like, shape (..., m, n)
-        The matrices.
-
-    Returns
-    -------
-    numpy.ndarray, shape (..., min(m, n))
-        The singular values, in descending order.
-
-    Raises
-    ------
-    numpy.linalg.LinAlgError
-        NumPy's own, as for NaN.
-
-    Examples
-    --------
-    >>> from torchsketch.compat import numpy as la
-    >>> la.svdvals([[3.0, 4.0]]).round(6)
-    array([5.])
-    """
+    """As ``numpy.linalg.svdvals``."""
     return svd(x, compute_uv=False)
 
 
 @standing_in(_library)
 def eigh(a: Any, UPLO: Any = "L") -> Any:
-    """As ``numpy.linalg.eigh``, but for the signs of the vectors.
-
-    Parameters
-    ----------
-    a : array_like, shape (..., n, n)
-        The matrices.
-    UPLO : {"L", "U"}, default "L"
-        The triangle to read.
-
-    Returns
-    -------
-    eigenvalues, eigenvectors : numpy.ndarray
-        Ascending values (..., n), and vectors as the columns of (..., n, n).
-
-    Raises
-    ------
-    numpy.linalg.LinAlgError
-        NumPy's own, as for matrices that are not square.
-
-    Examples
-    --------
-    >>> from torchsketch.compat import numpy as la
-    >>> la.eigh([[2.0, 1.0], [1.0, 2.0]]).eigenvalues.round(6)
-    array([1., 3.])
-    """
+    """As ``numpy.linalg.eigh``, but for the signs of the vectors."""
     if (A := served(a)) is None or A.shape[-1] != A.shape[-2] or UPLO not in ("L", "U", "l", "u"):
         return _library.eigh(a, UPLO)
     lower = A if UPLO in "Ll" else A.swapaxes(-1, -2).conj()
@@ -230,28 +99,7 @@ def eigh(a: Any, UPLO: Any = "L") -> Any:
 def qr(a: Any, mode: Any = "reduced") -> Any:
     """As ``numpy.linalg.qr``, but the diagonal of R is not negative.
 
-    Parameters
-    ----------
-    a : array_like, shape (..., m, n)
-        The matrices.
-    mode : {"reduced", "complete", "r", "raw"}, default "reduced"
-        "raw", and "complete" for tall matrices, go to NumPy and keep its signs.
-
-    Returns
-    -------
-    Q, R : numpy.ndarray
-        Of shapes (..., m, k) and (..., k, n) for k = min(m, n), if reduced. "r" gives R alone.
-
-    Raises
-    ------
-    numpy.linalg.LinAlgError
-        NumPy's own, as for fewer than two axes.
-
-    Examples
-    --------
-    >>> from torchsketch.compat import numpy as la
-    >>> la.qr([[3.0], [4.0]], mode="r").round(6)
-    array([[5.]])
+    The mode "raw", and "complete" for tall matrices, go to NumPy and keep its signs.
     """
     A = served(a)
     if A is None or not (
@@ -264,35 +112,7 @@ def qr(a: Any, mode: Any = "reduced") -> Any:
 
 @standing_in(_library)
 def matrix_rank(A: Any, tol: Any = None, hermitian: bool = False, *, rtol: Any = None) -> Any:
-    """As ``numpy.linalg.matrix_rank``.
-
-    Parameters
-    ----------
-    A : array_like, shape (..., m, n)
-        The matrices.
-    tol : float, optional
-        The absolute cutoff for singular values.
-    hermitian : bool, default False
-        Take the matrices to be Hermitian.
-    rtol : float, optional
-        In place of `tol`, the relative one; by default eps times the longer side.
-
-    Returns
-    -------
-    numpy.ndarray of int, shape (...)
-        The ranks.
-
-    Raises
-    ------
-    ValueError
-        NumPy's own, if both cutoffs are given.
-
-    Examples
-    --------
-    >>> from torchsketch.compat import numpy as la
-    >>> int(la.matrix_rank([[1.0, 2.0], [2.0, 4.0]]))
-    1
-    """
+    """As ``numpy.linalg.matrix_rank``."""
     given, cutoffs = served(A), [x for x in (tol, rtol) if x is not None]
     if given is None or hermitian or len(cutoffs) > 1 or not all(map(is_cutoff, cutoffs)):
         return _library.matrix_rank(A, tol, hermitian, **({} if rtol is None else {"rtol": rtol}))

@@ -1,4 +1,7 @@
-"""`scipy.linalg`, with our solvers behind its signatures. Its other names are here unchanged."""
+"""`scipy.linalg`, with our solvers behind its signatures. Its other names are here unchanged.
+
+SciPy's own docstrings describe the arguments, results and errors, and these say what differs.
+"""
 
 from __future__ import annotations
 
@@ -29,35 +32,7 @@ def pinv(
     return_rank: bool = False,
     check_finite: bool = True,
 ) -> Any:
-    """As ``scipy.linalg.pinv``, whose cutoff is the sum of the absolute and the relative one.
-
-    Parameters
-    ----------
-    a : array_like, shape (..., m, n)
-        The matrices.
-    atol, rtol : float, optional
-        The cutoffs; by default 0, and eps times the longer side.
-    return_rank : bool, default False
-        Also return the rank.
-    check_finite : bool, default True
-        Raise for NaN or inf.
-
-    Returns
-    -------
-    numpy.ndarray, shape (..., n, m)
-        The pseudoinverses; with `return_rank`, a pair of them and the ranks.
-
-    Raises
-    ------
-    ValueError
-        SciPy's own, as for NaN or shapes that do not fit.
-
-    Examples
-    --------
-    >>> from torchsketch.compat import scipy as la
-    >>> la.pinv([[4.0]])
-    array([[0.25]])
-    """
+    """As ``scipy.linalg.pinv``, whose cutoff is the sum of the absolute and the relative one."""
     if (A := served(a)) is None or not all(x is None or is_cutoff(x) for x in (atol, rtol)):
         return _library.pinv(
             a, atol=atol, rtol=rtol, return_rank=return_rank, check_finite=check_finite
@@ -81,37 +56,7 @@ def lstsq(
 ) -> Any:
     """As ``scipy.linalg.lstsq``. The singular values are computed when they are first read.
 
-    Parameters
-    ----------
-    a : array_like, shape (m, n)
-        One matrix. A batch goes to SciPy.
-    b : array_like, shape (m,) or (m, k)
-        The right-hand sides.
-    cond : float, optional
-        The relative cutoff; by default eps.
-    overwrite_a, overwrite_b : bool, default False
-        Allows SciPy to change the input. We never do.
-    check_finite : bool, default True
-        Raise for NaN or inf.
-    lapack_driver : {"gelsd", "gelsy", "gelss"}, optional
-        Decides only which results are given. The rank is always that of the singular values.
-
-    Returns
-    -------
-    tuple
-        The solution, the squared residuals, the rank and the singular values. The residuals are
-        empty unless a is tall and of full rank. "gelsy" gives none, and no singular values.
-
-    Raises
-    ------
-    ValueError
-        SciPy's own, as for NaN or shapes that do not fit.
-
-    Examples
-    --------
-    >>> from torchsketch.compat import scipy as la
-    >>> la.lstsq([[3.0], [4.0]], [6.0, 8.0])[0].round(6)
-    array([2.])
+    With every driver the rank is that of the singular values. A batch goes to SciPy.
     """
     system, is_plain = served_system(a, b), cond is None or is_cutoff(cond)
     if system is None or not is_plain or lapack_driver not in (None, "gelsd", "gelss", "gelsy"):
@@ -126,8 +71,8 @@ def lstsq(
 
 def _overflows(A: Any, full_matrices: bool) -> bool:
     """Whether U or Vh is beyond LAPACK's 32-bit indices, which SciPy refuses."""
-    short, long = sorted(A.shape[-2:])
-    return bool(long * (long if full_matrices else short) > np.iinfo(np.int32).max)
+    min_dim, max_dim = sorted(A.shape[-2:])
+    return bool(max_dim * (max_dim if full_matrices else min_dim) > np.iinfo(np.int32).max)
 
 
 @standing_in(_library)
@@ -141,37 +86,7 @@ def svd(
 ) -> Any:
     """As ``scipy.linalg.svd``, but for the signs of the vectors.
 
-    Parameters
-    ----------
-    a : array_like, shape (..., m, n)
-        The matrices.
-    full_matrices : bool, default True
-        Make U and Vh square.
-    compute_uv : bool, default True
-        If false, return S alone.
-    overwrite_a : bool, default False
-        Allows SciPy to change the input. We never do.
-    check_finite : bool, default True
-        Raise for NaN or inf.
-    lapack_driver : {"gesdd", "gesvd"}, default "gesdd"
-        With "gesvd", which is chosen for matrices that "gesdd" fails on, the call goes to SciPy.
-
-    Returns
-    -------
-    U, S, Vh : numpy.ndarray
-        Of shapes (..., m, m), (..., k) and (..., n, n) for k = min(m, n); or with k vectors each,
-        without `full_matrices`.
-
-    Raises
-    ------
-    ValueError
-        SciPy's own, as for NaN or shapes that do not fit.
-
-    Examples
-    --------
-    >>> from torchsketch.compat import scipy as la
-    >>> la.svd([[3.0, 4.0]])[2][0].round(6)
-    array([0.6, 0.8])
+    The driver "gesvd", which is chosen for matrices that "gesdd" fails on, goes to SciPy.
     """
     A = served(a)
     if A is None or lapack_driver != "gesdd" or (compute_uv and _overflows(A, full_matrices)):
@@ -182,33 +97,7 @@ def svd(
 
 
 def svdvals(a: Any, overwrite_a: bool = False, check_finite: bool = True) -> Any:
-    """As ``scipy.linalg.svdvals``.
-
-    Parameters
-    ----------
-    a : array_like, shape (..., m, n)
-        The matrices.
-    overwrite_a : bool, default False
-        Allows SciPy to change the input. We never do.
-    check_finite : bool, default True
-        Raise for NaN or inf.
-
-    Returns
-    -------
-    numpy.ndarray, shape (..., min(m, n))
-        The singular values, in descending order.
-
-    Raises
-    ------
-    ValueError
-        SciPy's own, as for NaN or shapes that do not fit.
-
-    Examples
-    --------
-    >>> from torchsketch.compat import scipy as la
-    >>> la.svdvals([[3.0, 4.0]]).round(6)
-    array([5.])
-    """
+    """As ``scipy.linalg.svdvals``."""
     return svd(a, compute_uv=False, overwrite_a=overwrite_a, check_finite=check_finite)
 
 
@@ -229,42 +118,7 @@ def eigh(
 ) -> Any:
     """As ``scipy.linalg.eigh``, but for the signs of the vectors.
 
-    Parameters
-    ----------
-    a : array_like, shape (..., n, n)
-        The matrices.
-    b : array_like, shape (..., n, n), optional
-        The second matrix of a generalized problem, which goes to SciPy.
-    lower : bool, default True
-        Read the lower triangle, and not the upper.
-    eigvals_only : bool, default False
-        Return the values alone, from SciPy.
-    overwrite_a, overwrite_b : bool, default False
-        Allows SciPy to change the input. We never do.
-    type : {1, 2, 3}, default 1
-        The form of a generalized problem.
-    check_finite : bool, default True
-        Raise for NaN or inf.
-    subset_by_index, subset_by_value : pair, optional
-        The eigenvalues to find. With either, the call goes to SciPy.
-    driver : str, optional
-        LAPACK's routine. With one, the call goes to SciPy.
-
-    Returns
-    -------
-    eigenvalues, eigenvectors : numpy.ndarray
-        Ascending values (..., n), and vectors as the columns of (..., n, n).
-
-    Raises
-    ------
-    ValueError
-        SciPy's own, as for NaN or shapes that do not fit.
-
-    Examples
-    --------
-    >>> from torchsketch.compat import scipy as la
-    >>> la.eigh([[2.0, 1.0], [1.0, 2.0]])[0].round(6)
-    array([1., 3.])
+    Generalized problems, subsets, `eigvals_only` and a chosen `driver` go to SciPy.
     """
     A, is_plain = served(a), all(x is None for x in (b, subset_by_index, subset_by_value, driver))
     if A is not None and is_plain and A.shape[-1] == A.shape[-2] and type == 1 and not eigvals_only:
@@ -295,38 +149,8 @@ def qr(
 ) -> Any:
     """As ``scipy.linalg.qr``, but in a batch that we take, the diagonal of R is not negative.
 
-    Parameters
-    ----------
-    a : array_like, shape (..., m, n)
-        The matrices. A single one goes to SciPy, so that its signs fit those of ``qr_multiply``
-        and of every mode.
-    overwrite_a : bool, default False
-        Allows SciPy to change the input. We never do.
-    lwork : int, optional
-        The size of LAPACK's workspace. With one, the call goes to SciPy.
-    mode : {"full", "r", "economic", "raw"}, default "full"
-        We take "economic", and "full" and "r" unless a is tall. SciPy takes the rest, with its
-        signs.
-    pivoting : bool, default False
-        Also return the pivots, from SciPy.
-    check_finite : bool, default True
-        Raise for NaN or inf.
-
-    Returns
-    -------
-    tuple of numpy.ndarray
-        Q and R; or for "r", R alone.
-
-    Raises
-    ------
-    ValueError
-        SciPy's own, as for NaN or shapes that do not fit.
-
-    Examples
-    --------
-    >>> from torchsketch.compat import scipy as la
-    >>> la.qr([[[3.0], [4.0]]], mode="economic")[1].round(6)
-    array([[[5.]]])
+    A single matrix goes to SciPy, so that its signs fit those of ``qr_multiply`` and of every mode.
+    So do `pivoting`, `lwork`, "raw", and "full" or "r" for tall matrices.
     """
     A = None if pivoting or lwork is not None else served(a)
     if A is not None and A.ndim > 2:

@@ -94,8 +94,8 @@ def penrose_residuals(A: ArrayLike, X: ArrayLike | LowRank, /) -> PenroseResidua
     AXA, XAX = (
         (matmul(A, small), matmul(small, X)) if n <= m else (matmul(small, A), matmul(X, small))
     )
-    found = relative_error(AXA, A), relative_error(XAX, X), _asymmetry(A, X), _asymmetry(X, A)
-    return PenroseResiduals(*(backend.cast(x, backend.real_dtype(dtype)) for x in found))
+    residuals = relative_error(AXA, A), relative_error(XAX, X), _asymmetry(A, X), _asymmetry(X, A)
+    return PenroseResiduals(*(backend.cast(x, backend.real_dtype(dtype)) for x in residuals))
 
 
 def _special_solutions(R: Array, columns: Array) -> Array:

@@ -39,15 +39,15 @@ class Subspaces(NamedTuple):
 
 
 def _common_rank(ranks: Any) -> int:
-    found = np.unique(ranks).tolist()
-    if -1 in found:
+    distinct = np.unique(ranks).tolist()
+    if -1 in distinct:
         raise ValueError("A holds NaN or inf, so it has no rank; remove those entries")
-    if len(found) > 1:
+    if len(distinct) > 1:
         raise ValueError(
-            f"the items of A have the ranks {found}, so their results differ in shape; "
+            f"the items of A have the ranks {distinct}, so their results differ in shape; "
             "call with one item at a time"
         )
-    return int(found[0]) if found else 0
+    return int(distinct[0]) if distinct else 0
 
 
 def _independent_columns(A: Any, rtol: float) -> list[int] | None:

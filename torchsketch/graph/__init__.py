@@ -1,5 +1,6 @@
 """Laplacian pseudoinverses and effective resistance (Section 6.2 of the paper)."""
 
+from torchsketch._core import publish as _publish
 from torchsketch.graph._bounds import compare_resistances, resistance_bounds
 from torchsketch.graph._currents import solve_circuit
 from torchsketch.graph._inverse import (
@@ -54,3 +55,4 @@ __all__ = [
     "solve_circuit",
     "sparsify",
 ]
+_publish(__name__)

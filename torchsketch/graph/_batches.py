@@ -26,12 +26,12 @@ class Group(NamedTuple):
 
 
 def scales_of(rows: HostArray) -> HostArray:
-    """For each row, a power of two near its largest entry."""
+    """Return a power of two near the largest entry of each row."""
     return np.ldexp(0.5, np.frexp(np.max(np.abs(rows), axis=1, keepdims=True, initial=0))[1])
 
 
 def _keep_the_structure(topology: Topology, rows: HostArray) -> HostArray:
-    """Which weightings have no short circuit, and no zeros that cut the graph."""
+    """Return which weightings have no short circuit, and no zeros that cut the graph."""
     keep = np.asarray(np.isfinite(rows).all(axis=1))
     doubtful = np.flatnonzero(~rows.all(axis=1))
     if len(doubtful):
@@ -54,7 +54,7 @@ def groups(
     *,
     warns: bool = True,
 ) -> Iterator[Group]:
-    """Those of weights (..., m). An item with another structure than the graph's is on its own."""
+    """Yield the groups of weights (..., m). An item that changes the structure is on its own."""
     host = backend_of(weights).to_host(weights).astype(float)
     require_conductances(host, topology.edges, shorts=True)
     count = math.prod(host.shape[:-1])

@@ -33,7 +33,7 @@ _MOST_COUNTED_HOPS, _ARCS_PER_SECOND = 32, 5e6
 
 
 def _two_nodes(circuit: Circuit, W: Any, pairs: HostArray) -> tuple[HostArray, HostArray]:
-    """Theorem 8: the direct link, beside the two nodes' other links in series through the rest."""
+    """Return the bounds of Theorem 8: the direct link, beside the nodes' other links in series."""
     topology, degrees = circuit.topology, W.sum(axis=1)
     direct = np.append(circuit.weights, 0)[topology.links_of(pairs)]
     others = np.maximum(degrees[pairs] - direct[:, None], 0)
@@ -80,7 +80,7 @@ class _Surroundings:
         return reach
 
     def bounds(self, pairs: HostArray) -> HostArray:
-        """Resistances with all other nodes shorted into one, which is L_SS, and cut away."""
+        """Return the resistances with all other nodes joined (L_SS), and with them removed."""
         size, count, reach = len(self._counts), len(pairs), self._reach(pairs)
         # Each pair gets its own copy of the nodes that it reaches, and one more for all the others.
         nodes, owner = reach.indices, np.repeat(np.arange(count), np.diff(reach.indptr))
@@ -92,9 +92,9 @@ class _Surroundings:
         if is_hub.any():
             # What leaves a hub is a difference. More of it only lowers the lower bound.
             within = np.bincount(edges.ravel(), weights.repeat(2), len(keys))
-            is_whole = np.bincount(edges.ravel(), minlength=len(keys)) == self._counts[nodes]
+            has_all_edges = np.bincount(edges.ravel(), minlength=len(keys)) == self._counts[nodes]
             degrees = self._degrees[nodes] * (1 + 2 * np.finfo(float).eps * self._counts[nodes])
-            leaks = np.where(is_hub, np.where(is_whole, 0, degrees - within), leaks)
+            leaks = np.where(is_hub, np.where(has_all_edges, 0, degrees - within), leaks)
         leaking = np.flatnonzero(leaks)
         outwards = np.stack([leaking, len(keys) + owner[leaking]], axis=1)
         ends = np.searchsorted(keys, np.arange(count)[:, None] * size + pairs)
@@ -116,7 +116,7 @@ def _neighbourhoods(circuit: Circuit, W: Any, pairs: HostArray, hops: int) -> Ho
 
 
 def _global_bound(circuit: Circuit, W: Any, pairs: HostArray) -> HostArray:
-    """The length of a path, a shortest one if the pairs are few, or else 2 / lambda_2."""
+    """Return the length of a path, a shortest one if the pairs are few, or else 2 / lambda_2."""
     from scipy.sparse.csgraph import dijkstra
 
     lengths = W.copy()
@@ -188,8 +188,8 @@ def resistance_bounds(
     (array([1.5]), array([2.]))
     """
     wanted, hops = pairs_of(g, pairs), whole_number("hops", hops)
-    found = [_bounds(x.circuit, wanted, hops) for x in groups(g._topology, g._conductances())]
-    both = np.array(found).reshape(*g.weights.shape[:-1], 2, len(wanted))
+    of_groups = [_bounds(x.circuit, wanted, hops) for x in groups(g._topology, g._conductances())]
+    both = np.array(of_groups).reshape(*g.weights.shape[:-1], 2, len(wanted))
     return g._result(both[..., 0, :]), g._result(both[..., 1, :])
 
 

@@ -45,7 +45,7 @@ class Accuracy(NamedTuple):
     sketch: Probes | None = None
 
     def of_diagonal(self, topology: Topology) -> Problem:
-        """The exact diagonal costs as much as n pairs."""
+        """Return the problem of the diagonal of L^+, which costs as much as n pairs if exact."""
         problem = problem_of(topology, topology.single.size)
         return problem._replace(method="auto", probes=self.sketch.count) if self.sketch else problem
 
@@ -70,7 +70,7 @@ class Circuit(Weighting):
         self._lock = threading.Lock()
 
     def expect(self, seconds: float, remedy: str) -> None:
-        """Warns, once, if what is about to start is long."""
+        """Warn, once, if what is about to start is long."""
         if warn_if_long(seconds * self.repeats, remedy):
             self.repeats = 0
 
@@ -82,11 +82,11 @@ class Circuit(Weighting):
         )
 
     def without_shorts(self, pairs: HostArray) -> tuple[Circuit, HostArray]:
-        """An equivalent circuit of finite weights, and these pairs in it."""
+        """Return an equivalent circuit of finite weights, and these pairs in it."""
         return self, pairs
 
     def solver(self, direct: bool) -> Solver:
-        """With an exact factor, or with an approximate one."""
+        """Return the solver with an exact factor if `direct`, and else with an approximate one."""
         import scipy.sparse
 
         topology = self.topology
@@ -118,7 +118,7 @@ class Circuit(Weighting):
         return x.reshape(self.topology.copies, len(x) // self.topology.copies, *x.shape[1:])
 
     def solve(self, currents: HostArray, solves: float = 0) -> HostArray:
-        """L^+ currents (n, k), where `solves` right-hand sides are expected in all."""
+        """Return L^+ currents (n, k), where `solves` right-hand sides are expected in all."""
         if not currents.size:
             return currents
         finite: Any = np.isfinite(self._by_copies(currents)).all(axis=1)
@@ -134,7 +134,7 @@ class Circuit(Weighting):
         return np.where(finite, self.topology.centred(x), np.nan)
 
     def _unit_potentials(self, pairs: HostArray) -> Iterator[tuple[slice, HostArray]]:
-        """The potentials of a unit current between each pair (copies, k, 2), a few at a time."""
+        """Yield the potentials of unit currents between pairs (copies, k, 2), a few at a time."""
         count = pairs.shape[1]
         for first in range(0, count, AT_ONCE):
             some = slice(first, first + AT_ONCE)
@@ -142,7 +142,7 @@ class Circuit(Weighting):
             self.progress(min(some.stop / count, 1))
 
     def _route(self, pairs: Pairs, accuracy: Accuracy) -> Route:
-        """Once any warning of its time has been given."""
+        """Return the route for these pairs, after any warning of its time."""
         problem = accuracy.problem(pairs)
         route = choose_route(problem)
         if route is Route.SKETCH and accuracy.sketch:
@@ -198,14 +198,14 @@ class Circuit(Weighting):
         return sketch.embedding(self)
 
     def _sketch_of_diagonal(self, accuracy: Accuracy) -> Probes | None:
-        """If one is allowed and cheaper."""
+        """Return the probes for the diagonal of L^+, if a sketch is allowed and is cheaper."""
         is_cheaper = (
             accuracy.sketch and choose_route(accuracy.of_diagonal(self.topology)) is Route.SKETCH
         )
         return accuracy.sketch if is_cheaper else None
 
     def _to_roots(self) -> tuple[HostArray, HostArray, Pairs]:
-        """Each node's root (the last of its component), the other nodes, and their pairs."""
+        """Return each node's root (the last of its component), the other nodes, and their pairs."""
         topology = self.topology
         remedy = "pass eps=, or use resistance_embedding"
         pattern = require_factor(plain_pattern(topology), "diag(L+)", remedy)
@@ -218,7 +218,7 @@ class Circuit(Weighting):
         return self.solve((root == np.arange(len(root)))[:, None] * 1.0, self.topology.single.size)
 
     def diagonal(self, accuracy: Accuracy, groups: HostArray | None = None) -> HostArray:
-        """That of L^+, or its sum over each group of nodes.
+        """Return the diagonal of L^+, or its sum over each group of nodes.
 
         Exactly, it follows from R(v, root) = L+(v, v) + L+(root, root) - 2 L+(v, root).
         """

@@ -12,7 +12,7 @@ from torchsketch.graph.structure import Topology, sums_by, tiled_nodes
 
 
 def _contracted(circuit: Circuit, terminal: HostArray) -> tuple[Circuit, HostArray]:
-    """With the nodes of `terminal` as one, and the ends of each short. And where each node is."""
+    """Return the circuit with `terminal` and each short circuit as one node, and the node map."""
     topology, single = circuit.topology, circuit.topology.single
     shorts = topology.links[np.isinf(circuit.weights)]  # A tiled graph has none.
     size, index = single.joined(
@@ -36,7 +36,7 @@ class Shorted(Circuit):
         return self._inner, self._index[pairs]
 
     def solves_directly(self, solves: float) -> bool:
-        """That is for the inner circuit to decide; this one has no solver."""
+        """Return True, as only the inner circuit has a solver to choose."""
         return True
 
     def solve(self, currents: HostArray, solves: float = 0) -> HostArray:
@@ -69,7 +69,7 @@ class Shorted(Circuit):
         return self.topology.centred(self._inner.embedding(sketch)[self._index])
 
     def _sketch_of_diagonal(self, accuracy: Accuracy) -> Probes | None:
-        """Its mean is over the nodes as they were, which the sketch does not know."""
+        """Return None, as the mean is over the original nodes, which a sketch does not know."""
         return None
 
 
@@ -83,7 +83,7 @@ class Grounded:
         self._is_held = np.isin(components, components[topology.tile(fixed)])[:, None]
 
     def solve(self, currents: HostArray, solves: float = 0) -> HostArray:
-        """The potentials. On a component that has no such node, they are L^+ currents."""
+        """Return the potentials. On a component that has no such node, they are L^+ currents."""
         centred, copies, nodes = (
             self.topology.centred,
             self.topology.copies,

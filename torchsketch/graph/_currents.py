@@ -22,7 +22,7 @@ from torchsketch.graph.structure import Graph, Topology, node_list, require_grap
 
 
 def _at_nodes(values: Array, fixed: HostArray, size: int) -> Array:
-    """The values (..., k) at the fixed nodes, and zero at the others."""
+    """Return the values (..., k) at the fixed nodes, and zero at the others."""
     backend, places = backend_of(values), np.full(size, len(fixed))
     places[fixed] = np.arange(len(fixed))
     padded = backend.xp.concat([values, backend.full((*values.shape[:-1], 1), 0, values)], axis=-1)
@@ -43,7 +43,7 @@ class _Shorts:
         return self._weights * differences(potentials, self._topology.edges)
 
     def extended(self, held: Array) -> Array:
-        """The fixed potentials, also at the nodes that are shorted to fixed ones."""
+        """Return the fixed potentials, also at the nodes that are shorted to fixed ones."""
         backend = backend_of(held)
         held = held - self._potentials(outflow(self._topology, self._flows(held)))
         if backend.is_concrete(held) and 0 not in held.shape:
@@ -57,14 +57,14 @@ class _Shorts:
         return held
 
     def carrying(self, currents: Array) -> Array:
-        """The flows in which they take these currents away."""
+        """Return the flows in which the short circuits take these currents away."""
         return self._flows(self._potentials(currents))
 
 
 def _arguments(
     g: Graph, currents: Any, fixed: Any, potentials: Any
 ) -> tuple[HostArray, Array, Array, Any]:
-    """The fixed nodes, the currents and their potentials as arrays, and the results' dtype."""
+    """Return the fixed nodes, the currents and their potentials, and the results' dtype."""
     if fixed is None and potentials is not None:
         raise ValueError("potentials are those of the nodes in fixed, which is not given")
     if fixed is None and currents is None:

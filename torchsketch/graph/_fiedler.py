@@ -21,7 +21,7 @@ _MOST_STEPS, _RESIDUAL = 3000, 1e-7
 
 
 def _by_lobpcg(circuit: Circuit) -> tuple[float, HostArray] | None:
-    """Each step applies the preconditioner once, where a solve would some dozens of times."""
+    """Return the eigenpair by LOBPCG, which applies the preconditioner only once in each step."""
     from scipy.sparse.linalg import lobpcg
 
     solving = seconds_of(Route.CONJUGATE_GRADIENTS, problem_of(circuit.topology, _LANCZOS_SOLVES))
@@ -68,8 +68,8 @@ def fiedler(circuit: Circuit) -> tuple[float, HostArray]:
         return math.inf, np.zeros(size)
     if size <= _MOST_DENSE_NODES:
         values, vectors = np.linalg.eigh(circuit.solve(np.eye(size)))
-    elif not circuit.solves_directly(_LANCZOS_SOLVES) and (found := _by_lobpcg(circuit)):
-        return found
+    elif not circuit.solves_directly(_LANCZOS_SOLVES) and (eigenpair := _by_lobpcg(circuit)):
+        return eigenpair
     else:
         inverse = LinearOperator(
             (size, size), lambda x: circuit.solve(x.reshape(-1, 1), _LANCZOS_SOLVES), dtype=float

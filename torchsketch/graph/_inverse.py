@@ -202,8 +202,8 @@ def resistance_matrix(g: Graph, *, rank: int | None = None, seed: int | None = N
         return backend.xp.reshape(R, (*R.shape[:-1], n, n))
     topology = next(g._topology.weightings(g._single("a sketched resistance matrix")[None]))[0]
     P = topology.centred(gaussian(n, rank, seed=seed).to_dense())
-    found = sketched_pinv(g.laplacian(), method="nystrom", P=P, Q=P, seed=0)
-    X, labels = found.to_dense(), topology.components
+    inverse = sketched_pinv(g.laplacian(), method="nystrom", P=P, Q=P, seed=0)
+    X, labels = inverse.to_dense(), topology.components
     R = np.diag(X)[:, None] + np.diag(X) - X - X.T
     return g._result(np.where(labels[:, None] == labels, R, math.inf))
 

@@ -15,7 +15,7 @@ from torchsketch.graph.structure import require_conductances
 
 
 def _for_kernel(x: Array) -> Array:
-    """In float64 and laid out by rows, on its GPU or else on the host."""
+    """Return x in float64 and laid out by rows, on its GPU or else on the host."""
     backend = backend_of(x)
     if backend.place(x) != "cuda":
         return np.ascontiguousarray(backend.to_host(x), float)
@@ -27,7 +27,7 @@ def _for_kernel(x: Array) -> Array:
 def by_dense_kernel(
     quantity: Quantity, weights: Array, cotangent: Array | None = None
 ) -> Array | None:
-    """The values, or with their cotangent the gradient. None if that kernel does not serve."""
+    """Return the values, or for a cotangent the gradient; None if that kernel does not serve."""
     subject, backend = quantity.subject, backend_of(weights)
     topology, has_work = subject.topology, math.prod(weights.shape) and quantity.query.size
     if not (has_work and takes_dense_kernel(topology, quantity.accuracy.method)):
@@ -45,9 +45,9 @@ def by_dense_kernel(
     key = "small graphs", kind, there.name, kernel.card and there.cuda_index(given)
     if key not in cache:
         cache[key] = SmallGraphs(topology, kind, subject.pairs, given)
-    found = cache[key].run(kernel, given, None if cotangent is None else _for_kernel(cotangent))
+    output = cache[key].run(kernel, given, None if cotangent is None else _for_kernel(cotangent))
     if subject.progress:
         subject.progress(1)
     if there is backend:
-        return backend.cast(found, weights.dtype)
-    return backend.from_host(found, weights, weights.dtype)
+        return backend.cast(output, weights.dtype)
+    return backend.from_host(output, weights, weights.dtype)

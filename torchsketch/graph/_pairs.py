@@ -28,7 +28,7 @@ class Pairs:
 
     @cached_property
     def _centres(self) -> HostArray:
-        """Whether a node is in all the distant pairs of its component, and there are many.
+        """Return whether each node is in all of the many distant pairs of its component.
 
         If it is eliminated last, they add only one entry to each column.
         """

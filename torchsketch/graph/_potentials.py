@@ -72,7 +72,7 @@ class Factored:
         return last[1]
 
     def solve(self, weights: Array, currents: Array, *, must_balance: bool = False) -> Array:
-        """The potentials of currents (..., n, k). The two batches broadcast."""
+        """Return the potentials of currents (..., n, k). The two batches broadcast."""
         backend, (*batch, n, k) = backend_of(currents), currents.shape
         xp, count = backend.xp, math.prod(batch)
         if weights.ndim == 1 and batch:  # One factor serves them all.
@@ -119,7 +119,7 @@ def _solve(call: Call) -> Arrays:
 
 
 def differences(x: Array, edges: Array, axis: int = -1) -> Array:
-    """From each edge's first node to its second."""
+    """Return the drop in x from each edge's first node to its second."""
     backend = backend_of(x)
     xp = backend.xp
     edges = backend.from_host(edges, x) if isinstance(edges, np.ndarray) else edges
@@ -169,6 +169,6 @@ _OUTFLOW = Primitive(
 
 
 def outflow(topology: Topology, flows: Array) -> Array:
-    """The net current (..., n) that leaves each node, for those (..., m) along the edges."""
+    """Return the net current (..., n) that leaves each node, for those (..., m) along the edges."""
     context = Context((topology.edges, topology.edges[:0]), topology)
     return by_parts(lambda x: _OUTFLOW([x], _Settings(topology.size), context)[0], flows)

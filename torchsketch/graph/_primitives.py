@@ -72,8 +72,8 @@ def _quantity(call: Call) -> Quantity:
 
 def _value(call: Call) -> Arrays:
     quantity, (weights,) = _quantity(call), call.operands
-    if (found := by_dense_kernel(quantity, weights)) is not None:
-        return [found]
+    if (output := by_dense_kernel(quantity, weights)) is not None:
+        return [output]
     subject, shape = quantity.subject, _describe_value(call)[0][0]
     values = np.empty((math.prod(shape[:-1]), call.settings.size))
     for items, circuit, _, scales in groups(
@@ -91,8 +91,8 @@ def _describe_value(call: Call) -> Layouts:
 
 def _pullback(call: Call) -> Arrays:
     quantity, (weights, cotangent) = _quantity(call), call.operands
-    if (found := by_dense_kernel(quantity, weights, cotangent)) is not None:
-        return [found]
+    if (output := by_dense_kernel(quantity, weights, cotangent)) is not None:
+        return [output]
     count, topology = math.prod(weights.shape[:-1]), quantity.subject.topology
     rows = call.backend.to_host(cotangent).astype(float).reshape(count, call.settings.size)
     gradient = np.zeros((count, weights.shape[-1]))
@@ -135,11 +135,11 @@ _VALUE = Primitive(
 
 
 def answer(query: Query, context: Context, conductances: Array) -> Array:
-    """The values (..., query.size) for conductances (..., m)."""
+    """Return the values (..., query.size) for conductances (..., m)."""
     return _VALUE([conductances], query, context)[0]
 
 
 def answer_for(g: Graph, kind: int, size: int, sketch: Probes | None = None) -> Array:
-    """The same for a query without pairs, in the dtype to compute in."""
+    """Return the answer to a query without pairs, in the dtype to compute in."""
     query = Query(kind, g.num_nodes, size).allowing("auto" if sketch else "exact", sketch)
     return answer(query, context_of(Subject(g._topology)), g._conductances())

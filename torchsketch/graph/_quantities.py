@@ -86,20 +86,20 @@ class Subject:
         self.cache: dict[Any, Any] = {}
 
     def tiled(self, copies: int) -> Subject:
-        topology, found = self.topology.tiled(copies), self.cache.get("tiled")
-        if found is None or found.topology is not topology:
-            found = self.cache["tiled"] = Subject(topology, topology.tile(self.pairs))
-            found.pooled = self.pooled
-        return found
+        topology, tiling = self.topology.tiled(copies), self.cache.get("tiled")
+        if tiling is None or tiling.topology is not topology:
+            tiling = self.cache["tiled"] = Subject(topology, topology.tile(self.pairs))
+            tiling.pooled = self.pooled
+        return tiling
 
     def sorted_pairs(self, topology: Topology) -> _SortedPairs:
-        """Zero weights may leave a weighting with another topology than the graph's."""
-        found = self._sorted
-        if found is None or found.solved.topology is not topology:
+        """Return the pairs sorted for a topology, which zero weights may have changed."""
+        sorted_pairs = self._sorted
+        if sorted_pairs is None or sorted_pairs.solved.topology is not topology:
             apart, live = topology.separates(self.pairs)
             solved = Pairs(topology, self.pairs.compress(live, axis=0))
-            found = self._sorted = _SortedPairs(apart, live, solved)
-        return found
+            sorted_pairs = self._sorted = _SortedPairs(apart, live, solved)
+        return sorted_pairs
 
 
 class Quantity:
@@ -110,7 +110,7 @@ class Quantity:
         self.accuracy = query.accuracy(like, subject.pooled)
 
     def tiled(self, copies: int) -> Quantity:
-        """The same of each copy, one after the other."""
+        """Return this quantity of each copy, one after the other."""
         if copies == 1:
             return self
         query = replaced(self.query, nodes=copies * self.query.nodes, size=copies * self.query.size)
@@ -120,26 +120,26 @@ class Quantity:
         return self.accuracy.of_diagonal(self.subject.topology)
 
     def at_once(self) -> int:
-        """How many weightings to solve together."""
+        """Return how many weightings to solve together."""
         return weightings_at_once(self._problem(), self.subject.topology, self.query.size)
 
     def rescaled(self, values: HostArray, scales: HostArray) -> HostArray:
-        """What the values become if the weights are multiplied by `scales`."""
+        """Return what the values become if the weights are multiplied by `scales`."""
         return values / scales
 
     def varies(self) -> HostArray | bool:
-        """Which values depend on the weights, if those keep the graph's structure."""
+        """Return which values depend on the weights, if those keep the graph's structure."""
         return True
 
     def small_kind(self) -> SmallQuantity | None:
-        """What the dense kernel calls it, if it has it."""
+        """Return the dense kernel's name for this quantity, or None if it lacks it."""
         return None
 
     def value(self, circuit: Circuit) -> HostArray:
         raise NotImplementedError
 
     def pullback(self, circuit: Circuit, cotangent: HostArray) -> HostArray:
-        """In the weights of the links."""
+        """Return the gradient in the weights of the links."""
         raise NotImplementedError
 
 
@@ -177,7 +177,7 @@ class _CommuteTimes(_Resistances):
         return None
 
     def _volumes(self, circuit: Circuit) -> HostArray:
-        """For each pair; 1 if it lies across components."""
+        """Return the volume of each pair's component, or 1 for a pair across components."""
         require_no_shorts(circuit.weights, "a random walk")
         topology, pairs = circuit.topology, self.subject.pairs
         owners = topology.components[topology.links[:, 0]]
@@ -217,7 +217,7 @@ class _Farness(_Diagonal):
         return SmallQuantity.FARNESS if self.varies() else None
 
     def _plus_total(self, x: HostArray) -> HostArray:
-        """n x + sum(x), within each copy."""
+        """Return n x + sum(x), within each copy."""
         rows = x.reshape(self.subject.topology.copies, self.subject.topology.single.size)
         return (rows.shape[1] * rows + rows.sum(axis=1, keepdims=True)).ravel()
 
@@ -248,7 +248,7 @@ class _KirchhoffIndex(Quantity):
         return np.arange(topology.copies).repeat(topology.single.size)
 
     def _factors(self, topology: Topology) -> HostArray:
-        """For each node, the size of its group; or 0 if the weights leave that in pieces."""
+        """Return the size of each node's group, or 0 if the weights leave that in pieces."""
         sizes = np.bincount(self._groups())[self._groups()]
         return np.where(topology.component_sizes[topology.components] == sizes, sizes, 0)
 
@@ -267,7 +267,7 @@ class _KirchhoffIndex(Quantity):
 
 class _Connectivity(Quantity):
     def at_once(self) -> int:
-        """The eigensolvers take one matrix."""
+        """Return 1, as the eigensolvers take one matrix."""
         return 1
 
     def value(self, circuit: Circuit) -> HostArray:

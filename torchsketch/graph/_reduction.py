@@ -88,7 +88,7 @@ def contract(g: Graph, groups: Iterable[ArrayLike]) -> tuple[Graph, ArrayOut]:
 
 
 def _reduced_by_solves(circuit: Circuit, kept: HostArray) -> HostArray:
-    """The weights (k, k), as the currents into the others when each kept node alone is at 1."""
+    """Return the weights (k, k), as the currents into the others with each kept node at 1."""
     import scipy.sparse
 
     topology, live = circuit.topology, circuit.weights > 0
@@ -110,7 +110,7 @@ def _reduced_by_solves(circuit: Circuit, kept: HostArray) -> HostArray:
 def _reduced(
     topology: Topology, weightings: list[HostArray], kept: HostArray
 ) -> tuple[HostArray, list[HostArray]]:
-    """The links among the kept nodes, and their weights in each weighting."""
+    """Return the links among the kept nodes, and their weights in each weighting."""
     stop = topology.size - len(kept)
     pattern = Pattern(topology, with_last(elimination_order(topology), kept), topology.links[:0])
     problem = problem_of(topology)._replace(elimination_work=lambda: pattern.work)
@@ -124,11 +124,13 @@ def _reduced(
     warn_if_long(len(weightings) * (solving if by_solves else eliminating), _FEWER_NODES)
     if by_solves:
         pairs = np.triu_indices(len(kept), 1)
-        found = [_reduced_by_solves(Circuit(topology, x), kept)[pairs] for x in weightings]
-        return np.stack(pairs, axis=1), found
+        reduced_weights = [
+            _reduced_by_solves(Circuit(topology, x), kept)[pairs] for x in weightings
+        ]
+        return np.stack(pairs, axis=1), reduced_weights
     pattern = pattern.until(stop)
-    found = [pattern.remaining_weights(*pattern.factor(x)) for x in weightings]
-    return pattern.remaining_links(), found
+    reduced_weights = [pattern.remaining_weights(*pattern.factor(x)) for x in weightings]
+    return pattern.remaining_links(), reduced_weights
 
 
 @on_own_device
@@ -172,8 +174,8 @@ def kron_reduce(g: Graph, nodes: ArrayLike) -> Graph:
     require_no_shorts(conductances[..., topology.proper], "kron_reduce")
     batch = conductances.shape[:-1]
     weightings = [topology.link_weights(conductances[index]) for index in np.ndindex(*batch)]
-    links, found = _reduced(topology, weightings, kept)
-    weights = np.array(found).reshape(len(found), len(links))
+    links, reduced_weights = _reduced(topology, weightings, kept)
+    weights = np.array(reduced_weights).reshape(len(reduced_weights), len(links))
     live = weights.any(axis=0)
     return Graph.from_edges(
         links[live],

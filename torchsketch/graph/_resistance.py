@@ -49,7 +49,7 @@ def sketch_of(g: Graph, eps: float | None, probes: int | None, seed: int | None)
 def _asked_for(
     g: Graph, eps: float | None, probes: int | None, method: ResistanceMethod, seed: int | None
 ) -> tuple[ResistanceMethod, Probes | None]:
-    """The method, which stays "auto" only where `eps` leaves a choice, and the sketch if any."""
+    """Return the method and any sketch. It stays "auto" only where `eps` leaves a choice."""
     require_choice("method", method, get_args(ResistanceMethod))
     if method != "sketch" and eps is None and probes is None:
         return "exact" if method == "auto" else method, None
@@ -59,7 +59,7 @@ def _asked_for(
 def chosen_sketch(
     g: Graph, pairs: HostArray, eps: float | None, probes: int | None, seed: int | None
 ) -> Probes | None:
-    """The sketch that method="auto" takes, with all its probes; or None for an exact route."""
+    """Return the sketch that method="auto" takes, or None for an exact route."""
     method, sketch = _asked_for(g, eps, probes, "auto", seed)
     if sketch is None:
         return None

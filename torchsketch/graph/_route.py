@@ -59,7 +59,7 @@ _USUAL_SHARE_OF_PROBES = 0.25
 
 
 def seconds_of(route: Route, problem: Problem) -> float:
-    """An estimate, to within a factor of about three."""
+    """Return an estimate, to within a factor of about three."""
     size = problem.nodes + problem.links
     if route is Route.SKETCH:
         return problem.probes * (_PROBE_WORK * size + problem.pairs) / _WORK_PER_SECOND
@@ -73,7 +73,7 @@ def seconds_of(route: Route, problem: Problem) -> float:
 
 
 def warn_if_long(seconds: float, remedy: str) -> bool:
-    """Returns whether it did."""
+    """Warn if work will take long, and return whether it will."""
     if seconds > _PATIENT_SECONDS:
         units = [("days", 86400), ("hours", 3600), ("minutes", 60)]
         name, length = next((x for x in units if seconds >= 2 * x[1]), ("seconds", 1))
@@ -82,7 +82,7 @@ def warn_if_long(seconds: float, remedy: str) -> bool:
 
 
 def elimination_pays(problem: Problem, solves: float) -> bool:
-    """Whether a factorization is cheaper than that many iterative solves."""
+    """Return whether a factorization is cheaper than that many iterative solves."""
     iterating = _SOLVE_WORK * solves * (problem.nodes + problem.links)
     return problem.elimination_work() <= max(_NEGLIGIBLE_WORK, iterating)
 
@@ -109,7 +109,7 @@ AFTER_ELIMINATION = Route.TREE_PATHS
 
 
 def takes_dense_kernel(topology: Topology, method: ResistanceMethod) -> bool:
-    """Whether each component goes to a lane or a block, with no ordering and no sparse factor.
+    """Return whether each component goes to a lane or a block, with no sparse factor.
 
     That comes before all routes above. It costs less than a sketch of the same graphs, too.
     """
@@ -122,7 +122,7 @@ _MOST_TOGETHER = 2**20
 
 
 def weightings_at_once(problem: Problem, topology: Topology, more: int = 0) -> int:
-    """`more` counts any further numbers that each of them holds."""
+    """Return how many weightings fit in memory, if each also holds `more` numbers."""
     size = problem.nodes + problem.links + problem.pairs + more
     if 2 * size <= _MOST_TOGETHER and choose_route(problem) is not Route.SKETCH:
         size += int(plain_pattern(topology).starts[-1])
@@ -130,7 +130,7 @@ def weightings_at_once(problem: Problem, topology: Topology, more: int = 0) -> i
 
 
 def problem_of(topology: Topology, pairs: int = 0) -> Problem:
-    """That of one copy, which has that many pairs. So a weighting takes one route in any batch."""
+    """Return the problem of one copy with so many pairs, so that a batch changes no route."""
     single = topology.single
     largest = int(single.component_sizes.max(initial=0))
     return Problem(

@@ -43,7 +43,7 @@ def _rounds_in_single(B: Any) -> bool:
 
 
 def working_arrays(options: Sequence[Any], **given: Any) -> tuple[list[Array], Any, bool]:
-    """As `floating_arrays`, but also in double precision if an option or a list B needs that.
+    """Return what `floating_arrays` does, but in double if an option or a list B needs it.
 
     The last result is `Filter.single`.
     """

@@ -51,7 +51,10 @@ def constant_qr(A: Array) -> Arrays:
 
 
 def orthonormal_basis(Y: Array) -> Array:
-    """Orthonormal columns whose span contains that of Y. Past its rank they are arbitrary."""
+    """Return orthonormal columns whose span contains that of Y.
+
+    Past its rank they are arbitrary.
+    """
     backend = backend_of(Y)
     Q = constant_qr(Y)[0]
     if not backend.is_differentiated(Y) or Q.shape[-1] == Q.shape[-2]:
@@ -61,7 +64,7 @@ def orthonormal_basis(Y: Array) -> Array:
 
 
 def conditioned_basis(Y: Array) -> Array:
-    """As `orthonormal_basis`, but its columns may be only roughly orthonormal.
+    """Return columns that span those of Y, and are at least roughly orthonormal.
 
     That is enough between two steps of a power iteration. A long Y is whitened by the eigenvectors
     of Y'Y (Stathopoulos and Wu, 2002), unless that has lost the weakest directions.
@@ -76,7 +79,7 @@ def conditioned_basis(Y: Array) -> Array:
 
 
 def leading_vectors(B: Array, U: Array, sigma: Array, count: int, *, each: bool = False) -> Array:
-    """The first `count` columns of U, from the constant SVD of a B that is not tall.
+    """Return the first `count` columns of U, from the constant SVD of a B that is not tall.
 
     Derivatives follow the span of those columns, or with `each` the columns one by one. Where two
     singular values are equal, their vectors are arbitrary and do not turn into each other.

@@ -97,7 +97,7 @@ def kernel_name(operation: Operation, arguments: Arrays, settings: Any) -> str:
     operands = [x if x is None else backend_of(x).for_kernels(x) for x in operands]
     plan = Plan(operation, operands, settings, "unshared")
     if plan.routes[0] is Route.SPLIT:
-        block = plan.problem._replace(nrhs=block_width(plan.problem.short))
+        block = plan.problem._replace(nrhs=block_width(plan.problem.min_dim))
         plan = Plan(operation, operands, settings, routes_for(block))
     if plan.kernels is None:
         return "portable"

@@ -98,8 +98,8 @@ class Operation:
 
     def nrhs(self, call: Call) -> int | None:
         """Return the number of right-hand sides, or None if the operation has none."""
-        has_sides = len(self.operands) > 1 and self.operands[1].axes == "mk"
-        return call.operands[1].shape[-1] if has_sides else None
+        has_rhs = len(self.operands) > 1 and self.operands[1].axes == "mk"
+        return call.operands[1].shape[-1] if has_rhs else None
 
 
 @functools.cache

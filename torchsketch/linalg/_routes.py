@@ -21,6 +21,9 @@ SOLVER_TASKS = "pinv", "lstsq", "solves", "gradients"
 
 
 class Route(Enum):
+    # Enum's own hash is written in Python, and would take a tenth of the planning.
+    __hash__ = object.__hash__
+
     #: An axis has length zero, so there is nothing to factor.
     EMPTY = auto()
     #: Items that have one matrix are solved as the columns of one system.
@@ -93,11 +96,11 @@ class Problem(NamedTuple):
     by_batch: bool = False
 
     @property
-    def short(self) -> int:
+    def min_dim(self) -> int:
         return min(self.rows, self.columns)
 
     @property
-    def long(self) -> int:
+    def max_dim(self) -> int:
         return max(self.rows, self.columns)
 
 
@@ -110,6 +113,15 @@ ALGORITHMS: dict[Route, Algorithm] = {
     Route.ONE_MATRIX: "one matrix",
     Route.LANES: "lanes",
     Route.KERNEL: "general",
+}
+
+# The successors that do not depend on the problem. None follows a route that declines nothing.
+_FIXED_SUCCESSORS = {
+    Route.LANES: Route.HOUSEHOLDER,
+    Route.KERNEL: Route.HOUSEHOLDER,
+    Route.HOUSEHOLDER: Route.DROP_FIRST,
+    Route.DROP_FIRST: Route.SORTED,
+    **dict.fromkeys([Route.SORTED, Route.EMPTY, Route.SHARED, Route.SPLIT, Route.DENSIFY]),
 }
 
 # Up to these sizes nothing is faster than a matrix in each SIMD lane. The last counts the entries
@@ -186,22 +198,22 @@ def slab_rows(columns: int) -> int:
 
 def can_shrink(rows: int, columns: int) -> bool:
     """Return whether a sketch would have at most half as many rows."""
-    short, long = sorted((rows, columns))
-    return short > 0 and long >= 2 * least_rows(short)
+    min_dim, max_dim = sorted((rows, columns))
+    return min_dim > 0 and max_dim >= 2 * least_rows(min_dim)
 
 
-def block_width(short_side: int) -> int:
+def block_width(min_dim: int) -> int:
     """Return the most columns of B that SPLIT gives one item."""
-    return min(max(_LEAST_BLOCK, _BLOCK_PER_COLUMN * short_side), _MOST_KERNEL_NRHS)
+    return min(max(_LEAST_BLOCK, _BLOCK_PER_COLUMN * min_dim), _MOST_KERNEL_NRHS)
 
 
 def most_iterations(problem: Problem) -> int:
     """Return how many steps ITERATE may take."""
-    step, n = _ENTRY_WORK * problem.entries + _ITERATION_WORK, problem.short
+    step, n = _ENTRY_WORK * problem.entries + _ITERATION_WORK, problem.min_dim
     if can_shrink(problem.rows, problem.columns):
         otherwise = least_rows(n) * n * n + _SKETCH_ITERATIONS * step
     else:
-        otherwise = problem.long * n * (n / 2 + _ENTRY_WORK)
+        otherwise = problem.max_dim * n * (n / 2 + _ENTRY_WORK)
     return min(int(_ITERATION_SHARE * otherwise / step), _MOST_ITERATIONS)
 
 
@@ -235,10 +247,10 @@ def _as_real(problem: Problem) -> Problem:
 
 
 def _suits_blocks(problem: Problem) -> bool:
-    widest = max(problem.short, problem.nrhs)
+    widest = max(problem.min_dim, problem.nrhs)
     if problem.items >= _FEW_CUDA_ITEMS:
         return widest <= _MOST_BLOCK_COLUMNS
-    work = problem.long * (problem.short + 8) * (widest + 8)
+    work = problem.max_dim * (problem.min_dim + 8) * (widest + 8)
     return widest <= _MOST_SHARED_COLUMNS and work <= _MOST_BLOCK_WORK
 
 
@@ -249,8 +261,8 @@ def _fast_cuda_route(problem: Problem) -> Route | None:
     is_small = problem.rows * problem.columns in _ONE_MATRIX_ENTRIES
     if is_tall_solve and has_one_matrix and is_small and not problem.is_weighted:
         return Route.ONE_MATRIX
-    width = problem.short + problem.nrhs
-    is_long = problem.long >= max(_LEAST_TREE_ROWS, _TREE_ASPECT * width)
+    width = problem.min_dim + problem.nrhs
+    is_long = problem.max_dim >= max(_LEAST_TREE_ROWS, _TREE_ASPECT * width)
     has_tree = is_tall_solve or problem.task in ("gradients", "solves")
     if not (has_tree and is_long and width <= _MOST_TREE_COLUMNS):
         return None
@@ -259,7 +271,7 @@ def _fast_cuda_route(problem: Problem) -> Route | None:
 
 
 def _fits_lanes(problem: Problem) -> bool:
-    m, n, nrhs = problem.long, problem.short, problem.nrhs
+    m, n, nrhs = problem.max_dim, problem.min_dim, problem.nrhs
     return m <= _MOST_LANE_ROWS and n <= _MOST_LANE_COLUMNS and m * (n + nrhs) <= _MOST_LANE_ENTRIES
 
 
@@ -271,19 +283,19 @@ def _qr_route(problem: Problem) -> Route:
         return Route.KERNEL if _suits_blocks(problem) else Route.HOUSEHOLDER
     if _fits_lanes(problem):
         return Route.LANES
-    is_tall = problem.long >= _TALL * problem.short
+    is_tall = problem.max_dim >= _TALL * problem.min_dim
     most = _MOST_KERNEL_COLUMNS if is_tall else _MOST_SQUARE_KERNEL_COLUMNS
     if problem.task in ("gradients", "solves"):
         most = _MOST_DERIVATIVE_COLUMNS
     if problem.is_complex:
         most = _MOST_COMPLEX_COLUMNS
-    fits = problem.short <= most and problem.nrhs <= _MOST_KERNEL_NRHS
+    fits = problem.min_dim <= most and problem.nrhs <= _MOST_KERNEL_NRHS
     return Route.KERNEL if fits else Route.HOUSEHOLDER
 
 
 def _fast_route(problem: Problem) -> Route | None:
     """Return the route to try before QR, if any, for the sizes of `_as_real`."""
-    m, n, nrhs = problem.long, problem.short, problem.nrhs
+    m, n, nrhs = problem.max_dim, problem.min_dim, problem.nrhs
     if problem.kernels == "cuda" and nrhs:
         return _fast_cuda_route(problem)
     if problem.kernels != "cpu" or _fits_lanes(problem) or not nrhs:
@@ -307,14 +319,14 @@ def _shares(problem: Problem) -> bool:
     if problem.sharing == 1 or not problem.nrhs:
         return False
     if problem.task == "solves":
-        return problem.kernels is None or problem.short > _MOST_UNSHARED_COLUMNS
-    work = problem.items * problem.long * (problem.short + 2) ** 2
+        return problem.kernels is None or problem.min_dim > _MOST_UNSHARED_COLUMNS
+    work = problem.items * problem.max_dim * (problem.min_dim + 2) ** 2
     return problem.task == "lstsq" and problem.kernels != "cuda" and work >= _LEAST_SHARED_WORK
 
 
 def _splits(problem: Problem) -> bool:
-    is_small = problem.kernels == "cpu" and problem.short <= _MOST_SPLIT_COLUMNS
-    return problem.task == "lstsq" and is_small and problem.nrhs > block_width(problem.short)
+    is_small = problem.kernels == "cpu" and problem.min_dim <= _MOST_SPLIT_COLUMNS
+    return problem.task == "lstsq" and is_small and problem.nrhs > block_width(problem.min_dim)
 
 
 def _indirect_route(problem: Problem) -> Route:
@@ -322,39 +334,39 @@ def _indirect_route(problem: Problem) -> Route:
 
 
 def _decomposition_route(problem: Problem) -> Route:
-    """Only with `by_batch` does the batch count, so an item gives the same bits in any other."""
+    """Return a decomposition's route. The size of the batch counts only with `by_batch`."""
     task, rows, columns = problem.task, problem.rows, problem.columns
     if task.startswith("null_vector"):  # It pads a wide matrix to a square.
         rows = max(rows, columns)
-    short, long, entries = min(rows, columns), max(rows, columns), rows * columns
-    is_long = (long if task == "svd" else rows) >= _LEAST_SLABS * slab_rows(short)
-    if is_long and short <= _MOST_SLAB_COLUMNS and not task.endswith("gradients"):
+    min_dim, max_dim, entries = min(rows, columns), max(rows, columns), rows * columns
+    is_long = (max_dim if task == "svd" else rows) >= _LEAST_SLABS * slab_rows(min_dim)
+    if is_long and min_dim <= _MOST_SLAB_COLUMNS and not task.endswith("gradients"):
         return Route.SLABS
     if problem.kernels == "cuda":
-        fits = entries <= _MOST_CUDA_FACTOR_ENTRIES and short <= _MOST_CUDA_FACTOR_COLUMNS
+        fits = entries <= _MOST_CUDA_FACTOR_ENTRIES and min_dim <= _MOST_CUDA_FACTOR_COLUMNS
         return Route.KERNEL if fits else Route.LIBRARY
     most = _MOST_COMPLEX_LANE_COLUMNS if problem.is_complex else _MOST_FACTOR_LANE_COLUMNS
-    is_small = short <= most and long <= _MOST_FACTOR_LANE_ROWS
+    is_small = min_dim <= most and max_dim <= _MOST_FACTOR_LANE_ROWS
     fills_lanes = problem.by_batch and problem.items >= _ITEMS_OF_FULL_LANES
     if (is_small and entries <= _MOST_FACTOR_LANE_ENTRIES) or (
-        fills_lanes and long <= _MOST_FULL_LANE_SIZE
+        fills_lanes and max_dim <= _MOST_FULL_LANE_SIZE
     ):
         return Route.LANES
     doublings = problem.is_complex + (not problem.is_single)
     most = _MOST_FACTOR_COLUMNS.get(task, _MOST_SVD_COLUMNS)[doublings]
-    fits = short <= most and 4 * entries << doublings <= _MOST_FACTOR_BYTES
+    fits = min_dim <= most and 4 * entries << doublings <= _MOST_FACTOR_BYTES
     return Route.KERNEL if fits else Route.LIBRARY
 
 
 def choose_route(problem: Problem) -> Route:
     """Return the first route to try."""
     if not problem.is_dense:
-        may_iterate = problem.entries and problem.method == "auto" and problem.short
-        has_few_sides = 0 < problem.nrhs * problem.items <= MOST_RESIDUAL_NRHS
-        if may_iterate and has_few_sides and most_iterations(problem) >= _LEAST_ITERATIONS:
+        may_iterate = problem.entries and problem.method == "auto" and problem.min_dim
+        has_few_rhs = 0 < problem.nrhs * problem.items <= MOST_RESIDUAL_NRHS
+        if may_iterate and has_few_rhs and most_iterations(problem) >= _LEAST_ITERATIONS:
             return Route.ITERATE
         return _indirect_route(problem)
-    if not (problem.short and problem.items):
+    if not (problem.min_dim and problem.items):
         return Route.EMPTY
     if problem.task not in SOLVER_TASKS:
         return _decomposition_route(problem) if problem.kernels else Route.LIBRARY
@@ -371,21 +383,14 @@ def next_route(route: Route, problem: Problem) -> Route | None:
     """Return the route for the items that `route` declines, or None if it is the last."""
     if problem.task not in SOLVER_TASKS:  # A decomposition only needs one if its kernel fails.
         return Route.LIBRARY if route in ALGORITHMS else None
+    if route in _FIXED_SUCCESSORS:
+        return _FIXED_SUCCESSORS[route]
     if route is Route.ITERATE:
         return _indirect_route(problem)
     if route is Route.SKETCH:
         return _qr_route(problem) if problem.is_dense else None
-    if problem.kernels == "cuda" and route in (Route.GRAM_IN_DOUBLE, Route.TREE, Route.ONE_MATRIX):
+    if problem.kernels == "cuda":
         return Route.KERNEL  # Only the device knows whether any item is left.
-    if route in (Route.GRAM_IN_DOUBLE, Route.GRAM, Route.INVERSE, Route.LU):
-        return (
-            Route.SKETCH
-            if _sketch_pays(problem) and _is_sketchable(problem)
-            else _qr_route(problem)
-        )
-    return {
-        Route.LANES: Route.HOUSEHOLDER,
-        Route.KERNEL: Route.HOUSEHOLDER,
-        Route.HOUSEHOLDER: Route.DROP_FIRST,
-        Route.DROP_FIRST: Route.SORTED,
-    }.get(route)
+    if _sketch_pays(problem) and _is_sketchable(problem):
+        return Route.SKETCH
+    return _qr_route(problem)

@@ -21,7 +21,7 @@ def _extension() -> Any:
 
 @functools.cache
 def instruction_sets() -> dict[str, dict[str, Callable[[int, bytes, int], bool]]]:
-    """The kernels of each instruction set that this machine runs, slowest first."""
+    """Return the kernels of each instruction set that this machine runs, slowest first."""
     try:
         return dict(_extension().instruction_sets())
     except (ImportError, OSError) as error:
@@ -36,7 +36,7 @@ def instruction_sets() -> dict[str, dict[str, Callable[[int, bytes, int], bool]]
 
 
 def instruction_set() -> str | None:
-    """The instruction set in use, or None for the portable path."""
+    """Return the instruction set in use, or None for the portable path."""
     chosen = choice()
     if chosen == "off":
         return None
@@ -52,14 +52,14 @@ def instruction_set() -> str | None:
 
 
 def _was_forked() -> bool:
-    """Whether this Linux process is a fork that has not run exec (the flag PF_FORKNOEXEC)."""
+    """Return whether this Linux process is a fork that has not run exec (PF_FORKNOEXEC)."""
     flags = Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6]
     return bool(int(flags) & 0x40)
 
 
 @functools.cache
 def _share_torch_threads() -> None:
-    """Runs kernels on torch's OpenMP threads, which would otherwise spin on the cores they need."""
+    """Run kernels on torch's OpenMP threads, which would otherwise spin on the cores they need."""
     try:
         if not borrows_threads() or _was_forked():
             return
@@ -71,7 +71,7 @@ def _share_torch_threads() -> None:
 
 
 def thread_count() -> int:
-    """torch's thread count if torch is loaded, else OMP_NUM_THREADS, else the usable cores."""
+    """Return torch's thread count if it is loaded, else OMP_NUM_THREADS, else the cores."""
     torch = sys.modules.get("torch")
     if torch is not None:
         return int(torch.get_num_threads())
@@ -82,12 +82,12 @@ def thread_count() -> int:
 
 
 def host_extension() -> Any:
-    """The extension, for code that runs on the host. None if it is missing or switched off."""
+    """Return the extension for code on the host, or None if it is missing or switched off."""
     return _extension() if choice() != "off" and instruction_sets() else None
 
 
 def cpu_kernel(instructions: str, family: str, single: bool) -> Callable[[int, bytes, int], bool]:
-    """A function of a variant, a packed job and a thread count, which releases the GIL.
+    """Return a function of a variant, a packed job and a thread count, which releases the GIL.
 
     It returns whether it declined any item.
     """

@@ -22,7 +22,7 @@ def residual_kernel_serves(T: Array, nrhs: int) -> bool:
 
 
 def residual_by_kernel(T: Array, L: Array | None, z: Array) -> tuple[Array, Array]:
-    """r = L - T z and T'r, for one matrix that the kernel serves. L may be None for zero."""
+    """Return r = L - T z and T'r, for one matrix that the kernel serves. L may be None for zero."""
     backend, (rows, columns), nrhs = backend_of(T), T.shape, z.shape[-1]
     # As many slabs as rows in each keeps both kinds of sum short.
     slabs, (T,) = math.isqrt(rows), backend.addressable([T])

@@ -24,7 +24,7 @@ class SparseRows:
     """A real matrix T with weights W on its rows. All vectors are in double precision."""
 
     def __init__(self, matrix: Any, weights: HostArray | None) -> None:
-        """`matrix` is in SciPy's CSR form."""
+        """Keep a matrix that is in SciPy's CSR form, with its weights."""
         self.rows, self.columns = matrix.shape
         self._arrays: list[HostArray | None] = [
             np.ascontiguousarray(matrix.indptr, np.int64),
@@ -48,12 +48,12 @@ class SparseRows:
         return sums.sum(axis=0)
 
     def column_sizes(self) -> tuple[HostArray, HostArray]:
-        """The diagonal of T'WT, and bounds on the sums of the magnitudes in its rows."""
+        """Return the diagonal of T'WT, and bounds on the sums of the magnitudes in its rows."""
         sums = self._run(_Operation.COLUMN_SIZES, 2, None, None)
         return sums[:-1, 0], sums[:-1, 1]
 
     def misfit(self, L: HostArray | None, z: HostArray) -> tuple[HostArray, HostArray]:
-        """T'W r and r'W r for r = L - T z. L may be None for zero. z has an even width."""
+        """Return T'W r and r'W r for r = L - T z. L may be None for zero. z has an even width."""
         L, z = (
             L if L is None else np.ascontiguousarray(L, np.float64),
             np.ascontiguousarray(z, np.float64),

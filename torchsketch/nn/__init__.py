@@ -1,5 +1,6 @@
 """torch modules around the library's functions. Importing this imports torch."""
 
+from torchsketch._core import publish as _publish
 from torchsketch.nn._exact import LeastSquares, PseudoInverse, RidgeHead
 from torchsketch.nn._resistance import EffectiveResistance
 from torchsketch.nn._sketched import SketchedPseudoInverse
@@ -11,3 +12,4 @@ __all__ = [
     "RidgeHead",
     "SketchedPseudoInverse",
 ]
+_publish(__name__)

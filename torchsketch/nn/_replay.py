@@ -50,15 +50,15 @@ def _repeated_step(seed: int, fingerprint: list[float], position: AutogradPositi
             "SketchedPseudoInverse was called during a backward pass, but on no input that it saw "
             "in a recent forward pass; move it out of the checkpointed function"
         )
-    found, occasion = calls[0], (position.backward_pass, place)
-    twins = [call.step for call in calls[1:2] if call.fingerprint == found.fingerprint]
-    if occasion in found.repeats and twins not in ([], [found.step]):
+    original, occasion = calls[0], (position.backward_pass, place)
+    twins = [call.step for call in calls[1:2] if call.fingerprint == original.fingerprint]
+    if occasion in original.repeats and twins not in ([], [original.step]):
         raise RuntimeError(
             "one checkpointed function gave the same matrix to a SketchedPseudoInverse twice, so "
             "the two sketches cannot be told apart; checkpoint the calls separately"
         )
-    found.repeats.add(occasion)
-    return found.step
+    original.repeats.add(occasion)
+    return original.step
 
 
 #: The options of an operator that reads on the host. A torch without the tag lacks the argument.

@@ -26,12 +26,12 @@ def feature_names(table: Any) -> HostArray | None:
     return np.array(names, object) if names and all(isinstance(x, str) for x in names) else None
 
 
-def require_names(found: Any, expected: Any) -> None:
+def require_names(given: Any, expected: Any) -> None:
     """Columns that are named must be those that were fitted, in their order."""
-    if found is None or expected is None or np.array_equal(found, expected):
+    if given is None or expected is None or np.array_equal(given, expected):
         return
     lines = ["The feature names should match those that were passed during fit."]
-    unseen, missing = sorted(set(found) - set(expected)), sorted(set(expected) - set(found))
+    unseen, missing = sorted(set(given) - set(expected)), sorted(set(expected) - set(given))
     for title, names in (
         ("unseen at fit time", unseen),
         ("seen at fit time, yet now missing", missing),

@@ -201,15 +201,15 @@ class SensorPlacement:
             )
         if sensors > X.shape[1]:
             raise ValueError(f"n_sensors is {sensors}, but there are only {X.shape[1]} feature(s)")
-        found = Modes(X, modes, self.center, self.seed)
+        fitted = Modes(X, modes, self.center, self.seed)
         names = ("method", "allowed", "fixed", "costs", "coordinates", "min_spacing")
         self.sensors_ = place_sensors(
-            found.real_basis, sensors, **{x: getattr(self, x) for x in names}
+            fitted.real_basis, sensors, **{x: getattr(self, x) for x in names}
         )
-        self.mean_, self.basis_, self.n_features_in_ = found.mean, found.basis, X.shape[1]
-        self._scaled_basis = found.real_basis * backend.cast(found.deviations, X.dtype)
+        self.mean_, self.basis_, self.n_features_in_ = fitted.mean, fitted.basis, X.shape[1]
+        self._scaled_basis = fitted.real_basis * backend.cast(fitted.deviations, X.dtype)
         is_automatic = isinstance(self.ridge, str) and self.ridge == "auto"
-        self.ridge_ = found.noise(X) ** 2 if is_automatic else self.ridge
+        self.ridge_ = fitted.noise(X) ** 2 if is_automatic else self.ridge
         vars(self).pop("feature_names_in_", None)
         if (columns := feature_names(snapshots)) is not None:
             self.feature_names_in_ = columns

@@ -1,5 +1,6 @@
 """Sketch operators, sketched pseudoinverses and low-rank decompositions."""
 
+from torchsketch._core import publish as _publish
 from torchsketch.sketch._cur import CUR, cur
 from torchsketch.sketch._decompositions import nystrom, randomized_svd
 from torchsketch.sketch._inverse import SketchedInverse, sketched_pinv
@@ -35,3 +36,4 @@ __all__ = [
     "subsample",
     "trigonometric",
 ]
+_publish(__name__)

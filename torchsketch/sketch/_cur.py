@@ -78,11 +78,11 @@ def _given(measurer: Measurer, name: str, indices: Any) -> Any:
     if indices is None:
         return None
     A = measurer.A
-    found = checked_indices(name, indices, A.shape[-2 if name == "rows" else -1], f"{name} of A")
-    if not found.ndim:
+    checked = checked_indices(name, indices, A.shape[-2 if name == "rows" else -1], f"{name} of A")
+    if not checked.ndim:
         raise ValueError(f"{name} must list indices, with shape (..., count), but is one number")
-    batch = common_batch(A=A.shape[:-2], **{name: found.shape[:-1]})
-    return expand(A.backend.from_host(found, A.like), batch, 1)
+    batch = common_batch(A=A.shape[:-2], **{name: checked.shape[:-1]})
+    return expand(A.backend.from_host(checked, A.like), batch, 1)
 
 
 @on_own_device
@@ -135,8 +135,8 @@ def cur(
     Examples
     --------
     >>> from torchsketch import cur
-    >>> found = cur([[1.0, 2], [3, 6]], 1, seed=0)
-    >>> found.rows, found.columns
+    >>> factors = cur([[1.0, 2], [3, 6]], 1, seed=0)
+    >>> factors.rows, found.columns
     (array([1]), array([1]))
     """
     measurer = Measurer(A, sketch, oversample, power_iterations, seed)

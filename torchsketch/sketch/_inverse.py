@@ -125,14 +125,18 @@ def _by_range(measurer: Measurer, Q: Any, size: int, rank: int | None, rtol: Any
     both = measurer.rows(backend.side_by_side([W, expand(G, tuple(W.shape[:-2]), 2)]))
     rows = RowSpace(both[..., :size, :])
     U = rows.leading(size if rank is None else rank)
-    inverse, found = _truncated_inverse(rows, U, rtol)
+    inverse, kept_rank = _truncated_inverse(rows, U, rtol)
     left, right = matmul(rows.V, inverse), adjoint(matmul(W, U))
 
     def gather() -> Evidence:
         probed = backend.constant(both[..., size:, :])
         image = matmul(probed, backend.constant(left), backend.constant(right))
         return Evidence(
-            found, rows.sigma, rows.right_vectors(), probed, obeys=is_orthogonal_projector(image, G)
+            kept_rank,
+            rows.sigma,
+            rows.right_vectors(),
+            probed,
+            obeys=is_orthogonal_projector(image, G),
         )
 
     return Recovered(left, right, _ALL_FOUR, gather)
@@ -180,10 +184,10 @@ def _by_two_sides(
 ) -> Recovered:
     constant, seen = measurer.A.backend.constant, whole.truncated(rank if inner is None else None)
     if method == "nystrom":
-        (left, right, found), obeys = nystrom_factors(seen, rtol), True
+        (left, right, kept_rank), obeys = nystrom_factors(seen, rtol), True
         has_all_four = _is_rotation(whole.P, measurer) and _is_rotation(whole.Q, measurer)
     else:
-        (left, right, found, obeys), has_all_four = (
+        (left, right, kept_rank, obeys), has_all_four = (
             _two_sided_factors(seen, rtol, inner),
             inner is None,
         )
@@ -197,17 +201,20 @@ def _by_two_sides(
         H = measurer.probes("Q")
         other = constant(matmul(left, matmul(right, measurer.columns(H))))
         obeys = is_orthogonal_projector(image, G) & is_orthogonal_projector(adjoint(other), H)
-    evidence = Evidence(found, sigma, matmul(Vh, adjoint(V)), probed, reproduced, obeys)
+    evidence = Evidence(kept_rank, sigma, matmul(Vh, adjoint(V)), probed, reproduced, obeys)
     return Recovered(left, right, _ALL_FOUR if has_all_four else FIRST_TWO, lambda: evidence)
 
 
-def as_inverse(found: Recovered, cutoff: Any, dtype: Any) -> SketchedInverse:
-    backend, result = backend_of(found.left), SketchedInverse(found.left, found.right, dtype=dtype)
-    xp, result.kind = backend.xp, found.kind
+def as_inverse(recovered: Recovered, cutoff: Any, dtype: Any) -> SketchedInverse:
+    backend, result = (
+        backend_of(recovered.left),
+        SketchedInverse(recovered.left, recovered.right, dtype=dtype),
+    )
+    xp, result.kind = backend.xp, recovered.kind
 
     def judge() -> dict[str, Array]:
         with backend.quietly():
-            evidence = found.gather()
+            evidence = recovered.gather()
             assessment, failed = Assessment(evidence, cutoff), xp.full_like(evidence.rank, -1)
             return {
                 "rank": xp.where(xp.isnan(assessment.error), failed, evidence.rank),
@@ -215,7 +222,7 @@ def as_inverse(found: Recovered, cutoff: Any, dtype: Any) -> SketchedInverse:
                 "rank_preserved": assessment.has_whole_rank() & evidence.obeys,
             }
 
-    if backend.is_concrete(found.left):
+    if backend.is_concrete(recovered.left):
         vars(result)["_judge"] = judge
     else:
         result.rank, result.error, result.rank_preserved = judge().values()
@@ -338,7 +345,7 @@ def sketched_pinv(
         cutoff = cutoff_for(rtol, size, measurer.A.like)
         with backend.quietly():
             if method == "rsvd":
-                found = _by_range(measurer, Q, size, rank, cutoff)
+                recovered = _by_range(measurer, Q, size, rank, cutoff)
             else:
                 if method == "cur" and sketch != "subsample":
                     seen = measurer.skeleton(min(size + oversample, limit), size)
@@ -348,11 +355,11 @@ def sketched_pinv(
                         size + oversample * (size == limit) if rank is None else rank + oversample
                     )
                     seen = measurer.two_sided(P, Q, wanted * (1 + (method == "nystrom")), wanted)
-                found = _by_two_sides(measurer, seen, method, rank, cutoff, inner)
-            result = as_inverse(found, cutoff, measurer.A.dtype)
+                recovered = _by_two_sides(measurer, seen, method, rank, cutoff, inner)
+            result = as_inverse(recovered, cutoff, measurer.A.dtype)
             if tol is None:
                 return result
-            falls_short = Assessment(found.gather(), cutoff).error_bound() > tol
+            falls_short = Assessment(recovered.gather(), cutoff).error_bound() > tol
         # Once an item has its whole rank, what is left of the error is rounding.
         if size == limit or not bool(backend.xp.any(falls_short & (result.rank >= size // 2))):
             if bool(backend.xp.any(result.error > tol)):

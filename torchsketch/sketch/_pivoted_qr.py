@@ -89,8 +89,8 @@ def pivoted_qr(A: ArrayLike, /, rank: int | None = None) -> tuple[ArrayOut, Arra
     backend = backend_of(A)
     rank = min(A.shape[-2:]) if rank is None else checked_rank(rank, A.shape)
     with backend.quietly():
-        if found := _by_lapack(A, rank):
-            Q, R, pivots = found
+        if factors := _by_lapack(A, rank):
+            Q, R, pivots = factors
         else:
             chosen = pivot_rows(adjoint(A), rank)
             pivots = _with_unused(chosen, A.shape[-1])

@@ -132,7 +132,7 @@ class StreamingSketch:
         self._of_rows = self._of_rows + of_rows
         return self
 
-    def _add(self, name: str, start: int, given: Any, is_whole: bool) -> StreamingSketch:
+    def _add(self, name: str, start: int, given: Any, has_all_rows: bool) -> StreamingSketch:
         if self._of_columns is not None and isinstance(given, (list, tuple)):
             given = on_device_of(self._of_columns, "what has been added", name, given)
         part, (m, n) = operand_of(given).constant(), self.shape
@@ -140,11 +140,11 @@ class StreamingSketch:
         if (
             len(shape) != 2
             or shape[1] != n
-            or (shape[0] != m if is_whole else start + shape[0] > m)
+            or (shape[0] != m if has_all_rows else start + shape[0] > m)
         ):
             expected = (
                 str(self.shape)
-                if is_whole
+                if has_all_rows
                 else f"(at most {max(m - start, 0)}, {n}) from row {start} on"
             )
             raise ValueError(f"{name} has shape {shape}, but must be {expected}, as A is {m}x{n}")

@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import array_api_compat.torch as xp
@@ -37,6 +37,12 @@ _MOST_TEMPLATE_ENTRIES = 2048
 
 # Before torch 2.7, exporting cannot be told from compiling.
 _is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
+
+
+@lru_cache(maxsize=256)
+def _small_allocator(shape: tuple[int, ...], dtype: Any) -> Callable[[], Array]:
+    """Copy a template's layout, as reading a shape and a dtype is slower than allocating."""
+    return partial(torch.empty_like, torch.empty(shape, dtype=dtype, device="cpu"))
 
 
 class TorchBackend(Backend):
@@ -139,8 +145,7 @@ class TorchBackend(Backend):
     def allocator(self, shape: Sequence[int], like: Any, dtype: Any) -> Callable[[], Array]:
         if math.prod(shape) > _MOST_TEMPLATE_ENTRIES or not like.is_cpu:
             return partial(torch.empty, size=shape, dtype=dtype, device=like.device)
-        # Reading a shape, a dtype and a device takes torch longer than allocating.
-        return partial(torch.empty_like, torch.empty(shape, dtype=dtype, device="cpu"))
+        return _small_allocator(tuple(shape), dtype)
 
     address: Any = staticmethod(torch.Tensor.data_ptr)
     strides: Any = staticmethod(torch.Tensor.stride)

@@ -21,7 +21,7 @@ class _Settings(NamedTuple):
 
 
 def _unpacked(call: Call) -> tuple[Primitive, Call, Arrays, list[bool]]:
-    """The operands are those of the primitive, then its outputs, then as many cotangents."""
+    """Return the call of a backward pass from operands, outputs and as many cotangents."""
     length, tensors = len(_Settings._fields), call.operands
     own = _Settings(*call.settings[:length])
     (primitive,) = (x for x in PRIMITIVES.values() if x.number == own.which)
@@ -75,7 +75,7 @@ def fused_gradients(
     needed = sum(1 << place for place, is_needed in enumerate(needs) if is_needed)
     own = _Settings(primitive.number or 0, len(needs), needed)
     tensors = [*call.operands, *call.outputs, *cotangents]
-    found = iter(
+    gradients = iter(
         through_operator(_GRADIENTS.name, Call(tensors, (*own, *call.settings), NO_CONTEXT))
     )
-    return [next(found) if is_needed else None for is_needed in needs]
+    return [next(gradients) if is_needed else None for is_needed in needs]

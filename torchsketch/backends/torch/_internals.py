@@ -27,10 +27,10 @@ _MOST_LEGACY_LEVELS = 64
 
 
 def _find(path: str, fallback: Any = None) -> Any:
-    found: Any = torch
+    attribute: Any = torch
     for name in path.split("."):
-        found = getattr(found, name, None)
-    return fallback if found is None else found
+        attribute = getattr(attribute, name, None)
+    return fallback if attribute is None else attribute
 
 
 def _has_no_storage(x: Any) -> bool:
@@ -70,7 +70,7 @@ def _is_wrapped(x: Any) -> bool:
 
 
 def are_plain(tensors: Arrays) -> bool:
-    """Whether these are ordinary tensors in memory, with no tracer or mode watching."""
+    """Return whether these are ordinary tensors in memory, with no tracer or mode watching."""
     if _dispatch_modes() or _is_jit_tracing():
         return False
     for x in tensors:
@@ -80,12 +80,12 @@ def are_plain(tensors: Arrays) -> bool:
 
 
 def is_transformed() -> bool:
-    """Whether torch.func or forward mode may be at work."""
+    """Return whether torch.func or forward mode may be at work."""
     return bool(_functorch_is_active()) or getattr(_forward_ad, "_current_level", 0) >= 0
 
 
 def is_watched() -> bool:
-    """Whether a dispatch mode, a tracer, torch.func or forward mode may be at work."""
+    """Return whether a dispatch mode, a tracer, torch.func or forward mode may be at work."""
     if _dispatch_modes() or _is_jit_tracing() or _functorch_is_active():
         return True
     return getattr(_forward_ad, "_current_level", 0) >= 0
@@ -101,7 +101,7 @@ def holds_own_memory(x: Any) -> bool:
 
 
 def has_values(x: Any) -> bool:
-    """Whether `x` can be read, with no tracer that would take the result for a constant."""
+    """Return whether `x` can be read, with no tracer that would take the result for a constant."""
     if x.is_meta or _is_jit_tracing() or _is_wrapped(x):
         return False
     if type(x).__module__.startswith("torch._subclasses"):  # fake and functional tensors
@@ -195,9 +195,9 @@ def can_suspend_tf32() -> bool:
 @contextlib.contextmanager
 def without_tf32() -> Iterator[None]:
     """Makes cuBLAS use all of float32, for this thread alone. It needs `can_suspend_tf32`."""
-    found, guard = _tf32_guard(), ctypes.create_string_buffer(64)
-    assert found is not None
-    enter, leave = found
+    functions, guard = _tf32_guard(), ctypes.create_string_buffer(64)
+    assert functions is not None
+    enter, leave = functions
     enter(guard)
     try:
         yield
@@ -217,13 +217,13 @@ _FUNCTION_TABLES = {
 
 
 def filled_function_tables() -> set[Any]:
-    """The caches that torch has filled so far. `cache_clear` makes it fill one again."""
-    found = (
+    """Return the caches that torch has filled so far. `cache_clear` makes it fill one again."""
+    tables = (
         getattr(sys.modules.get(module), name, None)
         for module, names in _FUNCTION_TABLES.items()
         for name in names
     )
-    return {x for x in found if x and hasattr(x, "cache_info") and x.cache_info().currsize}
+    return {x for x in tables if x and hasattr(x, "cache_info") and x.cache_info().currsize}
 
 
 def script_as(function: Any, original: Any) -> None:

@@ -39,7 +39,7 @@ def stays_on_device(primitive: Primitive, call: Call) -> bool:
 def unpacked(
     name: str, tensors: Arrays, present: Sequence[int], settings: Sequence[int]
 ) -> tuple[Primitive, Call]:
-    """The reverse of `through_operator`."""
+    """Return the primitive and the call that `through_operator` packed."""
     if name not in PRIMITIVES:
         raise RuntimeError(f"this program calls {name!r}, which needs a later torchsketch")
     primitive, rest = PRIMITIVES[name], iter(tensors)

@@ -15,7 +15,7 @@ from torchsketch.backends.torch._internals import can_suspend_tf32, without_tf32
 
 
 def rounds_products(device_type: str) -> bool:
-    """Whether float32 products on this kind of device may use TF32 or bfloat16."""
+    """Return whether float32 products on this kind of device may use TF32 or bfloat16."""
     if device_type not in ("cpu", "cuda"):
         return False
     library = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn

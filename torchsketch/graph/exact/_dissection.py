@@ -22,7 +22,7 @@ sys.stdout.buffer.write(numpy.asarray(pymetis.nested_dissection(graph)[0], numpy
 
 
 def _in_another_process(starts: HostArray, neighbours: HostArray) -> HostArray | None:
-    """None where this interpreter cannot be started again, as in a frozen application."""
+    """Return the order from another process, or None if this interpreter cannot start one."""
     if getattr(sys, "frozen", False) or "python" not in os.path.basename(sys.executable or ""):
         return None
     try:
@@ -35,12 +35,12 @@ def _in_another_process(starts: HostArray, neighbours: HostArray) -> HostArray |
         )
     except (OSError, subprocess.CalledProcessError):
         return None
-    is_whole = len(done.stdout) == 8 * (len(starts) - 1)
-    return np.frombuffer(done.stdout, np.int64) if is_whole else None
+    is_complete = len(done.stdout) == 8 * (len(starts) - 1)
+    return np.frombuffer(done.stdout, np.int64) if is_complete else None
 
 
 def nested_dissection(size: int, arcs: HostArray) -> HostArray:
-    """A fill-reducing order, for arcs that are sorted by their first node and go both ways."""
+    """Return a fill-reducing order, for arcs that go both ways and are sorted by first node."""
     import pymetis
 
     graph = np.searchsorted(arcs[:, 0], np.arange(size + 1)), arcs[:, 1].astype(np.int64)

@@ -28,16 +28,16 @@ def host_code() -> Any:
 
 
 def peeled(topology: Topology, most_degree: int) -> tuple[HostArray, HostArray, HostArray]:
-    """Nodes in an order in which each has few neighbours at its turn, the rest, and their arcs."""
-    found = host_code().peel(topology.size, topology.links.ravel(), most_degree)
-    order, arcs = (np.frombuffer(x, np.int32) for x in found)
+    """Return an order of nodes with few neighbours at their turn, the rest, and their arcs."""
+    buffers = host_code().peel(topology.size, topology.links.ravel(), most_degree)
+    order, arcs = (np.frombuffer(x, np.int32) for x in buffers)
     remains = np.ones(topology.size, bool)
     remains[order] = False
     return order, np.flatnonzero(remains), arcs.reshape(-1, 2)
 
 
 def elimination_order(topology: Topology) -> HostArray:
-    """Low degrees first, then METIS's nested dissection of what remains."""
+    """Return an order with low degrees first, and then METIS's nested dissection of the rest."""
     if "order" in topology.cache:
         return topology.cache["order"]
     if topology.copies > 1:
@@ -84,7 +84,7 @@ class Pattern:
         return rows
 
     def until(self, stop: int) -> Pattern:
-        """With all the same entries, for an elimination that ends there."""
+        """Return the pattern with all the same entries, for an elimination that ends at `stop`."""
         shorter = copy.copy(self)
         shorter.rows, shorter.stop = self.rows, stop
         return shorter
@@ -97,7 +97,7 @@ class Pattern:
         return entries
 
     def _listener(self, progress: Progress | None, before: float) -> Callable[[int], None]:
-        """Each of the two passes takes half of the work."""
+        """Return what reports the progress of one of the two passes, each half of the work."""
         return lambda done: progress(min(before + done / (self.work + 1), 1)) if progress else None
 
     def factor(
@@ -106,7 +106,10 @@ class Pattern:
         slopes: HostArray | None = None,
         progress: Progress | None = None,
     ) -> tuple[HostArray, HostArray]:
-        """The multipliers and 1 / d. With `slopes` for links and extra pairs, as dual numbers."""
+        """Return the multipliers and 1 / d.
+
+        With `slopes` for links and extra pairs, as dual numbers.
+        """
         multipliers = np.zeros(len(self.rows), float if slopes is None else complex)
         multipliers[self._entries[: self._link_count]] = weights
         if slopes is not None:
@@ -116,12 +119,12 @@ class Pattern:
         return multipliers, inverses
 
     def remaining_links(self) -> HostArray:
-        """The entries among the nodes from `stop` on, as pairs numbered from there."""
+        """Return the entries among the nodes from `stop` on, as pairs numbered from there."""
         columns = np.repeat(np.arange(self.size - self.stop), self._counts[self.stop :])
         return np.stack([columns, self.rows[self.starts[self.stop] :] - self.stop], axis=1)
 
     def remaining_weights(self, multipliers: HostArray, inverses: HostArray) -> HostArray:
-        """Their weights in the Schur complement."""
+        """Return the weights of the remaining links in the Schur complement."""
         divisors = np.where(inverses > 0, inverses, 1)[self.stop :].repeat(
             self._counts[self.stop :]
         )
@@ -134,7 +137,7 @@ class Pattern:
         remaining: HostArray | float = 0,
         progress: Progress | None = None,
     ) -> HostArray:
-        """The resistances of the links and the extra pairs, given those of any remaining links."""
+        """Return the resistances of the links and extra pairs, given those of remaining links."""
         R, listener = np.empty_like(multipliers), self._listener(progress, 0.5)
         R[self.starts[self.stop] :] = remaining
         host_code().substitute(
@@ -145,12 +148,12 @@ class Pattern:
     def resistances(
         self, weights: HostArray, slopes: HostArray | None = None, progress: Progress | None = None
     ) -> HostArray:
-        """Of the links, then of the extra pairs."""
+        """Return the resistances of the links, and then those of the extra pairs."""
         factor = self.factor(weights, slopes, progress=progress)
         return self.substituted(*factor, progress=progress)
 
     def pullback(self, weights: HostArray, cotangent: HostArray) -> HostArray:
-        """The gradient in the links' weights of sum(cotangent * resistances).
+        """Return the gradient in the links' weights of sum(cotangent * resistances).
 
         dR_k / dw_e = -(b_k' L^+ b_e)^2 is symmetric in k and e. So the gradient is the derivative
         of the links' resistances when the cotangent is added to the weights.
@@ -171,7 +174,7 @@ def plain_pattern(topology: Topology) -> Pattern:
 
 
 def with_last(order: HostArray, nodes: HostArray) -> HostArray:
-    """The same order, but for `nodes`, which end it."""
+    """Return the order with `nodes` moved to its end."""
     return np.concatenate([order[~np.isin(order, nodes)], nodes])
 
 

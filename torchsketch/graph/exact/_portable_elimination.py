@@ -59,7 +59,7 @@ def locate(
 def _cliques(
     starts: HostArray, rows: HostArray, nodes: range, listener: Callable[[int], None]
 ) -> Iterator[tuple[int, slice, HostArray, HostArray, HostArray]]:
-    """Each node's column, the pairs (a, b) within it, and where those pairs lie in the factor."""
+    """Yield each node's column, the pairs (a, b) within it, and their places in the factor."""
     size, keys, done = len(starts) - 1, _keys(starts, rows), 0
     for v in nodes:
         column = slice(starts[v], starts[v + 1])
@@ -126,7 +126,7 @@ def pair_energies(
 
 
 def peel(size: int, ends: HostArray, limit: int) -> tuple[bytes, bytes]:
-    """It takes the same nodes as the kernel, so that a seed gives the same sketch."""
+    """Peel the same nodes as the kernel does, so that a seed gives the same sketch."""
     lists: list[list[int]] = [[] for _ in range(size)]
     buckets: list[list[int]] = [[] for _ in range(limit + 2)]
     degrees, gone, order = [0] * size, [False] * size, []
@@ -164,7 +164,7 @@ def peel(size: int, ends: HostArray, limit: int) -> tuple[bytes, bytes]:
 def approximate_cholesky(
     size: int, ends: HostArray, weights: HostArray, copies: int
 ) -> tuple[bytes, ...]:
-    """Only the diagonal."""
+    """Return a factor that has only the diagonal."""
     nodes = tiled_nodes(ends, size, copies)
     degrees = np.bincount(nodes, np.repeat(weights, 2), size := size * copies)
     inverses = np.divide(1, degrees, out=np.zeros(size), where=degrees > 0)

@@ -32,7 +32,7 @@ class SmallQuantity(IntEnum):
 
 
 def small_graph_runner(like: Array) -> Runner | None:
-    """The kernel beside an array of float64, if there is one."""
+    """Return the kernel beside an array of float64, if there is one."""
     if host_extension() is None:
         return None
     return trusted_runner(like, "small_graphs", known_resistances)
@@ -69,7 +69,7 @@ class SmallGraphs:
         self._arrays = [backend_of(like).adopted(x, like) for x in arrays]
 
     def run(self, kernel: Runner, weights: Array, cotangent: Array | None = None) -> Array:
-        """The values (..., queries), or with their cotangent the gradient (..., edges).
+        """Return the values (..., queries), or with their cotangent the gradient (..., edges).
 
         The operands are in float64, and laid out by rows.
         """

@@ -59,7 +59,7 @@ def _from_npz(file: Unpacked) -> Any:
 
 
 def _require_size_of_mat(file: Unpacked) -> None:
-    """Its variables are compressed one by one, and SciPy would inflate them to any size."""
+    """Raise if the variables of a .mat file would inflate beyond the limit, which SciPy lacks."""
     data, offset, total = file.data, _MAT_HEADER, 0
     while offset + 8 <= len(data):
         kind, length = struct.unpack_from("<2I" if data[126:128] == b"IM" else ">2I", data, offset)
@@ -73,27 +73,31 @@ def _require_size_of_mat(file: Unpacked) -> None:
 
 
 def _from_mat(file: Unpacked) -> Any:
-    """Its only matrix, the one called A, or SuiteSparse's Problem.A."""
+    """Return the file's only matrix, the one called A, or SuiteSparse's Problem.A."""
     import scipy.io
 
     _require_size_of_mat(file)
     with by_library("MATLAB data"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        found = {k: x for k, x in scipy.io.loadmat(io.BytesIO(file.data)).items() if k[:2] != "__"}
-        if "A" in (getattr(getattr(found.get("Problem"), "dtype", None), "names", None) or ()):
-            return found["Problem"]["A"][0, 0]
+        variables = {
+            k: x for k, x in scipy.io.loadmat(io.BytesIO(file.data)).items() if k[:2] != "__"
+        }
+        if "A" in (getattr(getattr(variables.get("Problem"), "dtype", None), "names", None) or ()):
+            return variables["Problem"]["A"][0, 0]
     matrices = [
         x
-        for x in found.values()
+        for x in variables.values()
         if hasattr(x, "shape") and math.prod(x.shape) > 1 and x.dtype.kind in "biufc"
     ]
-    if len(matrices) != 1 and "A" not in found:
-        raise ValueError(f"it holds the variables {listed(list(found))}; save one, or call it A")
-    return matrices[0] if len(matrices) == 1 else found["A"]
+    if len(matrices) != 1 and "A" not in variables:
+        raise ValueError(
+            f"it holds the variables {listed(list(variables))}; save one, or call it A"
+        )
+    return matrices[0] if len(matrices) == 1 else variables["A"]
 
 
 def stored_array(file: Unpacked) -> Any:
-    """A NumPy array or a sparse one of SciPy's."""
+    """Return a NumPy array or a sparse one of SciPy's."""
     kind = array_format(file)
     A = (
         _from_npy(file.data)
@@ -110,7 +114,7 @@ def stored_array(file: Unpacked) -> Any:
 
 
 def _edge_array(A: HostArray, kind: str, request: Request) -> Listing:
-    """Rows of edges, PyG's two rows of nodes, or records with named fields."""
+    """Return the listing of rows of edges, of PyG's two rows of nodes, or of named records."""
     names = A.dtype.names
     if (
         A.ndim != (1 if names else 2)
@@ -143,7 +147,7 @@ def _edge_array(A: HostArray, kind: str, request: Request) -> Listing:
 
 
 def array_listing(file: Unpacked, request: Request, format: str) -> Listing:
-    """A square is an adjacency matrix, unless it is so small that it is more likely a few edges."""
+    """Return an array's listing. A square is an adjacency matrix, unless it is very small."""
     A, kind = stored_array(file), array_format(file) or ""
     is_square = A.ndim == 2 and A.shape[0] == A.shape[1] and A.dtype.kind != "U"
     if isinstance(A, np.ndarray) and format != "matrix":

@@ -22,20 +22,20 @@ _LONGEST, _MOST_BRACKETS = 100_000, 90
 
 
 def parse_attributes(line: int, field: str) -> dict[str, Any]:
-    """NumPy 2 writes its numbers as np.float64(2.0)."""
-    found = None
+    """Return the attributes of an edge, whose numbers NumPy 2 may have written np.float64(2.0)."""
+    attributes = None
     if len(field) <= _LONGEST and sum(map(field.count, "([{")) <= _MOST_BRACKETS:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # about odd escapes
-                found = ast.literal_eval(re.sub(r"\bnp\.\w{1,12}\(", "(", field))
+                attributes = ast.literal_eval(re.sub(r"\bnp\.\w{1,12}\(", "(", field))
         except (ValueError, TypeError, SyntaxError, MemoryError, RecursionError, OverflowError):
             pass
-    if not isinstance(found, dict):
+    if not isinstance(attributes, dict):
         raise LineError(
             line, f"expected plain attributes such as {{'weight': 2}}, but found {shown(field)}"
         )
-    return {str(key): value for key, value in found.items()}
+    return {str(key): value for key, value in attributes.items()}
 
 
 def _as_number(value: Any) -> float:
@@ -48,7 +48,7 @@ def _as_number(value: Any) -> float:
 def weights_among(
     records: Sequence[Mapping[str, Any]], request: Request, place_of: Callable[[int], str]
 ) -> tuple[HostArray | None, Columns]:
-    """An edge that lacks the attribute has the weight 1, as in networkx."""
+    """Return the records' weights. An edge that lacks the attribute has 1, as in networkx."""
     has_numbers: dict[str, bool] = {}
     for record in records:
         for key, value in record.items():

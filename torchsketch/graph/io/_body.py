@@ -43,12 +43,12 @@ class _Form:
         ]
 
     def fits(self, fields: list[str], first: int = 0) -> bool:
-        """By its columns from `first` on."""
+        """Return whether a row fits the table, by its columns from `first` on."""
         numbers = (fields[k] for k in self.numeric if k >= first)
         return len(fields) == self.width and all(is_number(x) or is_missing(x) for x in numbers)
 
     def is_heading(self, fields: list[str]) -> bool:
-        """Whether it is a lone title, or has text in every column where the table has numbers."""
+        """Return whether a row is a lone title, or has text wherever the table has numbers."""
         cells = [fields[k] for k in self.numeric if k < len(fields) and fields[k]]
         is_text = not any(is_number(x) or is_missing(x) for x in cells or fields[:1])
         has_index = not fields[0] and len(fields) > 2
@@ -61,7 +61,7 @@ def _unmarked(fields: list[str]) -> list[str]:
 
 
 def _without_comments(table: Table, request: Request) -> list[Row]:
-    """A marked row is an edge if it has their form and its first field is likely a label."""
+    """Return the rows without comments. A marked row stays if it has the form of an edge."""
     plain = [x for x in table.rows if not x.is_marked]
     if request.comments or len(plain) == len(table.rows):
         return plain
@@ -118,13 +118,13 @@ def _without_comments(table: Table, request: Request) -> list[Row]:
 
 
 def _rows_above_the_edges(rows: list[Row], delimiter: str, request: Request) -> int:
-    """How many are titles and the header."""
+    """Return how many are titles and the header."""
     form, top = _Form(rows), rows[:_TOP_ROWS]
     wanted = {x for row in top for x in row.fields}
     counts = Counter(x for row in rows for x in row.fields if x in wanted)
 
     def recurring(row: Row) -> list[bool]:
-        """For its first two fields, whether each is a label elsewhere."""
+        """Return whether each of a row's first two fields is a label elsewhere."""
         return [
             counts[x] > row.fields.count(x) or x in request.known
             for x in row.fields[:2]
@@ -189,7 +189,7 @@ def _only_the_first_is_alone(rows: list[Row]) -> bool:
 
 
 def _names_in_a_comment(table: Table, first: Row, width: int, request: Request) -> list[str] | None:
-    """As numpy.savetxt and SNAP write their headers."""
+    """Return the column names in a comment, where numpy.savetxt and SNAP write them."""
     above = [x for x in table.rows if x.line < first.line and x.is_marked]
     names = _unmarked(above[-1].fields) if above else []
     names = names[0].split() if len(names) == 1 else names
@@ -226,7 +226,7 @@ def body_of(table: Table, request: Request) -> Body:
 
 
 def _starts_with_row_numbers(rows: list[Row]) -> bool:
-    """The edges of a path do too, but each then starts where the last one ended."""
+    """Return whether the first column counts the rows, and they are not the edges of a path."""
     firsts = [x.fields[0] for x in rows]
     return are_row_numbers(firsts) and [x.fields[1:2] for x in rows[:-1]] != [
         [x] for x in firsts[1:]

@@ -25,7 +25,7 @@ _MOST_UNLISTED = 10**6
 
 
 def _pajek(text: Text) -> tuple[list[str], dict[str, str]]:
-    """Lines in the one layout that networkx reads whole, and the label of each vertex."""
+    """Return lines in the one layout that networkx reads whole, and each vertex's label."""
     section, size, labels, edges, kinds = "", 0, {}, [], set()
     for number, line in text.filled(("%",)):
         first, *rest = line.split()
@@ -69,7 +69,7 @@ def _pajek(text: Text) -> tuple[list[str], dict[str, str]]:
 def _parsed(
     networkx: Any, file: Unpacked, format: str, encoding: str | None
 ) -> tuple[Any, dict[Any, Any]]:
-    """The graph, and the label of each node."""
+    """Return the graph, and the label of each node."""
     if format == "pajek":
         lines, labels = _pajek(decode(file, encoding))
         return networkx.parse_pajek(lines), labels
@@ -98,12 +98,12 @@ def by_networkx(file: Unpacked, format: str, encoding: str | None, request: Requ
     except ImportError as error:
         raise ValueError(f"it is {NAMES[format]}, which needs networkx; install that") from error
     graph, labels = _parsed(networkx, file, format, encoding)
-    found = list(graph.edges(data=True))
+    read_edges = list(graph.edges(data=True))
     if format in ("graphml", "gexf") and (
         count := len(re.findall(rb"<edge[\s/>]", file.data))
-    ) > len(found):
+    ) > len(read_edges):
         request.doubts.append(
-            f"it has {count:,} edge elements, but networkx read {len(found):,}; "
+            f"it has {count:,} edge elements, but networkx read {len(read_edges):,}; "
             "it reads only the first graph, and one edge for each id"
         )
     names, numbers = numbered_names(list(map(str, labels.values())), request.doubts)
@@ -117,10 +117,12 @@ def by_networkx(file: Unpacked, format: str, encoding: str | None, request: Requ
     defaults = defaults if isinstance(defaults, dict) else {}
     records = [
         {str(k): x for k, x in (defaults | given).items() if k not in _NOT_DATA}
-        for *_, given in found
+        for *_, given in read_edges
     ]
-    weights, columns = weights_among(records, request, lambda k: f"edge {listed(found[k][:2])}")
-    arcs = np.array([(number[a], number[b]) for a, b, _ in found], np.int64).reshape(-1, 2)
+    weights, columns = weights_among(
+        records, request, lambda k: f"edge {listed(read_edges[k][:2])}"
+    )
+    arcs = np.array([(number[a], number[b]) for a, b, _ in read_edges], np.int64).reshape(-1, 2)
     return Listing(
         names, arcs, weights, columns.decision(format)._replace(source=None, target=None)
     )

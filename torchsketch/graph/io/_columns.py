@@ -30,31 +30,31 @@ class Columns(NamedTuple):
 
 
 def _position(argument: str, choice: Column, called: Sequence[Column]) -> int:
-    """A name comes before a position that is written as text."""
-    found: list[int] = []
+    """Return the column that is meant. A name comes before a position written as text."""
+    matches: list[int] = []
     if isinstance(choice, str):
-        found = [k for k, x in enumerate(called) if x == choice]
-        found = found or [
+        matches = [k for k, x in enumerate(called) if x == choice]
+        matches = matches or [
             k
             for k, x in enumerate(called)
             if isinstance(x, str) and _names.plain(x) == _names.plain(choice)
         ]
     if (
-        not found
+        not matches
         and str(choice).removeprefix("-").isdecimal()
         and -len(called) <= int(choice) < len(called)
     ):
-        found = [int(choice) % len(called)]
-    if len(found) != 1:
-        cause = "several columns have that name" if found else f"the columns are {listed(called)}"
+        matches = [int(choice) % len(called)]
+    if len(matches) != 1:
+        cause = "several columns have that name" if matches else f"the columns are {listed(called)}"
         raise ValueError(f"{argument}= is {shown(choice)}, but {cause}; positions count from 0")
-    return found[0]
+    return matches[0]
 
 
 def _weight_among(
     free: list[int], names: Sequence[str] | None, has_numbers: Sequence[bool], after: int
 ) -> int | None:
-    """Without names it is the column after the nodes, whatever that holds."""
+    """Return the column of weights. Without names it follows the nodes, whatever it holds."""
     later = [k for k in free if k > after]
     if names is None:
         return later[0] if later else None
@@ -72,7 +72,7 @@ def choose_columns(
     *,
     is_standard: bool = False,
 ) -> Columns:
-    """`has_numbers` tells which columns have any. A standard format leaves no doubts."""
+    """Return the columns of nodes and weights. `has_numbers` tells which columns have any."""
     width, titles = len(has_numbers), names or [""] * len(has_numbers)
     called: list[Column] = [name or k for k, name in enumerate(titles)]
     asked = {"source": request.source, "target": request.target, "weight": request.weight}

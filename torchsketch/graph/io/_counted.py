@@ -17,7 +17,7 @@ _DIMACS_COMMENTS = ("c", "n ", "%", "#")
 
 
 def most_nodes(size: int) -> int:
-    """Isolated nodes take no room, so a file of this size may claim some, but not absurdly many."""
+    """Return how many nodes a file of this size may claim, as isolated ones take no room."""
     return min(2**31 - 1, 10**7 + size)
 
 
@@ -31,8 +31,8 @@ def _sizes(line: int, nodes: str, edges: str, text: Text) -> tuple[int, int]:
 def positions(
     rows: NumberRows, shape: tuple[int, int], header: int, count: int, what: str
 ) -> HostArray:
-    """The first two columns, counted from 0, once they fit the shape and count of the header."""
-    found = np.empty((rows.columns.shape[1], 2), np.int64)
+    """Return the first two columns, counted from 0, once they fit the header's shape and count."""
+    pairs = np.empty((rows.columns.shape[1], 2), np.int64)
     for axis, (column, size) in enumerate(zip(rows.columns, shape, strict=False)):
         if len(
             wrong := np.flatnonzero((column < 1) | (column > size) | (column != np.floor(column)))
@@ -41,12 +41,12 @@ def positions(
                 f"a node is '{column[wrong[0]]:.15g}', but must be a whole number from 1 to {size}"
             )
             raise LineError(rows.line_of(int(wrong[0])), cause)
-        found[:, axis] = column - 1
-    if len(found) != count:
+        pairs[:, axis] = column - 1
+    if len(pairs) != count:
         raise LineError(
-            header, f"the header promises {count} {what}, but the file has {len(found)}"
+            header, f"the header promises {count} {what}, but the file has {len(pairs)}"
         )
-    return found
+    return pairs
 
 
 def is_dimacs(text: Text) -> bool:
@@ -55,7 +55,7 @@ def is_dimacs(text: Text) -> bool:
 
 
 def dimacs(text: Text) -> Listing:
-    """Also PACE, whose edge lines have no letter."""
+    """Return the listing of a DIMACS file, or of a PACE one, whose edge lines have no letter."""
     line, first = next(text.filled(_DIMACS_COMMENTS), (1, ""))
     if len(header := first.split()) != 4 or header[0] != "p":
         raise LineError(line, f"expected 'p KIND NODES EDGES', but found {listed(header)}")

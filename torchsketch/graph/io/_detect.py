@@ -62,7 +62,7 @@ def _refuse(name: str) -> ValueError:
 
 
 def opened(path: Path, limits: Limits) -> Unpacked:
-    """Unpacked, unless it is of a binary format that is not read."""
+    """Return the file unpacked, unless it is of a binary format that is not read."""
     file = unpack(path, limits)
     if name := next((x for start, x in _UNREAD_BYTES.items() if re.match(start, file.data)), None):
         raise _refuse(name)
@@ -70,7 +70,7 @@ def opened(path: Path, limits: Limits) -> Unpacked:
 
 
 def markup_format(file: Unpacked) -> str | None:
-    """That of a text which is no table. None for any other."""
+    """Return the format of a text that is no table, and else None."""
     lines = (x for x in beginning(file.data).splitlines() if not x.lstrip().startswith(MARKS))
     start = "\n".join(lines).lstrip().lower()
     if format := next((x for pattern, x in _READ_TEXT.items() if re.match(pattern, start)), None):

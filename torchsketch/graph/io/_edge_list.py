@@ -36,7 +36,7 @@ def _require_fields(rows: list[Row], wanted: list[int], most: int | None) -> Non
 
 
 def columns_of(body: Body, request: Request, *, is_standard: bool = False) -> Columns:
-    """Once every row is known to have them. Fields beyond the usual width are further columns."""
+    """Return the columns, once every row has them. Fields beyond the usual width count too."""
     if body.width < 2:
         _require_fields(body.rows, [0, 1], None)
         raise ValueError("it lists no nodes or edges")
@@ -81,7 +81,7 @@ def adjacency_table(text: Text, request: Request) -> Listing:
 
 
 def _adjacency_in(table: Table, request: Request) -> Matrix | None:
-    """A square with the same labels on two sides is one. One that only looks so, with a doubt."""
+    """Return the table as an adjacency matrix if it is square, with a doubt unless labelled so."""
     rows = [x for x in table.rows if not x.is_marked]
     if (
         table.numbers
@@ -116,17 +116,17 @@ def edge_list(text: Text, request: Request, *, may_be_matrix: bool) -> Listing:
         return _with_attributes(table, request)
     if may_be_matrix and not konect and (matrix := _adjacency_in(table, request)):
         return _of_matrix(matrix, table, request)
-    if (found := _listing(table, request, konect is not None, is_bipartite)) is None:
+    if (listing := _listing(table, request, konect is not None, is_bipartite)) is None:
         del request.doubts[earlier:]
-        found = _listing(
+        listing = _listing(
             split_table(text, table.delimiter, all_as_text=True), request, konect is not None, False
         )
-    assert found is not None
-    return found
+    assert listing is not None
+    return listing
 
 
 def _listing(table: Table, request: Request, is_konect: bool, is_bipartite: bool) -> Listing | None:
-    """None if the table's numbers do not serve, as when their spelling matters."""
+    """Return the listing, or None if the numbers do not serve, as when their spelling matters."""
     body, rest = body_of(table, request), table.numbers
     (source, target, weight, _, _) = columns = columns_of(body, request, is_standard=is_konect)
     names = [row.fields[k] for row in body.rows for k in (source, target)]
@@ -137,8 +137,8 @@ def _listing(table: Table, request: Request, is_konect: bool, is_bipartite: bool
     weights = None if weight is None else parse_cells(cells, table.delimiter, "the weight")
     arcs, count = numbers.reshape(-1, 2), len(body.rows)
     if rest is not None:
-        is_whole = labels and isinstance(labels[0], int) and len(rest.columns) == body.width
-        if not (is_whole and max(source, target, weight or 0) < body.width):
+        is_integer = labels and isinstance(labels[0], int) and len(rest.columns) == body.width
+        if not (is_integer and max(source, target, weight or 0) < body.width):
             return None
         if not (rest.are_labels[source] and rest.are_labels[target]) or any(
             "," in x for _, x in cells

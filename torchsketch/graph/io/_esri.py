@@ -33,7 +33,7 @@ def _value(line: int, field: str) -> float:
 
 
 def cell_conductances(text: Text, resistances: bool) -> HostArray:
-    """With NaN for no data. Rows may be broken over any lines."""
+    """Return each cell's conductance, with NaN for no data. Rows may be broken over any lines."""
     header, rows, no_data = dict[str, int](), list[HostArray](), _USUAL_NO_DATA
     for line, row in text.filled():
         key, *rest = fields = row.split()

@@ -29,7 +29,7 @@ class Matrix(NamedTuple):
 
 
 def _rows_above(rows: list[Row], header: bool | None) -> int:
-    """How many are titles and the header."""
+    """Return how many are titles and the header."""
     start = next((k for k, x in enumerate(rows) if not _is_title(x)), len(rows))
     has_header = start > 0 and len(rows[start - 1].fields) > 1
     if header is False or has_header or len(rows) < start + 2:
@@ -51,7 +51,7 @@ def _rows_above(rows: list[Row], header: bool | None) -> int:
 
 
 def matrix_in(table: Table, header: bool | None = None) -> Matrix:
-    """Without titles, and without a column that only labels the rows.
+    """Return the table's matrix, without titles or a column that only labels the rows.
 
     A marked row is a comment, unless it starts with a label or an error such as #DIV/0!.
     """
@@ -82,7 +82,7 @@ def matrix_in(table: Table, header: bool | None = None) -> Matrix:
 
 
 def is_like_adjacency(A: HostArray) -> bool:
-    """For a square that could be a list of edges, too. 1 2 3 / 2 3 1 / 3 1 2 is one."""
+    """Return whether a square is an adjacency matrix, and no list of a few edges."""
     is_symmetric, is_hollow = np.array_equal(A, A.T), not np.diagonal(A).any()
     is_laplacian = is_symmetric and (A - np.diag(np.diagonal(A)) <= 0).all()
     return bool(
@@ -91,7 +91,7 @@ def is_like_adjacency(A: HostArray) -> bool:
 
 
 def as_conductances(listing: Listing, request: Request) -> Listing:
-    """The entries of a matrix. One with no positive entry off its diagonal is a Laplacian."""
+    """Return a matrix's entries as conductances. With none positive, it is a Laplacian."""
     if listing.weights is None or request.weight is None:
         return listing._replace(weights=None)
     is_proper = listing.arcs[:, 0] != listing.arcs[:, 1]
@@ -110,7 +110,7 @@ def as_conductances(listing: Listing, request: Request) -> Listing:
 def adjacency_listing(
     A: Any, decision: Decision, request: Request, names: list[str] | None = None
 ) -> Listing:
-    """For a dense or sparse matrix, in which a zero is no edge. Labels are names, or from 0."""
+    """Return the listing of a matrix in which zero is no edge. Labels are names, or from 0."""
     if A.ndim != 2 or A.shape[0] != A.shape[1] or A.dtype.kind not in "biuf":
         raise ValueError(
             f"an adjacency matrix is real and square, but it holds {A.dtype} of shape {A.shape}"

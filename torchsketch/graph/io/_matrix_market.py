@@ -114,12 +114,12 @@ def _matrix(contents: _Contents) -> Any:
 
 
 def matrix_market(text: Text) -> Any:
-    """A NumPy array or a SciPy COO array."""
+    """Return a NumPy array or a SciPy COO array."""
     return _matrix(_contents(text))
 
 
 def matrix_market_listing(text: Text, request: Request) -> Listing:
-    """Labels count from 1, as the file does."""
+    """Return the listing of a Matrix Market file. Labels count from 1, as the file does."""
     line, (m, n), field, symmetry, places, rows = contents = _contents(text)
     if m != n or field == "complex" or symmetry == "skew-symmetric":
         raise LineError(

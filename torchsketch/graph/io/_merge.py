@@ -16,10 +16,10 @@ def conductances(listing: Listing, resistances: bool) -> HostArray:
     if weights is None:
         return np.ones(len(arcs))
     with np.errstate(divide="ignore", over="ignore"):
-        found = 1 / np.abs(weights) if resistances else weights
+        conductances = 1 / np.abs(weights) if resistances else weights
     if len(
         wrong := np.flatnonzero(
-            ~((weights >= 0) & (weights < np.inf) & ((found < np.inf) | (weights == 0)))
+            ~((weights >= 0) & (weights < np.inf) & ((conductances < np.inf) | (weights == 0)))
         )
     ):
         arc = int(wrong[0])
@@ -27,11 +27,11 @@ def conductances(listing: Listing, resistances: bool) -> HostArray:
         fault = "negative" if weights[arc] < 0 else "out of range"
         cause = f"the weight {weights[arc]:g} of edge ({edge}) is {fault}"
         raise LineError(line_of(arc), cause) if line_of else ValueError(cause)
-    return found
+    return conductances
 
 
 def _merge(size: int, arcs: HostArray, weights: HostArray, is_kept: HostArray) -> Directions:
-    """Marks the first arc of each pair, and gives it the weight of all."""
+    """Mark the first arc of each pair, and give it the weight of all."""
     if (native := host_extension()) and len(arcs) < 2**31:
         ends = np.ascontiguousarray(arcs, np.int64).ravel()
         return Directions(
@@ -52,14 +52,14 @@ def _merge(size: int, arcs: HostArray, weights: HostArray, is_kept: HostArray) -
 def merged(
     size: int, arcs: HostArray, weights: HostArray, doubts: list[str]
 ) -> tuple[HostArray, HostArray]:
-    """The edges in the order of first mention, without self-loops, and their weights.
+    """Return the edges in the order of first mention, without self-loops, and their weights.
 
     Repeats in one direction add, and two directions count half each. It may overwrite `weights`.
     """
     weights, is_kept = np.ascontiguousarray(weights), np.zeros(len(arcs), bool)
     was_finite = weights.max(initial=0) < np.inf
-    if found := _merge(size, arcs, weights, is_kept).asymmetry("it"):
-        doubts.append(found)
+    if doubt := _merge(size, arcs, weights, is_kept).asymmetry("it"):
+        doubts.append(doubt)
     if not is_kept.all():
         # A mask on one axis copies whole runs, so each arc is seen as one number.
         whole = np.ascontiguousarray(arcs, np.int64).view(np.complex128)[:, 0]

@@ -31,7 +31,7 @@ def about(path: Path, message: str) -> str:
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
-    """Puts the file before the message of any ValueError."""
+    """Put the file's name before the message of any ValueError."""
     try:
         yield
     except ValueError as error:
@@ -40,7 +40,7 @@ def naming(path: Path) -> Iterator[None]:
 
 @contextmanager
 def by_library(what: str) -> Iterator[None]:
-    """Other people's parsers meet a damaged file with exceptions of every type."""
+    """Turn whatever another library's parser raises for a damaged file into a ValueError."""
     try:
         yield
     except RecursionError:

@@ -44,8 +44,8 @@ def usual_nodes(names: Sequence[str]) -> tuple[int, int] | None:
 
 
 def likely_nodes(names: Sequence[str]) -> tuple[int, int] | None:
-    if found := usual_nodes(names):
-        return found
+    if numbered := usual_nodes(names):
+        return numbered
     bare = list(map(plain, names[:_MOST_SEARCHED]))
     for patterns in _LIKELY_NODES:
         source, target = ([k for k, x in enumerate(bare) if one.fullmatch(x)] for one in patterns)
@@ -55,7 +55,7 @@ def likely_nodes(names: Sequence[str]) -> tuple[int, int] | None:
 
 
 def names_an_index(name: str) -> bool:
-    """As pandas and R leave the name of the row labels."""
+    """Return whether a column's name is what pandas and R leave above the row labels."""
     return name in ("", "Unnamed: 0", "...1")
 
 
@@ -68,7 +68,7 @@ def names_a_weight(name: str) -> bool:
 
 
 def names_a_measure(name: str) -> bool:
-    """Whether it is likely the weight, if no column is called so."""
+    """Return whether it is likely the weight, if no column is called so."""
     return _MEASURE.fullmatch(plain(name)) is not None
 
 

@@ -26,7 +26,7 @@ def is_number(field: str) -> bool:
 
 
 def is_missing(field: str) -> bool:
-    """Whether it is what programs write in the place of a number."""
+    """Return whether it is what programs write in the place of a number."""
     return _MISSING.fullmatch(field) is not None
 
 
@@ -35,7 +35,7 @@ def are_row_numbers(fields: Sequence[str]) -> bool:
 
 
 def parse_number(line: int, field: str, what: str = "the weight") -> float:
-    """Fortran's 1.5D+03 is one too."""
+    """Return the number in a field, which may also be Fortran's 1.5D+03."""
     try:
         value = float(field)
     except ValueError:
@@ -56,7 +56,7 @@ def parse_count(line: int, field: str, what: str, least: int, most: int) -> int:
 
 
 def parse_cells(cells: Sequence[tuple[int, str]], delimiter: str, what: str) -> HostArray:
-    """Those of a table, each with its line. A decimal comma counts where it is beyond doubt."""
+    """Return the numbers in a table's cells. A decimal comma counts where it is beyond doubt."""
     with_commas = [(line, x) for line, x in cells if "," in x and is_number(x)]
     if with_commas:
         line, example = with_commas[0]
@@ -83,17 +83,17 @@ class NumberRows(NamedTuple):
 def plain_rows(
     text: Text, after: int, width: int, delimiter: str = " ", letter: str = ""
 ) -> NumberRows | None:
-    """All lines after that one, if they are blank or hold `width` plain numbers.
+    """Return all lines after that one, if each is blank or holds `width` plain numbers.
 
     With `letter`, each row starts with it. None also without the extension.
     """
-    native, found = host_extension(), []
+    native, allocated = host_extension(), []
     if native is None or not delimiter.isascii():
         return None
 
     def allocate(lines: int) -> HostArray:
-        found.append(np.empty((width, lines)))
-        return found[0].ravel()
+        allocated.append(np.empty((width, lines)))
+        return allocated[0].ravel()
 
     marks = ord(delimiter), ord(letter or "\0")
     rows, inexact = native.read_number_rows(
@@ -103,7 +103,7 @@ def plain_rows(
         return None
     are_labels = [not inexact >> k & 1 for k in range(width)]
     return NumberRows(
-        found[0][:, :rows],
+        allocated[0][:, :rows],
         are_labels,
         lambda row: next(islice(text.filled(after=after), row, None))[0],
     )
@@ -117,7 +117,7 @@ def number_rows(
     comments: tuple[str, ...],
     letters: str = "",
 ) -> NumberRows:
-    """The same for lines with comments between them, or an error. A field that a row lacks is 1.
+    """Return rows of numbers with comments between them. A field that a row lacks is 1.
 
     A row may start with one of `letters`.
     """
@@ -129,9 +129,9 @@ def number_rows(
     if first := next(text.filled(comments, after), None):
         letter, fields = fields_of(first[1])
         if len(fields) in widths and (
-            found := plain_rows(text, first[0] - 1, len(fields), " ", letter)
+            table := plain_rows(text, first[0] - 1, len(fields), " ", letter)
         ):
-            return found
+            return table
     lines, values, width = [], [], widths[0]
     for number, line in text.filled(comments, after):
         if len(fields := fields_of(line)[1]) not in widths:

@@ -24,22 +24,22 @@ class _Nodes:
         self._number = {canonical(str(label)): k for k, label in enumerate(g.labels)}
 
     def _find(self, name: str) -> int | None:
-        found = self._number.get(canonical(name))
-        if found is None and (value := whole_value(name)) is not None:
+        node = self._number.get(canonical(name))
+        if node is None and (value := whole_value(name)) is not None:
             return self._number.get(str(value))
-        return found
+        return node
 
     def __contains__(self, name: object) -> bool:
         return self._find(str(name)) is not None
 
     def number(self, line: int, name: str) -> int:
-        if (found := self._find(name)) is None:
+        if (node := self._find(name)) is None:
             raise LineError(line, f"the graph has no node {shown(name)}")
-        return found
+        return node
 
 
 def read_pairs(path: Path, g: Graph, encoding: str | None) -> list[list[int]]:
-    """A table as for an edge list. Further columns are ignored."""
+    """Return the pairs in a table that is read as an edge list. Other columns are ignored."""
     nodes = _Nodes(g)
     request = Request(weight=None, known=nodes)
     with naming(path):
@@ -54,8 +54,8 @@ def read_pairs(path: Path, g: Graph, encoding: str | None) -> list[list[int]]:
 
 
 def read_nodes(path: Path, g: Graph, encoding: str | None) -> list[int]:
-    """The distinct ones, in order. A line is one label, or several between delimiters."""
-    nodes, found = _Nodes(g), list[int]()
+    """Return a file's distinct nodes in order. A line has one label, or several delimited."""
+    nodes, terminals = _Nodes(g), list[int]()
     with naming(path):
         lines = [(k, x.strip()) for k, x in decode(opened(path, Limits()), encoding).filled()]
         lines = [(k, x) for k, x in lines if x in nodes or not x.startswith(MARKS)]
@@ -73,7 +73,7 @@ def read_nodes(path: Path, g: Graph, encoding: str | None) -> list[int]:
                     GraphWarning,
                 )
             else:
-                found += [nodes.number(line, x) for x in names]
-        if len(set(found)) < 2:
+                terminals += [nodes.number(line, x) for x in names]
+        if len(set(terminals)) < 2:
             raise ValueError("it must list at least two nodes")
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(terminals))

@@ -200,7 +200,7 @@ def read_graph(
 
 
 def read_matrix_file(path: Path, limits: Limits = _USUAL) -> Any:
-    """The NumPy array or sparse one of SciPy's in a file. Errors do not name the file."""
+    """Return the NumPy array or sparse one of SciPy's in a file. Errors do not name the file."""
     file = opened(path, limits)
     if array_format(file):
         return stored_array(file)

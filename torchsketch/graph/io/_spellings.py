@@ -25,7 +25,7 @@ def _decimal(name: str) -> Decimal:
 
 
 def whole_value(name: str) -> int | None:
-    """That of 2, 2.0 or 2.000e+00."""
+    """Return the integer that 2, 2.0 or 2.000e+00 spells, or None."""
     if _INTEGER.fullmatch(name):
         return int(name)
     if _FLOAT.fullmatch(name) and abs(value := _decimal(name)) < 10**18 and value == int(value):
@@ -34,18 +34,18 @@ def whole_value(name: str) -> int | None:
 
 
 def canonical(name: str) -> str:
-    """Unicode has two spellings of é."""
+    """Return a name in one spelling, as Unicode has two of é."""
     return unicodedata.normalize("NFC", name)
 
 
 def _may_be_rounded(name: str) -> bool:
-    """As 1.23457e+11 is, and any float from 2^53 on."""
+    """Return whether a label may have been rounded, as 1.23457e+11 or any float from 2^53 on."""
     _, digits, exponent = (value := _decimal(name)).as_tuple()
     return abs(value) >= 2**53 or (int(exponent) > 0 and len(digits) > 2)
 
 
 def numbered_names(names: Sequence[str], doubts: list[str]) -> tuple[list[Any], HostArray]:
-    """The labels, and the number of each name. Whole numbers are sorted; text keeps its order."""
+    """Return the labels, and each name's number. Integers are sorted; text keeps its order."""
     distinct = list(dict.fromkeys(names))
     values = list(map(whole_value, distinct))
     floats = [
@@ -73,7 +73,7 @@ def numbered_names(names: Sequence[str], doubts: list[str]) -> tuple[list[Any], 
 
 
 def numbered_integers(values: HostArray) -> tuple[list[Any], HostArray]:
-    """The same for an array of any shape, which it may overwrite."""
+    """Return the sorted labels, and the number of each integer. It may overwrite those."""
     if not values.size:
         return [], values
     least, most = int(values.min()), int(values.max())

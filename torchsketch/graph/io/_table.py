@@ -53,17 +53,17 @@ def last_rows(rows: list[Row]) -> list[Row]:
 
 
 def _sample_of(text: Text) -> list[str]:
-    """Lines that are likely data, with a letter in the place of each quoted field."""
+    """Return lines that are likely data, with a letter in the place of each quoted field."""
     for lines in (text.last_lines(), (x for _, x in text.filled())):
         whole = "\n".join(x.strip(" ") for x in lines if x.strip(" \t;,|") and not COMMENT.match(x))
         filled = _QUOTED.sub("q", whole).split("\n") if whole else []
-        if found := [x for x in filled if not x.startswith(MARKS)] or filled:
-            return found
+        if content := [x for x in filled if not x.startswith(MARKS)] or filled:
+            return content
     return []
 
 
 def _delimiter_of(bare: list[str]) -> str:
-    """The first that every line has equally often; or else the first that most lines have."""
+    """Return the first delimiter that every line has equally often, or else that most have."""
     first, sample = bare[0], bare[len(bare) // 2 :][-_SAMPLE:]
     counts = {mark: [x.strip().count(mark) for x in sample] for mark in _DELIMITERS}
     common = [mark for mark, each in counts.items() if 2 * sum(map(bool, each)) > len(each)]
@@ -77,7 +77,7 @@ def _delimiter_of(bare: list[str]) -> str:
 def _quoted_fields(
     number: int, line: str, later: Iterator[tuple[int, str]], mark: str
 ) -> list[str]:
-    """A quoted field may go on in later lines, which must then keep to the rules."""
+    """Return a line's fields. A quoted one may go on in later lines that keep to the rules."""
     taken = [line.strip(" ")]
 
     def lines() -> Iterator[str]:
@@ -114,8 +114,8 @@ def _rows(text: Text, mark: str, has_attributes: bool) -> Iterator[Row]:
         if not (bare := line.strip()) or (len(line) == 5 and line.startswith("sep=")):
             continue
         is_marked, attributes = bare.startswith(MARKS), []
-        if has_attributes and (found := _ATTRIBUTES.search(line)):
-            line, attributes = line[: found.start()], [line[found.start() + 1 :]]
+        if has_attributes and (match := _ATTRIBUTES.search(line)):
+            line, attributes = line[: match.start()], [line[match.start() + 1 :]]
         # An odd quotation mark in a comment must not take in the lines after it.
         is_remark = is_marked and (COMMENT.match(line) or (mark == " " and line.count('"') % 2))
         if '"' in line and not is_remark:
@@ -131,7 +131,7 @@ def _rows(text: Text, mark: str, has_attributes: bool) -> Iterator[Row]:
 
 
 def split_table(text: Text, delimiter: str | None = None, *, all_as_text: bool = False) -> Table:
-    """Without `all_as_text`, most of a long table may come as numbers."""
+    """Return a text as a table. Without `all_as_text`, most of a long one may come as numbers."""
     sample = _sample_of(text)
     has_attributes = bool(sample) and all(
         _ATTRIBUTES.search(x) and x.endswith("}") for x in sample[-_SAMPLE:]
@@ -139,9 +139,9 @@ def split_table(text: Text, delimiter: str | None = None, *, all_as_text: bool =
     if delimiter is None and (declared := re.match(rb"sep=([^\w\n\"\x80-\xff])\n", text.data)):
         delimiter = declared[1].decode()
     if delimiter is None:
-        found = [_ATTRIBUTES.search(x) if has_attributes else None for x in sample]
+        matches = [_ATTRIBUTES.search(x) if has_attributes else None for x in sample]
         lines = [
-            x[: end.start() + 1] + "q" if end else x for x, end in zip(sample, found, strict=True)
+            x[: end.start() + 1] + "q" if end else x for x, end in zip(sample, matches, strict=True)
         ]
         delimiter = _delimiter_of(lines or [""])
     rows, first = _rows(text, delimiter, has_attributes), list[Row]()

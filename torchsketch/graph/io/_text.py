@@ -37,7 +37,7 @@ class Text(NamedTuple):
             offset, after = end + 1, after + len(some)
 
     def filled(self, comments: tuple[str, ...] = (), after: int = 0) -> Iterator[tuple[int, str]]:
-        """The lines that are neither blank nor comments."""
+        """Yield the lines that are neither blank nor comments."""
         for number, line in self.lines(after):
             if (bare := line.strip()) and not bare.startswith(comments):
                 yield number, line
@@ -48,7 +48,7 @@ class Text(NamedTuple):
 
 
 def _encoding_of(data: bytes) -> str:
-    """By its mark; or by its zero bytes, as delimiters and line ends are ASCII."""
+    """Return the encoding by its mark, or by its zero bytes, as delimiters are ASCII."""
     if marked := next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None):
         return marked
     start = data[:1024]
@@ -65,7 +65,7 @@ def _encoding_of(data: bytes) -> str:
 
 
 def beginning(data: bytes) -> str:
-    """Enough to tell formats apart, whatever the encoding."""
+    """Return enough of the text to tell formats apart, whatever the encoding."""
     return data[:4096].decode(_encoding_of(data), "replace").lstrip("\ufeff")
 
 

@@ -87,7 +87,7 @@ def unpacking() -> Iterator[None]:
 
 
 def _member(names: list[str]) -> str:
-    """The only file beside any notes, KONECT's out.NAME, or SuiteSparse's NAME/NAME.mtx."""
+    """Return the only file beside any notes, KONECT's out.NAME, or SuiteSparse's NAME/NAME.mtx."""
     paths = {name: PurePosixPath(name) for name in names if not name.startswith("__MACOSX")}
     if "[Content_Types].xml" in paths or "content.xml" in paths:
         raise _RefusalError("it is a workbook, which is not read; save one sheet as CSV")
@@ -105,7 +105,7 @@ def _member(names: list[str]) -> str:
 
 
 def zipped_arrays(data: bytes, limits: Limits) -> dict[str, bytes]:
-    """The members of an .npz file."""
+    """Return the members of an .npz file."""
     with unpacking(), zipfile.ZipFile(io.BytesIO(data)) as archive:
         # No member gives more than it declares.
         limits.require_size(sum(x.file_size for x in archive.infolist()))
@@ -113,7 +113,7 @@ def zipped_arrays(data: bytes, limits: Limits) -> dict[str, bytes]:
 
 
 def _one_layer(data: bytes, limits: Limits) -> tuple[bytes, str] | None:
-    """What is inside and its name, if it has one."""
+    """Return what is inside and its name, if it has one."""
     if opener := next((f for magic, f in _COMPRESSIONS.items() if data.startswith(magic)), None):
         with opener(io.BytesIO(data)) as stream:
             return _read_within(stream, limits), ""
@@ -138,7 +138,7 @@ def _one_layer(data: bytes, limits: Limits) -> tuple[bytes, str] | None:
 
 
 def unpack(path: Path, limits: Limits) -> Unpacked:
-    """An .npz file of several arrays stays as it is."""
+    """Return the data unpacked. An .npz file of several arrays stays as it is."""
     with path.open("rb") as file:
         limits.require_size(path.stat().st_size)
         data = file.read() if path.is_file() else _read_within(file, limits)

@@ -48,19 +48,19 @@ class Forms:
         raise NotImplementedError
 
     def squares(self, some: Round) -> HostArray:
-        """The sum of (b'Pz)^2 over these probes."""
+        """Return the sum of (b'Pz)^2 over these probes."""
         raise NotImplementedError
 
     def finished(self, means: HostArray) -> HostArray:
-        """The rest of each form, from the means of `squares`."""
+        """Return the sketched part of each form, from the means of `squares`."""
         return means
 
     def entries(self, cotangent: HostArray) -> tuple[HostArray, HostArray]:
-        """Those of G on its diagonal, and at the links."""
+        """Return the entries of G on its diagonal, and at the links."""
         raise NotImplementedError
 
     def product(self, cotangent: HostArray) -> Callable[[HostArray], HostArray]:
-        """Multiplies by G."""
+        """Return the function that multiplies by G."""
         raise NotImplementedError
 
 
@@ -97,7 +97,7 @@ class PairForms(Forms):
 
 
 def _core_of(topology: Topology) -> tuple[Pattern, Topology] | None:
-    """The elimination of the nodes of low degree, and what it leaves, if they are many."""
+    """Return the elimination of the nodes of low degree, and what it leaves, if they are many."""
     single = topology.single
     degrees = np.bincount(single.links.ravel(), minlength=single.size)
     if degrees[degrees <= _ELIMINATED_DEGREE].sum() < _LEAST_ELIMINATED * degrees.sum():
@@ -135,12 +135,12 @@ class _CoreForms(PairForms):
 
     def finished(self, means: HostArray) -> HostArray:
         multipliers, inverses = self._factor
-        found = self._pattern.substituted(multipliers, np.zeros_like(inverses), means)
-        return np.maximum(found[self._wanted], 0)
+        substituted = self._pattern.substituted(multipliers, np.zeros_like(inverses), means)
+        return np.maximum(substituted[self._wanted], 0)
 
 
 def forms_of_pairs(circuit: Weighting, pairs: HostArray) -> Forms:
-    """Those with the least left to estimate. They serve for values only."""
+    """Return the forms whose sketched part is smallest. They serve for values only."""
     topology = circuit.topology
     links = topology.links_of(pairs)
     if (links >= 0).all():
@@ -160,7 +160,7 @@ class DiagonalForms(Forms):
         self._shares = 1 / self.topology.component_sizes[components]
 
     def _totals(self, x: HostArray) -> HostArray:
-        """The sum over each node's component."""
+        """Return the sum over each node's component."""
         return sums_by(self.topology.components, x)[self.topology.components]
 
     def exact_parts(self) -> HostArray:

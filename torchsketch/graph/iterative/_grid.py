@@ -74,7 +74,7 @@ class GridSolver(Solver):
 
     @property
     def stride(self) -> int:
-        """As many as half of the card's free memory holds, if they are of use."""
+        """Return how many probes run at once: those of use that half of the free memory holds."""
         rows = 4 * self._height + self._whole.tile_count + 4 * self._copies
         panel_bytes = rows * _PANEL * np.dtype(self._dtype).itemsize + 4 * self._edges
         fitting = max(self._kernels.free_bytes() // 2, _LEAST_BYTES) // panel_bytes
@@ -84,7 +84,7 @@ class GridSolver(Solver):
     def _run(
         self, operation: int, values: Any, probes: range, seed: Stream, tolerance: float
     ) -> HostArray:
-        pairs, stride, found = (
+        pairs, stride, parts = (
             self._moved(values) if operation >= DISTANCES else None,
             self.stride,
             [],
@@ -96,14 +96,14 @@ class GridSolver(Solver):
             else:
                 panels.set_currents(values[:, first : first + stride])
             panels.solve()
-            found.append(
+            parts.append(
                 panels.potentials()
                 if pairs is None
                 else panels.distances(operation == LOCAL_DISTANCES)
             )
             del panels  # before the next ones take their memory
         return (
-            np.concatenate(found, axis=1) if pairs is None else np.sum(found, axis=0, dtype=float)
+            np.concatenate(parts, axis=1) if pairs is None else np.sum(parts, axis=0, dtype=float)
         )
 
 
@@ -174,7 +174,7 @@ class _Panels:
         self._vectors[1, :, : len(padded)] = self._solver._moved(by_panels)
 
     def has_converged(self) -> bool:
-        """This is the one time in an iteration that the host waits, and where Ctrl-C acts."""
+        """Return whether all have converged. Only here does the host wait, and Ctrl-C act."""
         energy, goal = self._backend.to_host(self._scalars[:2])
         return bool(np.all(energy <= goal))
 

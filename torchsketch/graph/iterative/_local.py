@@ -34,24 +34,24 @@ class LocalStep:
         return adjacency(self._size, self._links, self._weights)
 
     def on_links(self) -> HostArray:
-        """The entries of K there. It has no others off its diagonal."""
+        """Return the entries of K at the links. It has no others off its diagonal."""
         first, second = self._links.T
         return self.inverses[first] * self._weights * self.inverses[second]
 
     def times(self, x: HostArray) -> HostArray:
-        """K x, for a vector."""
+        """Return K x, for a vector."""
         return self.inverses * (x + self._W @ (self.inverses * x))
 
     def averaged(self, Z: HostArray) -> HostArray:
-        """P Z."""
+        """Return P Z."""
         return self.inverses[:, None] * (self._W @ Z)
 
     def spread(self, Z: HostArray) -> HostArray:
-        """P'Z."""
+        """Return P'Z."""
         return self._W @ (self.inverses[:, None] * Z)
 
     def gradient_of_k(self, diagonal: HostArray, on_links: HostArray) -> HostArray:
-        """That of trace(G K) in the weights, for a symmetric G with these entries."""
+        """Return the gradient of trace(G K) in the weights, for these entries of G = G'."""
         (first, second), inverses = self._links.T, self.inverses
         terms = 2 * on_links * self.on_links()
         by_degree = inverses * (inverses * diagonal + self._at_nodes(terms, terms))
@@ -59,7 +59,7 @@ class LocalStep:
         return by_weight - by_degree[first] - by_degree[second]
 
     def gradient_of_p(self, H: HostArray, Z: HostArray, averaged: HostArray) -> HostArray:
-        """That of trace(H'P Z) in the weights, where `averaged` is P Z."""
+        """Return the gradient of trace(H'P Z) in the weights, where `averaged` is P Z."""
         pull, gradient = self.inverses[:, None] * H, np.zeros(len(self._links))
         for own, other in (self._links.T, self._links.T[::-1]):
             gradient += np.einsum("ek,ek->e", pull[own], Z[other] - averaged[own])

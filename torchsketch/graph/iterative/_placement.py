@@ -16,7 +16,7 @@ _SINGLE_RANGE = 1e3
 
 
 def sketch_solver(topology: Topology, weights: HostArray, like: Array) -> Solver:
-    """That of a GPU is kept with the topology, until other weights or another device ask."""
+    """Return the solver. A GPU's is kept with the topology until the weights or device change."""
     live, backend = weights[weights > 0], backend_of(like)
     single = np.min(live, initial=1) * _SINGLE_RANGE >= np.max(live, initial=0)
     if backend.place(like) == "cuda" and len(weights):

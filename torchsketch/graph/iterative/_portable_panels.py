@@ -55,11 +55,11 @@ class PortableSolver(Solver):
         return spsolve_triangular(U, spsolve_triangular(U.T.tocsr(), r) * inverses, lower=False)
 
     def _sums(self, terms: HostArray) -> HostArray:
-        """Over the rows of each copy."""
+        """Return the sums over the rows of each copy."""
         return terms.reshape(self._copies, len(terms) // self._copies, terms.shape[1]).sum(axis=1)
 
     def _ratio(self, a: HostArray, b: HostArray, live: HostArray) -> HostArray:
-        """For each node."""
+        """Return for each node the quotient a / b of its copy, or 0 if that is not live."""
         return np.divide(a, b, out=np.zeros_like(a), where=live).repeat(self._nodes, axis=0)
 
     def _conjugate_gradients(self, r: HostArray, tolerance: float) -> HostArray:

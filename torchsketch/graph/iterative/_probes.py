@@ -26,7 +26,7 @@ _WORK_PER_ROUND = 2e7
 
 
 def _normalized(circuit: Weighting) -> tuple[Weighting, float]:
-    """With the largest weight 1, and what it was."""
+    """Return the weighting with its largest weight 1, and what that weight was."""
     scale = float(np.max(circuit.weights, initial=0)) or 1.0
     return Weighting(circuit.topology, circuit.weights / scale, circuit.progress), scale
 
@@ -49,7 +49,10 @@ class Probes:
 
     @property
     def tolerance(self) -> float:
-        """The solver's error does not average out, so it must be far under sqrt(2 / count)."""
+        """Return the solver's tolerance.
+
+        It does not average out, so it is far under sqrt(2 / count).
+        """
         return min(0.02, 0.12 / math.sqrt(self.count))
 
     def _solver(self, circuit: Weighting) -> Solver:
@@ -58,7 +61,7 @@ class Probes:
     def _rounds(
         self, circuit: Weighting, solver: Solver, probes: range, longest: int = 4096
     ) -> Iterator[Round]:
-        """This part's share of those probes."""
+        """Yield this part's share of the probes, in rounds."""
         many = _WORK_PER_ROUND / (circuit.topology.size + len(circuit.weights) + 1)
         stride = solver.stride
         step = stride * max(int(min(many, longest) // stride), 1)
@@ -81,7 +84,7 @@ class Probes:
     def _estimate(
         self, forms: Forms, longest: int = 4096, *, may_leave_some: bool = False
     ) -> tuple[HostArray, HostArray]:
-        """This part's share of the values, and which of them are left in doubt.
+        """Return this part's share of the values, and which of them are left in doubt.
 
         A solve for each of those then costs less than the probes so far, and than those to come.
         """
@@ -118,12 +121,12 @@ class Probes:
         return R / scale
 
     def diagonal(self, circuit: Weighting, groups: HostArray | None) -> HostArray:
-        """That of L^+, or its sum over each group of nodes."""
+        """Return the diagonal of L^+, or its sum over each group of nodes."""
         circuit, scale = _normalized(circuit)
         return self._estimate(DiagonalForms(circuit, groups), WORD)[0] / scale
 
     def _gradient(self, forms: Forms, cotangent: HostArray) -> HostArray:
-        """An unbiased estimate of the gradient of trace(G K) + trace(G P L^+ P').
+        """Return an unbiased estimate of the gradient of trace(G K) + trace(G P L^+ P').
 
         P contributes 2 (GPz)' dP z, and L^+ contributes -(L^+ P'GPz)' dL z.
         """

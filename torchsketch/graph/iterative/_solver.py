@@ -33,17 +33,17 @@ def approximate_factor(topology: Topology, weights: HostArray) -> Factor:
     import scipy.sparse
 
     single, types = topology.single, (np.int64, np.int32, float, float, np.int32, np.int32)
-    found = host_code().approximate_cholesky(
+    buffers = host_code().approximate_cholesky(
         single.size, single.links.ravel(), weights, topology.copies
     )
-    starts, rows, multipliers, inverses, levels, place = map(np.frombuffer, found, types)
+    starts, rows, multipliers, inverses, levels, place = map(np.frombuffer, buffers, types)
     narrow = starts.astype(np.int32) if len(rows) < 2**31 else starts  # or SciPy widens `rows`
     upper = scipy.sparse.csr_array((multipliers, rows, narrow), shape=(topology.size,) * 2)
     return Factor(place, upper, inverses, levels)
 
 
 def arcs_of(topology: Topology, place: HostArray) -> Any:
-    """The adjacency matrix in a factor's numbering. Entries are 2 * link, plus 1 if against it."""
+    """Return the adjacency in a factor's numbering. Entries are 2 * link, plus 1 if against it."""
     ends = place.take(topology.links)
     return by_rows(
         topology.size, ends.ravel(), ends[:, ::-1].ravel(), np.arange(ends.size, dtype=np.int32)
@@ -80,11 +80,11 @@ class Solver:
     def _run(
         self, operation: int, values: Any, probes: range, seed: Stream, tolerance: float
     ) -> HostArray:
-        """`values` are currents or pairs, in the factor's numbering."""
+        """Run an operation on `values`, which are currents or pairs in the factor's numbering."""
         raise NotImplementedError
 
     def solve(self, currents: HostArray, tolerance: float) -> HostArray:
-        """For currents (n, k) of sum zero on each component. An exact factor takes tolerance 0."""
+        """Return L^+ currents (n, k) that sum to zero on each component. Tolerance 0 is exact."""
         ordered, columns = np.empty(currents.shape, self._dtype), range(currents.shape[1])
         ordered[self._place] = currents
         operation, tolerance = SOLVE if tolerance else SUBSTITUTE, min(tolerance, self._loosest)
@@ -96,7 +96,7 @@ class Solver:
     def distances(
         self, pairs: HostArray, probes: range, seed: Stream, tolerance: float, is_local: bool
     ) -> HostArray:
-        """Their squares, summed over the probes. `is_local` takes a LocalStep first.
+        """Return squared distances, summed over the probes. `is_local` takes a LocalStep first.
 
         Each copy has as many pairs.
         """

@@ -20,7 +20,7 @@ WORD = 32
 
 
 def probes_for(eps: float) -> int:
-    """The fewest that are enough, even for a value that has no exact part."""
+    """Return the fewest probes that are enough, even for a value that has no exact part."""
     from scipy.special import chdtr, chdtrc
 
     count, error = math.ceil(12 / eps**2), _SHARE_OF_EPS * eps
@@ -30,7 +30,7 @@ def probes_for(eps: float) -> int:
 
 
 def looks_before(count: int) -> list[int]:
-    """The numbers of probes after which to ask whether they are enough."""
+    """Return the numbers of probes after which to ask whether they are enough."""
     looks, words = [], 1
     while words * WORD < count:
         looks.append(words * WORD)
@@ -41,7 +41,7 @@ def looks_before(count: int) -> list[int]:
 def in_doubt(
     exact: HostArray, sketched: HostArray, probes: int, looks: int, eps: float
 ) -> HostArray:
-    """Which values the confidence intervals of their sketched parts allow to be off by eps."""
+    """Return which values may be off by eps, by the confidence intervals of their sketches."""
     from scipy.special import chdtri
 
     tail = _RISK_OF_LOOKS / looks / 2

@@ -47,7 +47,7 @@ class Sweep(NamedTuple):
 def tiled_rows(
     matrix: Any, groups: HostArray, nodes: HostArray, places: HostArray
 ) -> tuple[TiledRows, HostArray]:
-    """The rows of a CSR matrix by their groups, and each group's first tile.
+    """Return the rows of a CSR matrix by their groups, and each group's first tile.
 
     Long rows come first, from the longest down, so that none starts last.
     """
@@ -66,7 +66,7 @@ def tiled_rows(
 
 
 def _level_groups(levels: HostArray, merged_nodes: int) -> tuple[HostArray, HostArray]:
-    """The group of each node, and which groups hold several levels."""
+    """Return the group of each node, and which groups hold several levels."""
     ends, firsts = np.concatenate([[0], np.cumsum(np.bincount(levels))]), [0]
     while (first := firsts[-1]) < len(ends) - 1:
         past = int(np.searchsorted(ends, ends[first] + merged_nodes, "right")) - 1
@@ -77,7 +77,7 @@ def _level_groups(levels: HostArray, merged_nodes: int) -> tuple[HostArray, Host
 
 
 def sweeps(factor: Factor, merged_nodes: int) -> tuple[Sweep, Sweep]:
-    """The stages that solve with I - U', and those that solve with I - U.
+    """Return the stages that solve with I - U', and those that solve with I - U.
 
     A merged group first gathers from the other groups, into spare rows past the nodes. Then it
     multiplies those by the inverse of its own block. It has no negative entry, so nothing cancels.

@@ -10,7 +10,7 @@ from torchsketch._core import Array, HostArray, backend_of, checked_indices
 
 
 def node_pairs(name: str, given: Any, size: int | None) -> HostArray:
-    """Pairs of node numbers (k, 2) on the host, once checked."""
+    """Return pairs of node numbers (k, 2) on the host, once checked."""
     pairs = backend_of(given).to_host(given)
     pairs = pairs.reshape(0, 2) if pairs.shape == (0,) else pairs
     if pairs.ndim != 2 or pairs.shape[1] != 2:
@@ -26,7 +26,7 @@ def node_pairs(name: str, given: Any, size: int | None) -> HostArray:
 
 
 def node_list(name: str, given: Any, size: int, *, distinct: bool = True) -> HostArray:
-    """Node numbers (k,) on the host, once checked."""
+    """Return node numbers (k,) on the host, once checked."""
     nodes: HostArray = checked_indices(name, given, size, "nodes").ravel()
     if distinct and len(np.unique(nodes)) < len(nodes):
         raise ValueError(f"{name} lists a node twice; each may stand once")
@@ -36,7 +36,7 @@ def node_list(name: str, given: Any, size: int, *, distinct: bool = True) -> Hos
 def require_conductances(
     weights: HostArray, edges: HostArray, shorts: HostArray | bool = False
 ) -> None:
-    """Only `shorts` may be infinite."""
+    """Raise unless all weights are conductances. Only `shorts` may be infinite."""
     if weights.min(initial=0) >= 0 and (shorts is True or weights.max(initial=0) < np.inf):
         return
     wrong = np.argwhere(~((weights >= 0) & ((weights < np.inf) | shorts)))

@@ -30,7 +30,7 @@ EQUAL_DIRECTIONS = 1e-6
 
 
 def direction_shares(size: int, arcs: HostArray) -> tuple[HostArray, HostArray]:
-    """For each arc: its pair's number, and 1/2 if that pair is listed both ways, else 1."""
+    """Return each arc's pair number, and its share: 1/2 if the pair is listed both ways."""
     _, pair = np.unique(pair_keys(size, arcs), return_inverse=True)
     forward, backward = (
         np.bincount(pair, x) > 0 for x in (arcs[:, 0] < arcs[:, 1], arcs[:, 0] > arcs[:, 1])

@@ -130,7 +130,7 @@ class Graph:
         return backend_of(self.weights).from_host(index(labels), self.weights)
 
     def _conductances(self) -> Array:
-        """The weights as they enter the Laplacian, in the dtype to compute in."""
+        """Return the weights as they enter the Laplacian, in the dtype to compute in."""
         backend, (weights,), _ = floating_arrays(weights=self.weights)
         if self._shares is None:
             return weights
@@ -146,7 +146,7 @@ class Graph:
         return weights * (1 * shares)
 
     def _single(self, what: str, *, allows_shorts: bool = False) -> HostArray:
-        """The conductances of an unbatched graph on the host."""
+        """Return the conductances of an unbatched graph on the host."""
         if self.weights.ndim > 1:
             raise ValueError(f"{what} takes one weighting, but weights is a batch; loop over it")
         weights = backend_of(self.weights).to_host(self._conductances()).astype(float)
@@ -156,7 +156,7 @@ class Graph:
         return weights
 
     def _shorts(self) -> HostArray | bool:
-        """The edges that have a resistance of zero in any item."""
+        """Return the edges that have a resistance of zero in any item."""
         backend = backend_of(self.weights)
         if not backend.is_concrete(self.weights):
             return False
@@ -313,8 +313,8 @@ class Graph:
         pair, self._shares = direction_shares(self.num_nodes, arcs)
         if self.weights.ndim == 1 and backend.is_concrete(self.weights):
             weights = backend.to_host(floating_arrays(weights=self.weights)[1][0])
-            if found := Directions.of(arcs, weights, pair, self._shares).asymmetry(what):
-                warn_caller(found, GraphWarning)
+            if doubt := Directions.of(arcs, weights, pair, self._shares).asymmetry(what):
+                warn_caller(doubt, GraphWarning)
         return self
 
     @classmethod
@@ -354,7 +354,7 @@ class Graph:
         return cls._from_matrix("adjacency", adjacency, 1, resistances)
 
     def _rounding_of_degrees(self) -> HostArray:
-        """How far from zero rounding may leave the row sums (..., n) of the Laplacian."""
+        """Return how far from zero rounding may leave the row sums (..., n) of the Laplacian."""
         backend, touches = backend_of(self.weights), abs(self.incidence())
         weights = backend.to_host(self._conductances()).astype(float)
         degrees = weights.reshape(int(np.prod(weights.shape[:-1])), self.num_edges) @ touches

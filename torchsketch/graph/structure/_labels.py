@@ -22,8 +22,8 @@ class Cells(Sequence[tuple[int, int]]):
         return self.rows * self.columns
 
     def __getitem__(self, index: Any) -> Any:
-        found = range(len(self))[index]
-        return [self[k] for k in found] if isinstance(found, range) else divmod(found, self.columns)
+        cells = range(len(self))[index]
+        return [self[k] for k in cells] if isinstance(cells, range) else divmod(cells, self.columns)
 
     def number(self, label: Any) -> int | None:
         if not isinstance(label, tuple) or len(label) != 2:
@@ -48,7 +48,7 @@ def _is_whole(x: Any) -> bool:
 
 
 def _plain(x: Any) -> Any:
-    """Arrays as lists of Python's own values."""
+    """Return x with arrays as lists of Python's own values."""
     if isinstance(x, (np.ndarray, np.generic)):
         return x.tolist()
     return x if find_backend(x) is None else backend_of(x).to_host(x).tolist()
@@ -60,38 +60,38 @@ class LabelIndex:
 
     def _one(self, label: Any) -> int | None:
         try:
-            found = self._number(label)
+            node = self._number(label)
         except TypeError:  # it holds lists, and so is no label
             return None
-        if found == -1:
+        if node == -1:
             raise ValueError(f"several nodes have the label {label!r}")
-        return found
+        return node
 
     def _nested(self, given: Any) -> Any:
         given = given if type(given) in (int, str, list, tuple) else _plain(given)
-        if not isinstance(given, list) and (found := self._one(given)) is not None:
-            return found
+        if not isinstance(given, list) and (node := self._one(given)) is not None:
+            return node
         if isinstance(given, (str, bytes)) or not hasattr(given, "__iter__"):
             raise ValueError(f"the graph has no node {given!r}")
         try:
             return [self._nested(x) for x in given]
         except ValueError:
-            if (found := self._one(tuple(given))) is not None:
-                return found
+            if (node := self._one(tuple(given))) is not None:
+                return node
             if isinstance(self.labels, Cells) and all(map(_is_whole, given)):
                 raise ValueError(f"the graph has no node {tuple(given)!r}") from None
             raise
 
     def __call__(self, given: Any) -> HostArray:
-        found = self._nested(given)
+        numbers = self._nested(given)
         try:
-            return np.array(found, np.int64)
+            return np.array(numbers, np.int64)
         except ValueError as error:
             raise ValueError("labels must be nested lists of equal lengths") from error
 
 
 def warn_if_shuffled(labels: Sequence[Any]) -> None:
-    """Labels 0 to n - 1 are easily taken for the nodes' numbers."""
+    """Warn about labels 0 to n - 1 out of order, as they are easily taken for node numbers."""
     places = list(range(len(labels)))
     if all(map(_is_whole, labels)) and labels != places and sorted(labels) == places:
         index = next(k for k in places if labels[k] != k)

@@ -13,7 +13,7 @@ from torchsketch.graph.structure._topology import Topology, pair_keys
 def matrix_arcs(
     name: str, A: Operand, sign: int, resistances: bool
 ) -> tuple[int, HostArray, Array]:
-    """The size, the off-diagonal places that any item fills, and `sign` times their entries."""
+    """Return the size, the off-diagonal places that any item fills, and `sign` times those."""
     backend, xp = A.backend, A.backend.xp
     if len(A.shape) < 2 or A.shape[-2] != A.shape[-1]:
         raise ValueError(f"{name} must be square, but has shape {A.shape}")
@@ -40,7 +40,7 @@ def matrix_arcs(
 
 
 def mean_of_directions(directed: Topology, weights: Array) -> Array:
-    """A weight for each link, which has one or two arcs. Their mean keeps it differentiable."""
+    """Return each link's mean over its one or two arcs, which keeps it differentiable."""
     backend, keys = backend_of(weights), pair_keys(directed.size, directed.edges)
     order = np.argsort(keys, kind="stable")
     ends = [
@@ -65,7 +65,7 @@ def warn_unless_rows_sum_to_zero(L: Operand, rounding: HostArray) -> None:
 
 
 def edges_to_ground(L: Operand, rounding: HostArray) -> tuple[HostArray, Array]:
-    """Edges to a new last node from the rows that sum to more than `rounding`, and those sums."""
+    """Return edges to a new last node from rows that sum to more than `rounding`, and the sums."""
     backend, sums = L.backend, _row_sums(L)
     host = backend.to_host(sums)
     if len(wrong := np.argwhere(~(host >= -rounding))):

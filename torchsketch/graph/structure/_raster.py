@@ -20,7 +20,7 @@ def _neighbours(rows: int, columns: int, neighbors: int) -> HostArray:
 
 
 def raster_edges(conductance: Any, neighbors: int) -> tuple[tuple[int, int], HostArray, Array]:
-    """The raster's shape, the edges that any item has, and their weights."""
+    """Return the raster's shape, the edges that any item has, and their weights."""
     if neighbors not in tuple(_STEPS):
         raise ValueError(f"neighbors must be 4 or 8, but is {neighbors!r}")
     if np.ma.isMaskedArray(conductance):

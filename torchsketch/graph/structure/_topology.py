@@ -16,7 +16,7 @@ SMALL_COMPONENT = 64
 
 
 def adjacency(size: int, ends: HostArray, weights: HostArray) -> Any:
-    """The symmetric CSR matrix of edges (m, 2). Parallel edges add."""
+    """Return the symmetric CSR matrix of edges (m, 2). Parallel edges add."""
     import scipy.sparse
 
     both = np.concatenate([weights, weights]), (ends.T.ravel(), ends[:, ::-1].T.ravel())
@@ -24,7 +24,7 @@ def adjacency(size: int, ends: HostArray, weights: HostArray) -> Any:
 
 
 def by_rows(size: int, rows: HostArray, columns: HostArray, values: HostArray) -> Any:
-    """A square CSR matrix whose entries are neither sorted within their rows nor added up."""
+    """Return a square CSR matrix whose entries are neither sorted nor added up."""
     import scipy.sparse
 
     entries = scipy.sparse.coo_array((values, (rows, columns)), (size, size))
@@ -33,18 +33,18 @@ def by_rows(size: int, rows: HostArray, columns: HostArray, values: HostArray) -
 
 
 def tiled_nodes(nodes: HostArray, size: int, copies: int) -> HostArray:
-    """These nodes or pairs in each copy of a graph of this size, one copy after the other."""
+    """Return these nodes or pairs in each copy of a graph of this size, copy after copy."""
     offsets = size * np.arange(copies, dtype=nodes.dtype).reshape(-1, *[1] * nodes.ndim)
     return (offsets + nodes).reshape(copies * len(nodes), *nodes.shape[1:])
 
 
 def potential_differences(x: HostArray, pairs: HostArray) -> HostArray:
-    """The differences of potentials x (n, ...) across each pair."""
+    """Return the differences of potentials x (n, ...) across each pair."""
     return x[pairs[:, 0]] - x[pairs[:, 1]]
 
 
 def unit_currents(size: int, pairs: HostArray) -> HostArray:
-    """A column for each pair (..., k, 2), into its first node and out of its second.
+    """Return a column for each pair (..., k, 2), into its first node and out of its second.
 
     Pairs along the leading axes share a column.
     """
@@ -54,7 +54,7 @@ def unit_currents(size: int, pairs: HostArray) -> HostArray:
 
 
 def sums_by(groups: HostArray, x: HostArray, count: int | None = None) -> HostArray:
-    """The sum of the rows of x in each group."""
+    """Return the sum of the rows of x in each group."""
     import scipy.sparse
 
     shape = int(groups.max(initial=-1)) + 1 if count is None else count, len(groups)
@@ -63,13 +63,13 @@ def sums_by(groups: HostArray, x: HostArray, count: int | None = None) -> HostAr
 
 
 def pair_keys(size: int, pairs: HostArray) -> HostArray:
-    """One number for each unordered pair."""
+    """Return one number for each unordered pair."""
     a, b = pairs[:, 0].astype(np.int64), pairs[:, 1]
     return np.minimum(a, b) * size + np.maximum(a, b)
 
 
 def sorting_order(keys: HostArray) -> HostArray:
-    """A stable argsort of keys >= 0. Sorting values is faster, if the indices fit beside them."""
+    """Return a stable argsort of keys >= 0, by sorting values if the indices fit beside them."""
     bits = len(keys).bit_length()
     if int(keys.max(initial=0)).bit_length() + bits > 63:
         return np.argsort(keys, kind="stable")
@@ -77,7 +77,7 @@ def sorting_order(keys: HostArray) -> HostArray:
 
 
 def _distinct(keys: HostArray) -> tuple[HostArray, HostArray]:
-    """The distinct keys in order, and the place of each given one among them."""
+    """Return the distinct keys in order, and the place of each given one among them."""
     order, places = sorting_order(keys), np.empty(len(keys), np.int64)
     ordered = keys.take(order)
     first = np.diff(ordered, prepend=-1) > 0
@@ -86,7 +86,7 @@ def _distinct(keys: HostArray) -> tuple[HostArray, HostArray]:
 
 
 def positions_in(keys: HostArray, wanted: HostArray) -> HostArray:
-    """The index of each wanted key among sorted ones, or -1."""
+    """Return the index of each wanted key among sorted ones, or -1."""
     if not len(keys):
         return np.full(len(wanted), -1)
     places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
@@ -137,7 +137,7 @@ class Topology:
 
     @property
     def links(self) -> HostArray:
-        """Sorted, with the lower node first."""
+        """The distinct pairs that edges join, sorted, with the lower node first."""
         return self._numbered_links[0]
 
     @property
@@ -146,20 +146,20 @@ class Topology:
         return self._single or self
 
     def tiled(self, copies: int) -> Topology:
-        """Copies side by side. A batch of weightings is one weighting of those."""
+        """Return copies side by side. A batch of weightings is one weighting of those."""
         if copies == 1:
             return self
         known = self.cache.get("tiled", ())
-        found = next((x for x in known if x.copies == copies), None)
-        if found is None:
-            found = Topology(copies * self.size, tiled_nodes(self.edges, self.size, copies))
-            found.copies, found._single = copies, self
+        tiling = next((x for x in known if x.copies == copies), None)
+        if tiling is None:
+            tiling = Topology(copies * self.size, tiled_nodes(self.edges, self.size, copies))
+            tiling.copies, tiling._single = copies, self
             # A long batch is split into groups of two sizes.
-            self.cache["tiled"] = (*known[-1:], found)
-        return found
+            self.cache["tiled"] = (*known[-1:], tiling)
+        return tiling
 
     def tile(self, nodes: HostArray) -> HostArray:
-        """Nodes or pairs of the single graph, in every copy."""
+        """Return nodes or pairs of the single graph, in every copy."""
         return tiled_nodes(nodes, self.single.size, self.copies)
 
     @cached_property
@@ -183,17 +183,17 @@ class Topology:
         return bool(self.component_sizes.max(initial=0) <= SMALL_COMPONENT)
 
     def joined(self, pairs: HostArray) -> tuple[int, HostArray]:
-        """How many nodes are left once each of these pairs is one, and what each node becomes."""
+        """Return how many nodes are left if each pair is joined, and what each becomes."""
         groups = Topology(self.size, pairs)
         return len(groups.component_sizes), groups.components
 
     def separates(self, pairs: HostArray) -> tuple[HostArray, HostArray]:
-        """Which pairs lie across components, and which are two distinct nodes of one."""
+        """Return which pairs lie across components, and which are two distinct nodes of one."""
         apart = self.components.take(pairs[:, 0]) != self.components.take(pairs[:, 1])
         return apart, ~apart & (pairs[:, 0] != pairs[:, 1])
 
     def links_of(self, pairs: HostArray) -> HostArray:
-        """The link that joins each pair, or -1."""
+        """Return the link that joins each pair, or -1."""
         if np.array_equal(pairs, self.proper_edges):
             return self._numbered_links[1].copy()
         return positions_in(self.keys, pair_keys(self.size, pairs))
@@ -203,20 +203,22 @@ class Topology:
         return np.bincount(link_of, weights[self.proper], len(links)).astype(float)
 
     def on_edges(self, values: HostArray) -> HostArray:
-        """Values of the links, for each edge; 0 for self-loops."""
+        """Return the links' values for each edge, with 0 for self-loops."""
         result = np.zeros(len(self.edges))
         result[self.proper] = values[self._numbered_links[1]]
         return result
 
     def centred(self, x: HostArray) -> HostArray:
-        """x (n, k) less its mean on each component: the projection on the range of L."""
+        """Return x (n, k) less its mean on each component: the projection on the range of L."""
         if len(self.component_sizes) <= 1:
             return x - x.sum(axis=0) / max(self.size, 1)
         return x - (sums_by(self.components, x) / self.component_sizes[:, None])[self.components]
 
     def weightings(self, weights: HostArray) -> Iterator[tuple[Topology, HostArray, HostArray]]:
-        """For each row of edge weights: a topology with the same components, the weights of its
-        links, and which edges it has. Zero weights are dropped only if they cut the graph."""
+        """Yield a topology, the weights of its links and its edges, for each row of edge weights.
+
+        The components stay the same. Zero weights are dropped only if they cut the graph.
+        """
         for row in weights:
             topology, present = self, np.ones(len(row), bool)
             if not row.all():

@@ -32,7 +32,7 @@ from torchsketch._core import (
     weigh_rows,
     zeros_like,
 )
-from torchsketch.linalg.derivatives._cut import Cut, find_cut
+from torchsketch.linalg.derivatives._truncation import Truncation, find_truncation
 from torchsketch.linalg.solvers import probes_for
 
 
@@ -80,7 +80,7 @@ class Linearization:
             self._deficient = self._deficient & (options.ridge == 0)
 
     def scaled(self, x: Any) -> Any:
-        """Matrices times the factor by which T was scaled."""
+        """Return matrices multiplied by the factor by which T was scaled."""
         return None if x is None else x * self._scale[..., None, None]
 
     def unscaled(self, x: Array) -> Array:
@@ -93,7 +93,7 @@ class Linearization:
         return times_weights(x, self.weights)
 
     def solve(self, L: Any = None, s: Any = None) -> Solves:
-        """A side that is None is zero."""
+        """Return the solves for a long and a short side, where None stands for zero."""
         backend, (*batch, m, n) = backend_of(self.T), self.T.shape
         nrhs, zero = (s if L is None else L).shape[-1], backend.full((), 0, self.T)
         L, s = (
@@ -103,19 +103,19 @@ class Linearization:
         return self._solver(self.T, L, self.weights, s, self.options)
 
     def dropped_and_image(self, s: Array, other: Array | None = None) -> tuple[Array, Array]:
-        """Pi s = s - S T'W T s, which is zero at full rank or under a ridge; and T S other."""
+        """Return Pi s = s - S T'W T s (zero at full rank or under a ridge), and T S other."""
         if not self.maybe_deficient:
             return zeros_like(s), zeros_like(matmul(self.T, s))
-        found = self.solve(matmul(self.T, s), other)
+        solves = self.solve(matmul(self.T, s), other)
         return namespace(s).where(
-            self._deficient[..., None, None], s - found.x, zeros_like(found.x)
-        ), found.p
+            self._deficient[..., None, None], s - solves.x, zeros_like(solves.x)
+        ), solves.p
 
     def dropped(self, s: Array) -> Array:
         return self.dropped_and_image(s)[0]
 
     def _drops_only_noise(self) -> bool:
-        """Whether that is certain without an SVD."""
+        """Return whether that is certain without an SVD."""
         backend, size = backend_of(self.T), self.T.shape[-1]
         if not self.maybe_deficient or self.options.has_cutoff():
             return not self.maybe_deficient
@@ -128,6 +128,10 @@ class Linearization:
         noise = NOISE_EPS / 4 * entry_eps(T, self.options.single) * norm(T)
         return not bool(backend.xp.any(left_over > noise))
 
-    def cut(self) -> Cut | None:
-        """None if the rule for constant rank holds for every item."""
-        return None if self._drops_only_noise() else find_cut(self.T, self.weights, self.options)
+    def truncation(self) -> Truncation | None:
+        """Return what a cutoff has dropped, or None if the rule for constant rank holds."""
+        return (
+            None
+            if self._drops_only_noise()
+            else find_truncation(self.T, self.weights, self.options)
+        )

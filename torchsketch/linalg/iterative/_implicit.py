@@ -55,15 +55,15 @@ _MAP = Primitive(
 def _change(
     solver: SketchedSolver, x: Array, inputs: Arrays, adjoint_map: Callable[[Array], Arrays]
 ) -> Array:
-    """Zeros like x, whose gradients in the inputs are `adjoint_map` of their cotangent."""
+    """Return zeros like x, whose gradients in the inputs are `adjoint_map` of their cotangent."""
 
     def guarded(x_bar: Array) -> Arrays:
         xp = namespace(x_bar)
         if solver.P.is_cut:
             refuse_derivative()
         finite = xp.all(xp.isfinite(x_bar), axis=0)
-        found = adjoint_map(xp.where(finite, x_bar, xp.zeros_like(x_bar)))
-        return [xp.where(finite, gradient, gradient * math.nan) for gradient in found]
+        gradients = adjoint_map(xp.where(finite, x_bar, xp.zeros_like(x_bar)))
+        return [xp.where(finite, gradient, gradient * math.nan) for gradient in gradients]
 
     return _MAP([x, *inputs], context=Context(None, guarded))[0]
 
@@ -71,7 +71,10 @@ def _change(
 def tall_change(
     solver: SketchedSolver, M: Tall, x: Array, B: Array, weights: Array | None, ridge: Any
 ) -> Array:
-    """dx = S M'W (dB - dM x) + S (d(M'W) r - dridge x) + Pi dM' W M S x. M has no weights."""
+    """Return dx = S M'W (dB - dM x) + S (d(M'W) r - dridge x) + Pi dM' W M S x.
+
+    M has no weights.
+    """
     constant, misfit = backend_of(x).constant, B - M.times(x)
     r, roots = constant(misfit), None if weights is None else roots_of(constant(weights))
     if roots is not None:
@@ -94,7 +97,7 @@ def tall_change(
 def wide_change(
     solver: SketchedSolver, T: Tall, x: Array, y: Array, B: Array, ridge: Any, pull: Array | None
 ) -> Array:
-    """dx = (I - T S T') dT y + T S (dB - dT'x - dridge y) + T S S T' dT Pi B, for x = T y.
+    """Return dx = (I - T S T') dT y + T S (dB - dT'x - dridge y) + T S S T' dT Pi B, for x = T y.
 
     T holds the roots of the weights, and B is weighted. `pull` is one more change of T y.
     """

@@ -37,7 +37,7 @@ def _inverse_column_norms(A: Operand, roots: Array | None) -> Array:
 def lstsq_by_sketching_operator(
     A: Operand, B: Array, weights: Array | None, options: Filter, equilibrate: bool, stream: Stream
 ) -> tuple[Array, Array, int]:
-    """The solution for a finite B (m, k), the residuals and the rank."""
+    """Return the solution for a finite B (m, k), the residuals and the rank."""
     backend, roots, scales = A.backend, roots_of(weights), None
     ridge: Any = 0.0 if options.ridge is None else options.ridge
     if equilibrate and not bool(ridge > 0):
@@ -81,7 +81,7 @@ def lstsq_of_operator(
     weights: Array | None,
     solve: Callable[[Array], tuple[Array, Array, int] | None],
 ) -> Arrays | None:
-    """The solution, the residuals and the rank; or None if `solve` declines.
+    """Return the solution, the residuals and the rank; or None if `solve` declines.
 
     A batch of B becomes the finite columns of one system, which `solve` takes.
     """
@@ -93,10 +93,10 @@ def lstsq_of_operator(
     sound = finite if weights is None else finite | (weights == 0)[:, None]
     B = xp.reshape(xp.moveaxis(xp.where(finite, B, xp.zeros_like(B)), -2, 0), (m, -1))
     with backend.quietly():
-        found = solve(B)
-    if found is None:
+        fit = solve(B)
+    if fit is None:
         return None
-    x, residuals, rank = found
+    x, residuals, rank = fit
     ranks = backend.full(batch, rank, B, xp.int64)
     ranks = xp.where(xp.all(sound, axis=(-2, -1)), ranks, -xp.ones_like(ranks))
     one = backend.full(ranks.shape, 1, residuals)

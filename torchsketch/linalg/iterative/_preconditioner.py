@@ -79,12 +79,12 @@ class Preconditioner(NamedTuple):
 
 
 def least_rows(columns: int) -> int:
-    """A sketch of fewer rows distorts too much."""
+    """Return the least rows of a sketch, as one of fewer distorts too much."""
     return 4 * columns + 64
 
 
 def _sketch_rows(T: Tall, eps: float) -> int:
-    """Balances the QR of the sketch against the iterations, which gain sqrt(n / rows) each."""
+    """Return a sketch size that balances its QR against iterations that gain sqrt(n / rows)."""
     n, compressed = T.columns, T.A.compressed_rows()
     entries = T.rows * n if compressed is None else 8 * (compressed[2].shape[0] + T.rows)
 
@@ -100,7 +100,7 @@ def _sketch_rows(T: Tall, eps: float) -> int:
 
 
 def _exact_spectrum(T: Tall, scale: Array, sigma: Array, V: Array, shift: Array) -> list[Array]:
-    """The singular values and vectors of scale * T, given those of its sketch.
+    """Return the singular values and vectors of scale * T, given those of its sketch.
 
     T'T + shift^2 is well conditioned in the sketch's basis, so its Cholesky factor is accurate.
     """
@@ -117,22 +117,26 @@ def _exact_spectrum(T: Tall, scale: Array, sigma: Array, V: Array, shift: Array)
     return [xp.sqrt(xp.maximum(squares, zeros_like(squares))), adjoint(Vh)]
 
 
-def _require_nothing_lost(T: Tall, found: Preconditioner, stream: Stream, limit: Array) -> None:
-    backend = backend_of(found.N)
-    real = backend.empty((), found.N, backend.real_dtype(found.N.dtype))
+def _require_nothing_lost(
+    T: Tall, preconditioner: Preconditioner, stream: Stream, limit: Array
+) -> None:
+    backend = backend_of(preconditioner.N)
+    real = backend.empty((), preconditioner.N, backend.real_dtype(preconditioner.N.dtype))
     probe = generate_stream(GAUSSIAN, stream._replace(part=1), T.columns, real)
-    probe = backend.cast(probe[:, None], found.N.dtype)
-    if not bool(norm(T.times(found.dropped_part(probe))) <= _DISTORTION * limit * norm(probe)):
+    probe = backend.cast(probe[:, None], preconditioner.N.dtype)
+    if not bool(
+        norm(T.times(preconditioner.dropped_part(probe))) <= _DISTORTION * limit * norm(probe)
+    ):
         raise ConvergenceError("the sketch missed a direction of A by chance; try another seed")
 
 
 def _all_largest(norms: Array) -> Array:
-    """A basis that mixes the columns no longer lets each be judged on its own scale."""
+    """Return the largest norm for every column, as a basis that mixes them has one scale."""
     return zeros_like(norms) + namespace(norms).max(norms)
 
 
 def _without_noise(problem: Scaled, norms: Array, summands: int) -> Preconditioner | None:
-    """Under a ridge, for the directions that are more than noise. None if all are."""
+    """Return a ridge's preconditioner for the directions above noise, or None if all are."""
     backend, n, ridge = backend_of(norms), problem.T.shape[-1], problem.cutoff.ridge
     _, M, kept = without_noise(problem.T, problem.eps, summands)
     rank = int(count_of(kept))
@@ -147,7 +151,10 @@ def _without_noise(problem: Scaled, norms: Array, summands: int) -> Precondition
 def precondition(
     T: Tall, options: Filter, stream: Stream, L: Array | None = None, *, may_cut: bool = False
 ) -> Preconditioner:
-    """Also starts the solve of T z = L. Raises NotFinite, and TruncatesSignal unless `may_cut`."""
+    """Return a preconditioner, with a start for T z = L.
+
+    It may raise NotFinite or TruncatesSignal.
+    """
     backend, n = T.A.backend, T.columns
     xp, eps = backend.xp, backend.eps(T.like.dtype)
     signs = Signs(stream, T.rows, _sketch_rows(T, eps), _SIGNS_OF_ROW)
@@ -158,17 +165,17 @@ def precondition(
     if bool(problem.failed):
         raise NotFinite
     scale, scaled, smooth = problem.scale, problem.cutoff, bool(whole.is_smooth())
-    sides = backend.full((signs.size, 1), 0, T.like) if L is None else sketch_rows(L, signs)
+    rhs = backend.full((signs.size, 1), 0, T.like) if L is None else sketch_rows(L, signs)
     if smooth:
-        R, C = backend.reflect(problem.stacked(), below_zeros(sides, n))
+        R, C = backend.reflect(problem.stacked(), below_zeros(rhs, n))
     else:
-        R, C = backend.reflect(problem.T, sides)
+        R, C = backend.reflect(problem.T, rhs)
     norms = norm(R, -2)[:, None] / scale
     if bool(exposes_noise(R, signs.size, scaled, problem.eps)):
         summands = T.rows * _SIGNS_OF_ROW // signs.size
-        if found := _without_noise(problem, norms, summands):
-            _require_nothing_lost(T, found, stream, NOISE_EPS * problem.eps * norm(norms))
-            return found
+        if preconditioner := _without_noise(problem, norms, summands):
+            _require_nothing_lost(T, preconditioner, stream, NOISE_EPS * problem.eps * norm(norms))
+            return preconditioner
 
     wary = Cutoff(scaled.ridge, _DISTORTION * scaled.rtol, _DISTORTION * scaled.atol)
     if (smooth and bool(scaled.ridge > 0)) or bool(keeps_everything(R, wary, scaled.ridge == 0)):
@@ -187,6 +194,6 @@ def precondition(
     if rank == n:
         return Preconditioner(N, None, norms, whole.ridge)
     is_cut = bool((sigma[rank] > 8 * noise) | (scaled.ridge > 0)) and rank > 0
-    found = Preconditioner(N, None, _all_largest(norms), whole.ridge, V[:, :rank], is_cut)
-    _require_nothing_lost(T, found, stream, xp.maximum(level, noise) / scale)
-    return found
+    preconditioner = Preconditioner(N, None, _all_largest(norms), whole.ridge, V[:, :rank], is_cut)
+    _require_nothing_lost(T, preconditioner, stream, xp.maximum(level, noise) / scale)
+    return preconditioner

@@ -35,7 +35,7 @@ def _failure() -> ConvergenceError:
 
 
 def _correction(T: Tall, P: Preconditioner, c: Array, goal: Array) -> tuple[Array, Array]:
-    """N y, where N'(T'T + ridge) N y = c up to `goal` in each column; and T N y."""
+    """Return N y, where N'(T'T + ridge) N y = c up to `goal` in each column; and T N y."""
     xp, unit = backend_of(c).xp, unit_scale(c, -2)
     c, limit = c * unit, (goal * unit[0, :]) ** 2
     direction, energy = c, real_inner(c, c, -2)
@@ -56,7 +56,7 @@ def _correction(T: Tall, P: Preconditioner, c: Array, goal: Array) -> tuple[Arra
 
 
 def refine(T: Tall, P: Preconditioner, L: Any = None, s: Any = None) -> tuple[Array, Array]:
-    """z = (T'T + ridge)^+ (T'L + s) and r = L - T z, given one of L and s, at a moderate scale."""
+    """Return z = (T'T + ridge)^+ (T'L + s) and r = L - T z, for L or s of moderate scale."""
     backend, nrhs = backend_of(P.N), (s if L is None else L).shape[-1]
     xp, eps, condition = backend.xp, backend.eps(P.N.dtype), norm(P.norms * P.N)
     if not bool(eps * condition < _MOST_ROUNDING):

@@ -62,7 +62,7 @@ def stream_dtype(operation: int, like: Array) -> Any:
 def generate_stream(
     operation: int, stream: Stream, count: int, like: Array, size: int = 0, nonzeros: int = 0
 ) -> ArrayOut:
-    """The first `count` words, normal numbers or sign codes of a stream."""
+    """Return the first `count` words, normal numbers or sign codes of a stream."""
     backend, kernels = backend_of(like), _runner(like) if count else None
     if kernels is None:
         if operation == SIGN_CODES:
@@ -76,7 +76,7 @@ def generate_stream(
 
 
 def sign_rows(signs: Signs, codes: Array, like: Array) -> Array:
-    """The dense rows that some codes (rows, nonzeros) stand for."""
+    """Return the dense rows that some codes (rows, nonzeros) stand for."""
     backend = backend_of(like)
     xp = backend.xp
     columns = xp.arange(signs.size, dtype=xp.int64, device=backend.device(like))
@@ -89,7 +89,7 @@ def sign_rows(signs: Signs, codes: Array, like: Array) -> Array:
 
 
 def _portable_times(A: Array, signs: Signs) -> Array:
-    """Dense products with a few rows of S at a time."""
+    """Return A S by dense products with a few rows of S at a time."""
     codes = backend_of(A).xp.reshape(signs.codes(A), (signs.dim, signs.nonzeros))
     step = max(2**22 // signs.size, 1)
     ranges = [slice(i, min(i + step, signs.dim)) for i in range(0, signs.dim, step)]
@@ -100,7 +100,7 @@ def _portable_times(A: Array, signs: Signs) -> Array:
 def _multiply(
     kernels: Runner, signs: Signs, values: Array, shape: tuple[int, int], index: tuple[Array, ...]
 ) -> Array:
-    """`shape` is the batch size and the rows. `index` is empty for dense values."""
+    """Multiply by a kernel. `shape` is the batch size and the rows; a dense `index` is empty."""
     backend, codes = backend_of(values), signs.codes(values)
     (batch, count), (values,) = shape, backend.addressable([values])
     strides = (0, 0, *backend.strides(values)) if index else backend.strides(values)
@@ -131,7 +131,7 @@ def _multiply(
 
 
 def dense_times_signs(A: Array, signs: Signs) -> Array:
-    """A S, for a real A (..., rows, dim)."""
+    """Return A S, for a real A (..., rows, dim)."""
     xp, kernels = backend_of(A).xp, _runner(A) if 0 not in A.shape else None
     if kernels is None:
         return _portable_times(A, signs)
@@ -142,7 +142,7 @@ def dense_times_signs(A: Array, signs: Signs) -> Array:
 
 
 def sparse_times_signs(starts: Array, indices: Array, values: Array, signs: Signs) -> Array | None:
-    """The same for real compressed rows; None if no kernel serves."""
+    """Return A S for real compressed rows A, or None if no kernel serves."""
     backend, rows = backend_of(values), starts.shape[0] - 1
     kernels = _runner(values) if values.shape[0] else None
     if kernels is None:

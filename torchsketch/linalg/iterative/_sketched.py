@@ -57,13 +57,13 @@ class SketchedSolver:
         self.rank = int(self.P.N.shape[-1]) if self.is_deficient else T.columns
 
     def fit(self, L: Array) -> tuple[Array, Array]:
-        """x = S T'L and r = L - T x."""
+        """Return x = S T'L and r = L - T x."""
         unit, P = unit_scale(L, -2), self.P if L is self._first else self.P._replace(start=None)
         x, r = refine(self.T, P, L * unit)
         return x / unit, r / unit
 
     def dual(self, s: Array) -> tuple[Array, Array]:
-        """z = S s and p = T z."""
+        """Return z = S s and p = T z."""
         # S squares the scale of T. With s on that scale, neither it nor S s leaves the range.
         unit, scale = unit_scale(s, -2), unit_scale(self.P.norms)
         z, r = refine(self.T, self.P, s=s * unit / scale)
@@ -71,7 +71,7 @@ class SketchedSolver:
         return z + self.P.dropped_part(s) / self.P.ridge if self.P.is_damped else z, p
 
     def solve(self, B: Array) -> tuple[Array, Array, Array | None]:
-        """The solution and the residual of M x = B; and if M is wide, the y of x = M'y."""
+        """Return the solution and the residual of M x = B; and if M is wide, the y of x = M'y."""
         if not self.T.flipped:
             return *self.fit(B), None
         y, x = self.dual(B)
@@ -128,7 +128,7 @@ def _unless_unsuitable(
 def lstsq_by_sketch(
     A: Array, B: Array, weights: Array | None, options: Filter, stream: Stream
 ) -> Arrays:
-    """The solution, the squared residual norms and the rank, an item at a time."""
+    """Return the solution, the squared residual norms and the rank, an item at a time."""
     solve = _unless_unsuitable(_lstsq_item, stream)
     return each_item(solve, options, (A, B, weights), lstsq_layouts(A, B))
 
@@ -136,6 +136,6 @@ def lstsq_by_sketch(
 def solves_by_sketch(
     T: Array, L: Array, weights: Array | None, s: Array, options: Filter, stream: Stream
 ) -> Arrays:
-    """As `solves_by`, an item at a time."""
+    """Return what `solves_by` does, by iterating on one item at a time."""
     layouts = [(tuple(x.shape[-2:]), T.dtype) for x in (s, L, s, L)]
     return each_item(_unless_unsuitable(_solves_item, stream), options, (T, L, weights, s), layouts)

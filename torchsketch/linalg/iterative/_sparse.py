@@ -50,7 +50,10 @@ class _Iteration:
     def correction(
         self, x: HostArray, pull: HostArray, probe: HostArray | None
     ) -> HostArray | None:
-        """G^-1 pull, as accurately as x plus that can hold it. None if that takes too long."""
+        """Return G^-1 pull, as accurately as x plus that can hold it.
+
+        None if that takes too long.
+        """
         r, start = self._scales * pull, x / self._scales
         r[:, -1] = 0 if probe is None else probe
         y, direction, energy = start.copy(), r.copy(), _inner(r, r)
@@ -96,12 +99,12 @@ def _solve(
     if not 1 / _MODERATE < diagonal.min() <= diagonal.max() < _MODERATE:
         return None
     unit: Any = unit_scale(B.astype(np.float64, copy=False), -2)
-    sides = np.zeros((len(B), nrhs // 2 * 2 + 2))
-    sides[:, :nrhs] = B * unit
-    L, s = (None, sides) if is_wide else (sides, 0)
+    rhs = np.zeros((len(B), nrhs // 2 * 2 + 2))
+    rhs[:, :nrhs] = B * unit
+    L, s = (None, rhs) if is_wide else (rhs, 0)
 
     iteration = _Iteration(T, ridge, diagonal, float(np.finfo(B.dtype).eps), steps)
-    x = np.zeros((T.columns, sides.shape[1]))
+    x = np.zeros((T.columns, rhs.shape[1]))
     pull, squares = T.misfit(L, x)
     # The second round starts from the true residual, which brings the error from cond^2 to cond.
     for own_probe in (probe, None):
@@ -123,7 +126,7 @@ def _solve(
 
 
 def entries_to_iterate_on(A: Operand, B: Array, weights: Array | None, options: Filter) -> int:
-    """How many entries A stores, if `lstsq_by_iteration` can take this system, and else 0."""
+    """Return how many entries A stores, or 0 if `lstsq_by_iteration` cannot take it."""
     backend, (m, n) = A.backend, A.shape
     given = [x for x in (B, weights, *options.arrays()) if x is not None]
     if kernel_place(backend, B) != "cpu" or backend.is_complex(B) or min(m, n) >= 2**31:
@@ -137,7 +140,10 @@ def entries_to_iterate_on(A: Operand, B: Array, weights: Array | None, options: 
 def lstsq_by_iteration(
     A: Operand, B: Array, weights: Array | None, options: Filter, stream: Stream, steps: int
 ) -> tuple[Array, Array, int] | None:
-    """The solution for a finite B (m, k), the residuals and the rank. None if it declines."""
+    """Return the solution for a finite B (m, k), the residuals and the rank.
+
+    None if it declines.
+    """
     import scipy.sparse
 
     backend, size = A.backend, min(A.shape)
@@ -149,11 +155,11 @@ def lstsq_by_iteration(
     probe: Any = generate_stream(GAUSSIAN, stream._replace(part=1), size, np.empty(()))
     with np.errstate(all="ignore"):
         host_weights = None if weights is None else backend.to_host(weights)
-        found = _solve(matrix, backend.to_host(B), host_weights, cutoff, probe, steps)
-        if found is None:
+        fit = _solve(matrix, backend.to_host(B), host_weights, cutoff, probe, steps)
+        if fit is None:
             return None
         return (
-            backend.from_host(found[0], B, B.dtype),
-            backend.from_host(found[1], B, B.dtype),
+            backend.from_host(fit[0], B, B.dtype),
+            backend.from_host(fit[1], B, B.dtype),
             size,
         )

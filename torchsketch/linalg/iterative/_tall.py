@@ -24,7 +24,7 @@ _ENTRIES_AT_ONCE = 2**23
 
 
 def sketch_rows(Y: Array, signs: Signs) -> Array:
-    """S'Y for a dense Y."""
+    """Return S'Y for a dense Y."""
     transpose = backend_of(Y).transpose
     return by_parts(lambda x: transpose(dense_times_signs(transpose(x), signs)), Y)
 
@@ -51,7 +51,7 @@ class Tall:
         return adjoint(self.A.dense) if self.flipped else self.A.dense
 
     def residual(self, L: Array | None, z: Array) -> tuple[Array, Array]:
-        """r = L - T z and T'r. L may be None for zero."""
+        """Return r = L - T z and T'r. L may be None for zero."""
         T = self._dense()
         if T is not None and residual_kernel_serves(T, z.shape[-1]):
             return residual_by_kernel(T, L, z)
@@ -59,7 +59,7 @@ class Tall:
         return r, self.adjoint_times(r)
 
     def blocks(self, Y: Array | None = None) -> Iterator[Array]:
-        """The columns of Y, or of the identity, in groups whose products with T stay small."""
+        """Yield the columns of Y or the identity, in groups whose products with T stay small."""
         backend, count = self.A.backend, self.columns if Y is None else Y.shape[-1]
         step, device = max(_ENTRIES_AT_ONCE // self.rows, 1), backend.device(self.like)
         for first in range(0, count, step):
@@ -72,7 +72,7 @@ class Tall:
                 yield Y[:, first : first + width]
 
     def to_dense(self) -> Array | None:
-        """M, with the derivatives of A's products."""
+        """Return M, with the derivatives of A's products."""
         what = f"a dense copy of A, which at {self.A.shape} is too nearly square to sketch,"
         require_memory(32 * self.rows * self.columns, what, "use a sparse solver such as LSMR")
         if is_sparse(self.A.matrix) and hasattr(self.A.matrix, "toarray"):
@@ -90,14 +90,14 @@ class Tall:
         starts, indices, values = compressed
         if self._long is not None:
             values = values * backend.xp.take(self._long, indices)
-        found = sparse_times_signs(starts, indices, values, signs)
-        return found if found is None else backend.transpose(times_weights(found, self._short))
+        sketch = sparse_times_signs(starts, indices, values, signs)
+        return sketch if sketch is None else backend.transpose(times_weights(sketch, self._short))
 
     def sketched(self, signs: Signs) -> Array:
-        """S'T."""
+        """Return S'T."""
         T = self._dense()
-        found = self._sketch_of_sparse(signs) if T is None else sketch_rows(T, signs)
-        if found is not None:
-            return found
+        sketch = self._sketch_of_sparse(signs) if T is None else sketch_rows(T, signs)
+        if sketch is not None:
+            return sketch
         parts = [sketch_rows(self.times(block), signs) for block in self.blocks()]
         return self.A.backend.xp.concat(parts, axis=-1)

@@ -44,16 +44,16 @@ def by_sharing(operation: Operation, call: Call) -> Arrays:
         outputs = _solve_folded(operation, call)
         if not bool(xp.any(outputs[-1] < 0)):
             return outputs
-    are_sides = ["k" in x.axes for x in operation.operands]
-    sides = [weigh_rows(B, roots_of(weights)), *compress(rest, are_sides[3:])]
-    is_finite = xp.all(xp.isfinite(xp.concat(sides, axis=-2)), axis=(-2, -1))
+    are_rhs = ["k" in x.axes for x in operation.operands]
+    rhs = [weigh_rows(B, roots_of(weights)), *compress(rest, are_rhs[3:])]
+    is_finite = xp.all(xp.isfinite(xp.concat(rhs, axis=-2)), axis=(-2, -1))
 
     def or_else(x: Any, value: float) -> Any:
         mask = is_finite[(..., *[None] * (x.ndim - is_finite.ndim))]
         return xp.where(mask, x, backend.full((), value, x))
 
     operands = [
-        or_else(x, 0) if is_side else x for x, is_side in zip(call.operands, are_sides, strict=True)
+        or_else(x, 0) if is_rhs else x for x, is_rhs in zip(call.operands, are_rhs, strict=True)
     ]
     *outputs, rank = _solve_folded(operation, call._replace(operands=operands))
     return *(or_else(x, math.nan) for x in outputs), or_else(rank, -1)

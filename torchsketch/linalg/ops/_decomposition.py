@@ -18,7 +18,7 @@ from torchsketch.linalg.ops._known import known_bases
 class FactorSettings(NamedTuple):
     #: Whether an SVD has its vectors, and whether V and the values follow a polar factor or a null
     #: vector. Those two have no derivatives.
-    is_whole: bool = True
+    all_factors: bool = True
     #: Of a polar factor.
     proper: bool = False
     #: Lets the bits depend on the size of the batch, as those of the products around it do anyway.
@@ -33,7 +33,7 @@ MATRIX = Parameter("A", "mn")
 
 def _by_lapack(formula: Formula, call: Call) -> Arrays:
     """Return `formula` of the call, in slices of a batch that is too long to wait for."""
-    return in_slices(lambda cut: formula(call.map(cut)), call.operands[0])
+    return in_slices(lambda slice_of: formula(call.map(slice_of)), call.operands[0])
 
 
 def zero_results(operation: Operation, call: Call) -> list[Array]:
@@ -43,9 +43,9 @@ def zero_results(operation: Operation, call: Call) -> list[Array]:
 
 def with_vectors(operation: Operation, call: Call) -> Arrays:
     """Return the outputs of a call, with those that the forward pass left out."""
-    if call.settings.is_whole:
+    if call.settings.all_factors:
         return call.outputs
-    return apply(operation, call.operands, replaced(call.settings, is_whole=True))
+    return apply(operation, call.operands, replaced(call.settings, all_factors=True))
 
 
 def known_matrices(request: SampleRequest) -> dict[str, Any]:

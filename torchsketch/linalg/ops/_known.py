@@ -22,8 +22,8 @@ def _gaussian_items(rng: np.random.Generator, is_complex: bool, *shape: int) -> 
 
 def known_bases(request: SampleRequest) -> list[Any]:
     """Return random left and right singular vectors for a batch of this shape."""
-    rng, sides = np.random.default_rng(0), request[:2]
-    return [np.linalg.qr(_gaussian_items(rng, request.is_complex, x, min(sides)))[0] for x in sides]
+    rng, shape = np.random.default_rng(0), request[:2]
+    return [np.linalg.qr(_gaussian_items(rng, request.is_complex, x, min(shape)))[0] for x in shape]
 
 
 def known_system(request: SampleRequest) -> dict[str, Any]:

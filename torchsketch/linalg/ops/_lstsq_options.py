@@ -94,7 +94,7 @@ def _column_norms(A: Array, weights: Array | None) -> Array:
 def solve_equilibrated(
     A: Array, B: Array, weights: Array | None, options: Filter, settings: LstsqSettings
 ) -> Arrays:
-    """As `solve_weighted`, but the cutoff and the least norm refer to unit columns."""
+    """Return what `solve_weighted` does, but with a cutoff and least norm for unit columns."""
     backend = backend_of(A)
     xp, ridge, cutoff = backend.xp, options.ridge, replaced(options, ridge=None)
     with backend.quietly():

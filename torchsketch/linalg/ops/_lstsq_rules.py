@@ -53,7 +53,7 @@ def lstsq_jvp(call: Call, tangents: Arrays) -> Arrays:
         dr = total(dB, -adjoint_times(at.T, dx), None if dA is None else -matmul(dA, x))
     else:
         fit = at.solve(B)
-        (dx, dr), r = fit_tangents(at, d, B, dB, fit, at.cut()), fit.r
+        (dx, dr), r = fit_tangents(at, d, B, dB, fit, at.truncation()), fit.r
     r, dr = at.unscaled(r), at.unscaled(dr)
     dresiduals = 2 * real_inner(at.weigh(r), dr, -2)
     if dweights is not None:

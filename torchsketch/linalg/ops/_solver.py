@@ -43,7 +43,7 @@ def by_each_factorization(task: Callable[[Factorize, Call], Arrays]) -> dict[Rou
     """Return the formulas of a task that is computed from the factors of any portable solver."""
 
     def formula(factorize: Factorize, call: Call) -> Arrays:
-        return in_slices(lambda cut: task(factorize, call.map(cut)), call.operands[0])
+        return in_slices(lambda slice_of: task(factorize, call.map(slice_of)), call.operands[0])
 
     return {
         Route.HOUSEHOLDER: partial(formula, by_householder),

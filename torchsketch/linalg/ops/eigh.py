@@ -93,7 +93,7 @@ def eigh(A: ArrayLike, /) -> EighResult:
 
 
 def eigh_of(A: Any, *, flags_ties: bool) -> EighResult:
-    """As `eigh`. With `flags_ties`, a derivative that a tie leaves unknown is NaN."""
+    """Return `eigh` of A. With `flags_ties`, a derivative that a tie leaves unknown is NaN."""
     return EighResult(*call_operation(EIGH, (A,), _FLAGGING_TIES if flags_ties else WHOLE))
 
 
@@ -130,7 +130,10 @@ def _errors(call: Call) -> Array:
 
 
 def _jvp(call: Call, tangents: Arrays) -> Arrays:
-    """With P = V' dA V, value i moves by P_ii, and its vector towards j by P_ji over their gap."""
+    """Return the tangents of the values and the vectors.
+
+    With P = V' dA V, value i moves by P_ii, and its vector towards j by P_ji over their gap.
+    """
     (values, V), errors = call.outputs, _errors(call)
     P = matmul(adjoint(V), from_lower_triangle(tangents[0]), V)
     (dV,) = keeping_phases([V], [matmul(V, P * over_pairs(values, errors, -1))])
@@ -145,7 +148,7 @@ def _may_be_unknown(call: Call, cotangents: Arrays) -> bool:
 
 
 def _vjp(call: Call, cotangents: Arrays, needs: Sequence[bool], is_final: bool = False) -> Arrays:
-    """Only the lower triangle was read, so the gradient is zero above the diagonal."""
+    """Return the gradient, which is zero above the diagonal, as that part was never read."""
     (values, V), (values_bar, V_bar) = call.outputs, cotangents
     if _may_be_unknown(call, cotangents):
         rule = partial(final_gradients, EIGH) if is_final else _vjp
@@ -161,7 +164,7 @@ def _vjp(call: Call, cotangents: Arrays, needs: Sequence[bool], is_final: bool =
 
 
 def _sample(request: SampleRequest) -> dict[str, Any]:
-    """Indefinite, graded and tied items each take a way of their own through the kernels."""
+    """Return indefinite, graded and tied items, which each take their own way through a kernel."""
     V, n = known_bases(request)[1], request.columns
     values = np.tile(np.linspace(2, 0.5, n), (len(V), 1))
     values[2] -= 1

@@ -209,7 +209,7 @@ def _of_empty(call: Call) -> Arrays:
 
 
 def _kernel(call: Call, is_backward: bool = False) -> Kernel:
-    """Kernels take the tall orientation. In that of a wide A, B and x change sides."""
+    """Return the kernel for the tall orientation. In that of a wide A, B and x change places."""
     wide = is_wide(call.operands[0])
     turn, of_B, of_x = ("'", "SHORT", "LONG") if wide else ("", "LONG", "SHORT")
     slots = {"A": f"MATRIX{turn}", "B": f"{of_B}_SIDE", "weights": "WEIGHTS", **FILTER_SLOTS}
@@ -221,7 +221,7 @@ def _kernel(call: Call, is_backward: bool = False) -> Kernel:
 
 
 def _final_vjp(call: Call, cotangents: Arrays, needs: Sequence[bool]) -> Arrays:
-    """The kernel takes only the solution's cotangent, so the residuals are dealt with around it."""
+    """Return the gradients, with those through the solution from the kernel."""
     if cotangents[1] is None:
         return lstsq_vjp(call, cotangents, needs)
     return lstsq_vjp(

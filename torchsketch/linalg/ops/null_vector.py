@@ -87,10 +87,10 @@ def null_vector(A: ArrayLike, /, *, weights: ArrayLike | None = None) -> ArrayOu
     >>> null_vector([[4.0, -3.0]]).round(6)
     array([0.6, 0.8])
     """
-    is_whole = False
+    all_factors = False
     for x in (A, weights):
-        is_whole = is_whole or backend_of(x).is_differentiated(x)  # type: ignore[arg-type]
-    return call_operation(NULL_VECTOR, (A, weights), FactorSettings(is_whole))[0]
+        all_factors = all_factors or backend_of(x).is_differentiated(x)  # type: ignore[arg-type]
+    return call_operation(NULL_VECTOR, (A, weights), FactorSettings(all_factors))[0]
 
 
 def _require_a_column(call: Call) -> None:
@@ -100,7 +100,7 @@ def _require_a_column(call: Call) -> None:
 
 
 def _of_leading_columns(operands: Arrays, settings: FactorSettings) -> Arrays:
-    """Any m + 1 columns have a null vector. The others count only if they fail the item."""
+    """Return the null vector of the first m + 1 columns. The others can only fail the item."""
     (A, weights), backend = operands, backend_of(operands[0])
     xp, count = backend.xp, A.shape[-2] + 1
     x, *others = apply(NULL_VECTOR, (A[..., :count], weights), settings)
@@ -120,7 +120,7 @@ def _unweighted(formula: Formula, call: Call) -> Arrays:
     roots: Any = roots_of(weights)
     unit = unit_scale(roots, -1) / 2
     results = formula(call._replace(operands=(weigh_rows(A, roots * unit), None)))
-    return (*results[:2], results[2] / unit) if call.settings.is_whole else results
+    return (*results[:2], results[2] / unit) if call.settings.all_factors else results
 
 
 def _by_lapack(call: Call) -> Arrays:
@@ -134,13 +134,13 @@ def _by_lapack(call: Call) -> Arrays:
             A = backend.xp.concat([A, backend.full((*batch, n - m, n), 0, A)], axis=-2)
         _, S, Vh = backend.svd(A)
         (V,) = with_fixed_phases(adjoint(Vh))
-        return (V[..., -1], V, S) if call.settings.is_whole else [V[..., -1]]
+        return (V[..., -1], V, S) if call.settings.all_factors else [V[..., -1]]
 
     return decompose(A) if is_moderate(A) else at_unit_scale(decompose, A, 2)
 
 
 def _of_empty(call: Call) -> Arrays:
-    """Any vectors will do, and these are those of a zero matrix."""
+    """Return the results for a zero matrix, since any vectors will do."""
     A, zeros = call.operands[0], zero_results(NULL_VECTOR, call)
     eye = identity(A.shape[-1], A)
     parts = (eye[-1, :], eye, 0) if A.shape[-1] else (0, 0, 0)
@@ -219,7 +219,7 @@ def _gradient_kernel(call: Call, cotangents: Arrays) -> Kernel | None:
         "x_bar": "VALUES_BAR",
     }
     gradients = {"A_bar": "LEFT_OUT", "weights_bar": "WEIGHTS_BAR"}
-    return Kernel("NULL_GRADIENT", slots | gradients) if call.settings.is_whole else None
+    return Kernel("NULL_GRADIENT", slots | gradients) if call.settings.all_factors else None
 
 
 _RESULTS = Parameter("x", "n"), Parameter("V", "nn"), Parameter("values", "n", "real")
@@ -234,7 +234,7 @@ NULL_VECTOR: Operation = decomposition(
     "null_vector",
     number=4,
     operands=(MATRIX, WEIGHTS),
-    results=lambda settings: _RESULTS if settings.is_whole else _RESULTS[:1],
+    results=lambda settings: _RESULTS if settings.all_factors else _RESULTS[:1],
     check=_require_a_column,
     detour=lambda call: (
         _of_leading_columns if call.operands[0].shape[-1] > call.operands[0].shape[-2] + 1 else None

@@ -260,7 +260,7 @@ def _vjp(call: Call, cotangents: Arrays, needs: Sequence[bool]) -> Arrays:
 
 
 def _kernel(code: str, call: Call) -> Kernel:
-    """Kernels take the tall orientation T, and give T S, which is the adjoint of its inverse."""
+    """Return the kernel for the tall orientation T. It gives T S, the adjoint of T's inverse."""
     like_A, like_X = ("'", "") if is_wide(call.operands[0]) else ("", "'")
     slots = {"A": f"MATRIX{like_A}", "A_bar": f"MATRIX_OUT{like_A}", "X_bar": f"LONG_SIDE{like_X}"}
     forward = {"X": f"MATRIX_OUT{like_X}", "rank": "RANK"} if code == "PINV" else {}

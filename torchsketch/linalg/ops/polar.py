@@ -96,7 +96,7 @@ def _by_lapack(call: Call) -> Arrays:
             (determinant,) = backend.factorized(lambda x: [xp.linalg.det(x)], matmul(U, Vh))
             signs = xp.concat([xp.ones_like(S[..., 1:]), phase_of(determinant)[..., None]], axis=-1)
             U, S = U * signs[..., None, :], S * signs
-        return (matmul(U, Vh), adjoint(Vh), S) if call.settings.is_whole else [matmul(U, Vh)]
+        return (matmul(U, Vh), adjoint(Vh), S) if call.settings.all_factors else [matmul(U, Vh)]
 
     return decompose(A) if is_moderate(A) else at_unit_scale(decompose, A, 2)
 
@@ -135,13 +135,13 @@ _GRADIENT = Kernel(
 POLAR: Operation = decomposition(
     "polar",
     number=3,
-    results=lambda settings: _RESULTS if settings.is_whole else _RESULTS[:1],
+    results=lambda settings: _RESULTS if settings.all_factors else _RESULTS[:1],
     check=_check,
     detour=lambda call: _of_transpose if is_wide(call.operands[0]) else None,
     formula=_by_lapack,
     formulas={Route.SLABS: lambda call: through_triangle(POLAR, call)},
     kernel=lambda call: Kernel("ROTATION" if call.settings.proper else "POLAR", _SLOTS),
-    gradient_kernel=lambda call, cotangents: _GRADIENT if call.settings.is_whole else None,
+    gradient_kernel=lambda call, cotangents: _GRADIENT if call.settings.all_factors else None,
     jvp=lambda call, tangents: [_derivative(call, tangents[0]), None, None][: len(call.outputs)],
     vjp=lambda call, cotangents, needs: [
         None if cotangents[0] is None else _derivative(call, cotangents[0])

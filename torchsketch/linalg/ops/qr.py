@@ -82,7 +82,7 @@ def _with_positive_diagonal(A: Array) -> Arrays:
 
 
 def _by_lapack(call: Call) -> Arrays:
-    """Each column has a scale of its own, as Q does not depend on those."""
+    """Return the library's QR, with each column on a scale of its own, which leaves Q as it is."""
     (A,) = call.operands
     if is_moderate(A):
         return _with_positive_diagonal(A)
@@ -138,7 +138,7 @@ class _Triangle:
 
 
 def _jvp(call: Call, tangents: Arrays) -> Arrays:
-    """Q turns within its span by just as much as keeps R triangular."""
+    """Return the tangents. Q turns within its span by just as much as keeps R triangular."""
     (Q, R), (dA,) = call.outputs, tangents
     moved = _Triangle(R).divided(dA[..., : R.shape[-2]])
     inside = adjoint_times(Q, moved)

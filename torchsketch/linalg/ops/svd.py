@@ -45,7 +45,7 @@ from torchsketch.linalg.ops.qr import QR, through_triangle
 from torchsketch.linalg.solvers import at_unit_scale, with_fixed_phases
 from torchsketch.native import Kernel
 
-_VALUES_ONLY, _FLAGGING_TIES = FactorSettings(is_whole=False), FactorSettings(flags_ties=True)
+_VALUES_ONLY, _FLAGGING_TIES = FactorSettings(all_factors=False), FactorSettings(flags_ties=True)
 
 
 class SVDResult(NamedTuple):
@@ -98,7 +98,7 @@ def svd(A: ArrayLike, /, *, full_matrices: bool = False) -> SVDResult:
 
 
 def svd_of(A: Any, full_matrices: bool, *, flags_ties: bool) -> SVDResult:
-    """As `svd`. With `flags_ties`, a derivative that a tie leaves unknown is NaN."""
+    """Return `svd` of A. With `flags_ties`, a derivative that a tie leaves unknown is NaN."""
     settings = _FLAGGING_TIES if flags_ties else WHOLE
     return SVDResult(*call_operation(SVD, (A,), settings, _completed if full_matrices else None))
 
@@ -154,30 +154,33 @@ def _completed(operands: Arrays, settings: FactorSettings) -> Arrays:
 
 
 def _by_lapack(call: Call) -> Arrays:
-    (A,), backend, is_whole = call.operands, call.backend, call.settings.is_whole
+    (A,), backend, all_factors = call.operands, call.backend, call.settings.all_factors
 
     def decompose(A: Array) -> Arrays:
-        if not is_whole:
+        if not all_factors:
             return backend.factorized(lambda x: [backend.xp.linalg.svdvals(x)], A)
         U, S, Vh = backend.svd(A)
         V, U = with_fixed_phases(adjoint(Vh), U)
         return U, S, adjoint(V)
 
-    return decompose(A) if is_moderate(A) else at_unit_scale(decompose, A, int(is_whole))
+    return decompose(A) if is_moderate(A) else at_unit_scale(decompose, A, int(all_factors))
 
 
 def _by_slabs(call: Call) -> Arrays:
     if not is_wide(call.operands[0]):
         return through_triangle(SVD, call)
     results = through_triangle(SVD, call.map(adjoint))
-    if not call.settings.is_whole:
+    if not call.settings.all_factors:
         return results
     V, U = with_fixed_phases(results[0], adjoint(results[2]))
     return U, results[1], adjoint(V)
 
 
 def _tangents(factors: Arrays, dA: Array) -> Arrays:
-    """With P = U' dA V, the vectors turn alike by P's Hermitian part, and apart by the rest."""
+    """Return the tangents of U, S and Vh.
+
+    With P = U' dA V, the vectors turn alike by P's Hermitian part, and apart by the rest.
+    """
     U, S, Vh = factors
     V, k = adjoint(Vh), S.shape[-1]
     errors = value_errors(S, U, V)
@@ -223,7 +226,7 @@ def _jvp(call: Call, tangents: Arrays) -> Arrays:
     if call.settings.flags_ties:  # Forward mode cannot see the loss, so every tied vector is NaN.
         flags = _ties(call).nan_for_vectors(dS)
         dU, dVh = dU + flags, dVh + call.backend.transpose(flags)
-    return (dU, dS, dVh) if call.settings.is_whole else [dS]
+    return (dU, dS, dVh) if call.settings.all_factors else [dS]
 
 
 def _may_be_unknown(call: Call, cotangents: Arrays) -> bool:
@@ -235,7 +238,7 @@ def _may_be_unknown(call: Call, cotangents: Arrays) -> bool:
 
 def _vjp(call: Call, cotangents: Arrays, needs: Sequence[bool], is_final: bool = False) -> Arrays:
     if not _may_be_unknown(call, cotangents):
-        whole = cotangents if call.settings.is_whole else (None, *cotangents, None)
+        whole = cotangents if call.settings.all_factors else (None, *cotangents, None)
         return [_gradient(with_vectors(SVD, call), whole)]
     rule = partial(final_gradients, SVD) if is_final else _vjp
     (A_bar,), (U_bar, S_bar, Vh_bar) = (
@@ -255,7 +258,7 @@ def _kernel(call: Call) -> Kernel:
 
 
 def _gradient_kernel(call: Call, cotangents: Arrays) -> Kernel | None:
-    if not call.settings.is_whole or _may_be_unknown(call, cotangents):
+    if not call.settings.all_factors or _may_be_unknown(call, cotangents):
         return None
     slots = {
         "U": "GIVEN",
@@ -279,7 +282,7 @@ _RESULTS = Parameter("U", "mr"), Parameter("S", "r", "real"), Parameter("Vh", "r
 SVD: Operation = decomposition(
     "svd",
     number=2,
-    results=lambda settings: _RESULTS if settings.is_whole else _RESULTS[1:2],
+    results=lambda settings: _RESULTS if settings.all_factors else _RESULTS[1:2],
     formula=_by_lapack,
     formulas={Route.SLABS: _by_slabs},
     kernel=_kernel,

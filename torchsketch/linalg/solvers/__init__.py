@@ -1,6 +1,13 @@
 """The algorithms in array-API terms: the kernels' oracle, and what runs where there are none."""
 
-from torchsketch.linalg.solvers._apply import lstsq_by, pinv_by, solves_by, unweigh_rows
+from torchsketch.linalg.solvers._applying import lstsq_by, pinv_by, solves_by, unweigh_rows
+from torchsketch.linalg.solvers._badly_scaled import (
+    HEAVY,
+    HEAVY_IN_DERIVATIVES,
+    exposes_noise,
+    has_heavy_rows,
+    has_invisible_rows,
+)
 from torchsketch.linalg.solvers._condition import keeps_everything, probes_for
 from torchsketch.linalg.solvers._dropping_first import (
     by_dropping_first,
@@ -10,13 +17,6 @@ from torchsketch.linalg.solvers._dropping_first import (
 from torchsketch.linalg.solvers._each_item import each_item, lstsq_layouts
 from torchsketch.linalg.solvers._factors import Factorize
 from torchsketch.linalg.solvers._graded import accurate_eigh, accurate_svd
-from torchsketch.linalg.solvers._hazards import (
-    HEAVY,
-    HEAVY_IN_DERIVATIVES,
-    exposes_noise,
-    has_heavy_rows,
-    has_invisible_rows,
-)
 from torchsketch.linalg.solvers._householder import by_householder
 from torchsketch.linalg.solvers._library import (
     at_unit_scale,

@@ -47,14 +47,14 @@ def probes_for(R: Array, count: int = _PROBES) -> Array:
 
 
 def moderate_norm(x: Array, axis: int | tuple[int, ...] = (-2, -1)) -> Array:
-    """Without the scaling of `norm`. By parts, as torch's complex norm is ten times slower."""
+    """Return a norm without scaling. It goes by parts, as torch's complex norm is very slow."""
     backend = backend_of(x)
     xp, length = backend.xp, partial(backend.xp.linalg.vector_norm, axis=axis)
     return xp.hypot(length(xp.real(x)), length(xp.imag(x))) if backend.is_complex(x) else length(x)
 
 
 def times(R: Array, V: Array, transposed: bool = False) -> Array:
-    """R V or R'V for a few columns V. BLAS is several times faster with them on the left."""
+    """Return R V or R'V for a few columns V. BLAS is several times faster with them on the left."""
     return adjoint(adjoint_times(V, R if transposed else adjoint(R)))
 
 
@@ -80,14 +80,14 @@ class NormBound:
 
 
 def diagonal_range(R: Array) -> tuple[Array, Array]:
-    """The least and the largest |R_kk|, which lie between the extreme singular values."""
+    """Return the least and the largest |R_kk|, which lie between the extreme singular values."""
     xp = namespace(R)
     diagonal = xp.abs(xp.linalg.diagonal(R))
     return xp.min(diagonal, axis=-1), xp.max(diagonal, axis=-1)
 
 
 def keeps_everything(R: Array, cutoff: Cutoff, candidates: Mask) -> Mask:
-    """The mask of `candidates` whose upper triangle R is shown to clear the cutoff.
+    """Return the mask of `candidates` whose upper triangle R is shown to clear the cutoff.
 
     Items that fail may still have full rank.
     """
@@ -108,7 +108,7 @@ def keeps_everything(R: Array, cutoff: Cutoff, candidates: Mask) -> Mask:
 def clears_cutoff(
     direct: NormBound, inverse: NormBound, largest: Array, cutoff: Cutoff, maybe_full_rank: Mask
 ) -> Mask:
-    """The items that power steps show to clear it. `largest` is a first bound on the norm."""
+    """Return the items that power steps show to clear the cutoff. `largest` bounds the norm."""
     xp = namespace(largest)
     cleared = xp.zeros_like(maybe_full_rank)
     for step in range(_MOST_STEPS):
@@ -124,14 +124,14 @@ def clears_cutoff(
 
 
 def invertible(R: Array, wanted: Mask) -> Array:
-    """R with the identity for the items that are not `wanted`, so that a batch can be solved."""
+    """Return R with the identity for unwanted items, so that the batch can be solved."""
     if bool(namespace(R).all(wanted)):
         return R
     return replace_items(R, ~wanted, identity(R.shape[-1], R))
 
 
 def norm_brackets(R: Array) -> Iterator[tuple[Array, Array]]:
-    """Ever closer bounds on the norm of one matrix, from a block Krylov space.
+    """Yield ever closer bounds on the norm of one matrix, from a block Krylov space.
 
     After q steps, one start vector leaves the squared norm short by a share e with probability at
     most 1.65 sqrt(n) exp(-sqrt(e) (2q - 1)) (Kuczynski and Wozniakowski, 1992). That is set to 0.1.

@@ -20,8 +20,8 @@ from torchsketch._core import (
     squared_magnitude,
     unit_scale,
 )
+from torchsketch.linalg.solvers._badly_scaled import has_invisible_rows
 from torchsketch.linalg.solvers._factors import Factors, declining
-from torchsketch.linalg.solvers._hazards import has_invisible_rows
 from torchsketch.linalg.solvers._scaling import Scaled, below_ridge
 from torchsketch.linalg.solvers._sorted_qr import sorted_qr
 from torchsketch.linalg.solvers._truncation import Inverse
@@ -76,7 +76,7 @@ def without_noise(T: Array, eps: float, summands: int = 0) -> tuple[Array, Array
 
 
 def _without_cut_values(T: Array, cutoff: Cutoff) -> tuple[Array, Array, Mask]:
-    """As `without_noise`, for the singular values that the cutoff drops."""
+    """Return what `without_noise` does, for the singular values that the cutoff drops."""
     backend, (Q, R) = backend_of(T), sorted_qr(T)
     U, sigma, _ = backend.svd(R)
     kept = cutoff.keeps(sigma)
@@ -93,7 +93,7 @@ def by_dropping_first(problem: Scaled, B: Array | None, heavy: float) -> Factors
         Q, M, kept = parts = without_noise(problem.T, problem.eps)
         if not bool(xp.all(smooth)):
             pairs = zip(parts, _without_cut_values(problem.T, cutoff), strict=True)
-            Q, M, kept = (replace_items(x, ~smooth, cut) for x, cut in pairs)
+            Q, M, kept = (replace_items(x, ~smooth, truncated) for x, truncated in pairs)
     invisible = has_invisible_rows(problem)
     declined = (cutoff.ridge == 0) | (smooth & (xp.all(kept, axis=-1) | invisible))
     Z, inner, R = ridge_on_rows(M, replace_items(cutoff.ridge, declined, 1))

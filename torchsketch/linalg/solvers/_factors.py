@@ -1,7 +1,7 @@
 """What every portable solver makes of a tall T: its filtered inverse, in the form F Q'.
 
 Q has orthonormal columns, less any rows that belong to the ridge. Then (T'T + ridge)^+ = F F'. A
-solver only factors. _apply.py computes each task from the factors, forward and backward alike.
+solver only factors. _applying.py computes each task from the factors, forward and backward.
 """
 
 from __future__ import annotations

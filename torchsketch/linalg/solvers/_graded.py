@@ -58,7 +58,10 @@ def _graded_svd(G: Array, ratio: float, floor: Array) -> tuple[Array, Array]:
 
 
 def _projected_out(U: Array, G: Array) -> Array:
-    """A projection leaves eps of the large rows, which may exceed the small ones. So it repeats."""
+    """Return G without its part in the span of U.
+
+    One projection leaves eps of the large rows, which may exceed the small ones. So it repeats.
+    """
     xp, before = backend_of(G).xp, norm(G)
     while True:
         G = outside_of(U, G)
@@ -106,7 +109,10 @@ def _plain_eigh(A: Array) -> Arrays:
 
 
 def _graded_eigh(A: Array, ratio: float) -> Arrays:
-    """With A = D C D and C = V diag(w) V', the values are those of D V diag(w)^1/2, squared."""
+    """Return the eigenvalues and vectors of a graded matrix from an SVD.
+
+    With A = D C D and C = V diag(w) V', the values are those of D V diag(w)^1/2, squared.
+    """
     backend = backend_of(A)
     xp, roots = backend.xp, backend.xp.sqrt(backend.xp.abs(backend.xp.linalg.diagonal(A)))
     A, divisors = from_lower_triangle(A), xp.where(roots > 0, roots, xp.ones_like(roots))

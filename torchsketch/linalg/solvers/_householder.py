@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 from torchsketch._core import Array, backend_of
+from torchsketch.linalg.solvers._badly_scaled import (
+    HEAVY_IN_PLAIN_QR,
+    exposes_noise,
+    shows_heavy_rows,
+)
 from torchsketch.linalg.solvers._factors import Factors, declining
-from torchsketch.linalg.solvers._hazards import HEAVY_IN_PLAIN_QR, exposes_noise, shows_heavy_rows
 from torchsketch.linalg.solvers._scaling import Scaled, below_zeros
 from torchsketch.linalg.solvers._truncation import triangle_inverse
 

@@ -24,6 +24,7 @@ from torchsketch._core import (
     unit_scale,
     zeros_like,
 )
+from torchsketch.linalg.solvers._badly_scaled import HEAVY
 from torchsketch.linalg.solvers._condition import (
     PROBE_MARGIN,
     NormBound,
@@ -33,7 +34,6 @@ from torchsketch.linalg.solvers._condition import (
     times,
 )
 from torchsketch.linalg.solvers._each_item import each_item, lstsq_layouts
-from torchsketch.linalg.solvers._hazards import HEAVY
 
 _MOST_SHARE = 0.25
 # An inverse X is accurate if I - X A stretches a typical vector by at most this many eps * cond.
@@ -62,7 +62,7 @@ class _Square:
         )
 
     def admits(self, divide: Callable[[Array, bool], Array]) -> bool:
-        """Sets `misfits`, the norms of what `divide` leaves of each probe, and `share`."""
+        """Return whether `divide` solves the probes stably, and set `misfits` and `share`."""
         xp, A = namespace(self.A), self.A
         self.misfits = moderate_norm(self.probes - divide(matmul(A, self.probes), False), -2)
         self.share = PROBE_MARGIN * float(xp.max(self.misfits))
@@ -74,7 +74,7 @@ class _Square:
         return bool(clears_cutoff(self.direct, self.inverse, self.norm, wary, self.norm > 0))
 
     def condition(self) -> float:
-        """A lower bound, which each call sharpens."""
+        """Return a lower bound, which each call sharpens."""
         self.direct.step()
         self.inverse.step()
         return float(self.direct.growth * self.inverse.growth)
@@ -114,7 +114,7 @@ def _pinv_item(options: Filter, A: Array) -> Arrays | None:
 
 
 def lstsq_by_lu(A: Array, B: Array, options: Filter) -> Arrays:
-    """The solution, the squared residual norms and the rank. There must be no ridge."""
+    """Return the solution, the squared residual norms and the rank. There must be no ridge."""
     return each_item(_lstsq_item, options, (A, B), lstsq_layouts(A, B))
 
 

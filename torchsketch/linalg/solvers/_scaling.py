@@ -53,7 +53,7 @@ class Scaled:
         self.cutoff = Cutoff(*(replace_items(x, self.failed, 0) for x in scaled))
 
     def stacked(self) -> Array:
-        """T below sqrt(ridge) I, for the items whose ridge QR can take care of."""
+        """Return T below sqrt(ridge) I, for the items whose ridge QR can take care of."""
         ridge = self.cutoff.ridge
         return below_ridge(
             self.T, namespace(ridge).where(self.cutoff.is_smooth(), ridge, zeros_like(ridge))

@@ -24,7 +24,7 @@ class Sharing:
         self.count = math.prod(self._lengths)
 
     def once(self, x: Any) -> Any:
-        """The matrix or an option, without those axes."""
+        """Return the matrix or an option, without those axes."""
         if x is None:
             return None
         return x[
@@ -35,7 +35,7 @@ class Sharing:
         return tuple(range(ndim - 1 - len(self._axes), ndim - 1))
 
     def folded(self, B: Array) -> Array:
-        """(..., rows, k) with those axes joined to the last."""
+        """Return B (..., rows, k) with the shared batch axes joined to its last."""
         xp, nrhs = namespace(B), B.shape[-1]
         B = xp.moveaxis(B, tuple(self._axes), self._last_axes(B.ndim))
         return xp.reshape(B, (*B.shape[: B.ndim - 1 - len(self._axes)], self.count * nrhs))
@@ -46,7 +46,7 @@ class Sharing:
         return xp.moveaxis(X, self._last_axes(X.ndim), tuple(self._axes))
 
     def repeated(self, rank: Array) -> Array:
-        """A value of each matrix, for each item."""
+        """Return a value of each matrix, for each item."""
         xp, kept = (
             namespace(rank),
             [1 if axis in self._axes else x for axis, x in enumerate(self._batch)],

@@ -12,8 +12,8 @@ from torchsketch._core import (
     pivot_rows,
     take_columns,
 )
+from torchsketch.linalg.solvers._badly_scaled import HEAVY_IN_DERIVATIVES, has_heavy_rows, row_peaks
 from torchsketch.linalg.solvers._factors import Factors
-from torchsketch.linalg.solvers._hazards import HEAVY_IN_DERIVATIVES, has_heavy_rows, row_peaks
 from torchsketch.linalg.solvers._scaling import Scaled, below_zeros
 from torchsketch.linalg.solvers._truncation import Inverse, triangle_inverse
 

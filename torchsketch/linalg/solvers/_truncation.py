@@ -55,7 +55,7 @@ def _by_svd(R: Array, cutoff: Cutoff) -> Inverse:
 
 
 def _deflated(R: Array, U: Array, V: Array) -> Inverse:
-    """For the left and right singular vectors that are dropped."""
+    """Return the inverse of R without the singular vectors U and V."""
     backend = backend_of(R)
 
     def apply(B: Array, transposed: bool) -> Array:
@@ -66,7 +66,7 @@ def _deflated(R: Array, U: Array, V: Array) -> Inverse:
 
 
 def _by_deflation(R: Array, cutoff: Cutoff) -> Inverse | None:
-    """None unless the few values to drop are found, and the result passes a check on probes."""
+    """Return the inverse without a few small values, or None if it fails a check on probes."""
     backend, brackets = backend_of(R), norm_brackets(R)
     xp, length, (lower, upper) = backend.xp, backend.xp.linalg.vector_norm, next(brackets)
     rounding, diagonal = backend.eps(R.dtype) * lower, xp.linalg.diagonal(R)
@@ -94,15 +94,15 @@ def _by_deflation(R: Array, cutoff: Cutoff) -> Inverse | None:
         dropped = matmul(U, left), matmul(V, right)
         leaks = outside_of(dropped[0], matmul(RV, right)), outside_of(dropped[1], matmul(RU, left))
         if all(bool(length(x) <= 2 * rounding * math.sqrt(_BLOCK - kept)) for x in leaks):
-            found = _deflated(R, *dropped)
-            X = found.apply(probes, False)
+            deflated = _deflated(R, *dropped)
+            X = deflated.apply(probes, False)
             misfit = length(times(R, X) - outside_of(dropped[0], probes))
-            return found if bool(misfit <= 8 * rounding * length(X)) else None
+            return deflated if bool(misfit <= 8 * rounding * length(X)) else None
     return None
 
 
 def _rows_above_noise(R: Array, cutoff: Cutoff) -> int:
-    """The others are below both the cutoff and rounding errors, all together."""
+    """Return how many leading rows leave a rest below both the cutoff and rounding errors."""
     backend = backend_of(R)
     xp, lengths = backend.xp, backend.xp.linalg.vector_norm(R, axis=-1)
     tails = xp.sqrt(xp.cumulative_sum(xp.flip(lengths * lengths)))
@@ -111,7 +111,10 @@ def _rows_above_noise(R: Array, cutoff: Cutoff) -> int:
 
 
 def _of_large(R: Array, cutoff: Cutoff, steps_left: int = 3) -> Inverse:
-    """A QR of R's leading rows gives a smaller triangle, whose own noise lies in fewer rows."""
+    """Return the truncated inverse of one large triangle.
+
+    A QR of R's leading rows gives a smaller triangle, whose own noise lies in fewer rows.
+    """
     backend, size = backend_of(R), R.shape[-1]
     xp, rows = backend.xp, _rows_above_noise(R, cutoff)
     if rows > size - (_BLOCK // 4 if size >= _LEAST_TO_DEFLATE else 1) or not steps_left:
@@ -133,31 +136,35 @@ def _of_large(R: Array, cutoff: Cutoff, steps_left: int = 3) -> Inverse:
 
 
 def _truncated_inverse(R: Array, cutoff: Cutoff) -> Inverse:
-    """For triangles (count, n, n) at unit scale, without a ridge."""
+    """Return the inverses by SVD of triangles (count, n, n) at unit scale, without a ridge."""
     if R.shape[-1] < _LEAST_TO_REDUCE:
         return _by_svd(R, cutoff)
     xp, count = backend_of(R).xp, R.shape[0]
-    found = [_of_large(R[i, ...], Cutoff(*(x[i] for x in cutoff))) for i in range(count)]
+    inverses = [_of_large(R[i, ...], Cutoff(*(x[i] for x in cutoff))) for i in range(count)]
 
     def apply(B: Array, transposed: bool) -> Array:
-        parts = [x.apply(B[i, ...], transposed) for i, x in enumerate(found)]
+        parts = [x.apply(B[i, ...], transposed) for i, x in enumerate(inverses)]
         return parts[0][None, ...] if count == 1 else xp.stack(parts)
 
-    return Inverse(apply, xp.stack([x.rank for x in found]))
+    return Inverse(apply, xp.stack([x.rank for x in inverses]))
 
 
 def triangle_inverse(R: Array, cutoff: Cutoff, wanted: Mask) -> Inverse:
-    """F for the `wanted` items. Each either has no ridge, or has it in R already."""
+    """Return the inverse of the `wanted` items. Each has no ridge, or has it in R already."""
     backend, smooth = backend_of(R), cutoff.is_smooth() & wanted
     whole = smooth | keeps_everything(R, cutoff, wanted & ~smooth)
-    cut, solvable = Items(wanted & ~whole), invertible(R, whole)
+    truncated_items, solvable = Items(wanted & ~whole), invertible(R, whole)
     rank = backend.full(R.shape[:-2], R.shape[-1], R, backend.xp.int64)
-    if not cut.count:
+    if not truncated_items.count:
         return Inverse(lambda B, flip: backend.solve_upper(solvable, B, adjoint=flip), rank)
-    truncated = _truncated_inverse(cut.of(R), Cutoff(*map(cut.of, cutoff)))
+    truncated = _truncated_inverse(truncated_items.of(R), Cutoff(*map(truncated_items.of, cutoff)))
 
     def apply(B: Array, transposed: bool) -> Array:
-        X = None if cut.are_all else backend.solve_upper(solvable, B, adjoint=transposed)
-        return cut.merged(X, truncated.apply(cut.of(B), transposed))
+        X = (
+            None
+            if truncated_items.are_all
+            else backend.solve_upper(solvable, B, adjoint=transposed)
+        )
+        return truncated_items.merged(X, truncated.apply(truncated_items.of(B), transposed))
 
-    return Inverse(apply, cut.merged(rank, truncated.rank))
+    return Inverse(apply, truncated_items.merged(rank, truncated.rank))

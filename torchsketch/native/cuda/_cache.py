@@ -32,7 +32,7 @@ def read(key: str) -> bytes | None:
 
 
 def write(key: str, payload: bytes) -> None:
-    """Other processes see the whole entry or none of it."""
+    """Store an entry, so that other processes see all of it or none."""
     with contextlib.suppress(OSError):
         cache_folder().mkdir(parents=True, exist_ok=True)
         with whole_file(cache_folder() / key, binary=True) as file:

@@ -64,7 +64,7 @@ _STEPS: dict[Algorithm, Callable[[PlacedJob, Card, Workspace], list[Step]]] = {
 
 
 def _real_form(job: Job) -> Job:
-    """Without its strides."""
+    """Return the job on the real form of a complex matrix, without its strides."""
     rows, columns, nrhs = job.sizes
     if not job.mode.imaginary:
         return job
@@ -96,7 +96,7 @@ class Steps(NamedTuple):
 
 
 def dense_steps(job: Job, algorithms: Sequence[Algorithm], width: int, card: Card) -> Steps | None:
-    """Each algorithm takes the items that the one before it declined. None if one does not fit."""
+    """Return the launches of these algorithms in turn, or None if one does not fit the card."""
     given, workspace = (
         PlacedJob(job, {slot: Address(slot) for slot in job.strides}),
         Workspace(width),

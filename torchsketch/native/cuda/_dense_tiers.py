@@ -51,7 +51,7 @@ def _entries(
     stride: Callable[[int], int] = padded,
     squares: int = 3,
 ) -> int:
-    """What the constructors in kernels/dense take from their Arena."""
+    """Return how many entries the constructors in kernels/dense take from their Arena."""
     _, n, k = sizes
     chunks, blocks, rows = {
         Solving.PINV: (n + k + 1, 0, 1),
@@ -64,13 +64,15 @@ def _entries(
 
 
 def _words(job: Job, rows: int, width: int) -> int:
-    """The registers that a thread's workspace for this many rows would take."""
+    """Return the registers that a thread's workspace for this many rows would take."""
     return _entries(job.operation, job.sizes, rows, lambda length: length) * width // 4
 
 
 def _fits_if_stopping_early(job: Job, width: int) -> bool:
-    """If a thread declines what needs an SVD, much of its workspace is never live. These are the
-    sizes up to which NVRTC was found not to spill."""
+    """Return whether a thread that declines what needs an SVD holds the job without spills.
+
+    Much of its workspace is then never live. The sizes are those at which NVRTC does not spill.
+    """
     m, n, k = job.sizes
     words = _words(job, m, width)
     for_rows = words - _words(job, 0, width)
@@ -85,7 +87,7 @@ def _fits_if_stopping_early(job: Job, width: int) -> bool:
 
 
 def _thread_step(placed: PlacedJob, width: int, card: Card) -> tuple[Step, bool] | None:
-    """And whether it may decline items."""
+    """Return the launch with a thread for each item if it fits, and whether it may decline."""
     job = placed.job
     m, n, k = job.sizes
     operands = sum(math.prod(job.sizes.of(x)) for x in job.strides if x != Slot.RANK)
@@ -101,7 +103,7 @@ def _thread_step(placed: PlacedJob, width: int, card: Card) -> tuple[Step, bool]
         TS_STOPS_EARLY=int(stops_early),
         TS_ROWS=m,
         TS_COLUMNS=n,
-        TS_SIDES=k,
+        TS_NRHS=k,
         TS_WORKSPACE=_entries(job.operation, job.sizes, m, lambda length: length),
     )
     launch = Launch(blocks_for(job.batch, SMALL_BLOCK), SMALL_BLOCK, shared)
@@ -117,7 +119,7 @@ TEAM_OPTIONS: dict[str, object] = {
     "TS_GLOBAL": "arguments.is_global",
     "TS_STOPS_EARLY": "arguments.stops_early",
     "TS_COLUMNS": "job.columns",
-    "TS_SIDES": "job.nrhs",
+    "TS_NRHS": "job.nrhs",
     "TS_IMAGINARY": "job.imaginary",
 }
 
@@ -138,7 +140,7 @@ class Team(NamedTuple):
 
 
 def _block_source(job: Job, team: Team, width: int) -> Source:
-    """The kernel that takes anything is slow to compile, so it serves all shapes."""
+    """Return a team's source. That for any item is slow to compile, so it serves all shapes."""
     (_, columns, nrhs), label = job.sizes, _NAMES[job.operation]
     options: dict[str, object] = dict(
         zip(TEAM_OPTIONS, [*map(int, team), columns, nrhs, job.mode.imaginary], strict=True)
@@ -168,7 +170,7 @@ def _block_source(job: Job, team: Team, width: int) -> Source:
 
 
 def team_for(job: Job, width: int, card: Card) -> Team:
-    """It depends on the shape alone, so an item gives the same bits in any batch."""
+    """Return the team for a shape. Nothing else counts, so an item keeps its bits in any batch."""
     rows, columns, nrhs = job.sizes
 
     def size(chunk: int) -> int:
@@ -194,7 +196,7 @@ def team_for(job: Job, width: int, card: Card) -> Team:
 
 
 def early_team(job: Job, width: int, card: Card) -> Team | None:
-    """For a matrix whose workspace is in shared memory. It has a group for each vector."""
+    """Return a team that stops early, with a group for each vector, if shared memory holds it."""
     team = team_for(job, width, card)
     vectors = power_of_two(max(job.sizes.columns, job.sizes.nrhs), 4, 1024)
     if team.is_global or vectors > MOST_THREADS:
@@ -212,7 +214,7 @@ def block_step(
     slab_rows: int = 0,
     team: Team | None = None,
 ) -> Step:
-    """With `slab_rows`, a team takes that many rows of an item."""
+    """Return the launch with a team for each item, or for each `slab_rows` rows of an item."""
     job, width = placed.job, workspace.width
     rows, columns, nrhs = job.sizes
     team = team or team_for(
@@ -221,12 +223,12 @@ def block_step(
     scratch = {Solving.SOLVE_WIDE: columns, Solving.GRADIENT: columns + nrhs}.get(job.operation)
     if team.streams and scratch and not job.mode.compressed:
         placed = workspace.add_operand(placed, Slot.SCRATCH, (rows, scratch))
-    lends_sides = job.operation in (Solving.PINV, Solving.SOLVE_WIDE) and nrhs >= columns
+    lends_rhs = job.operation in (Solving.PINV, Solving.SOLVE_WIDE) and nrhs >= columns
     entries = _entries(
         job.operation,
         job.sizes,
         team.chunk,
-        squares=2 - lends_sides if team.stops_early and not team.streams else 3,
+        squares=2 - lends_rhs if team.stops_early and not team.streams else 3,
     )
     # Teams of one warp start in different banks.
     entries += (team.threads - entries) % 32 if team.threads < 32 else 0
@@ -252,7 +254,7 @@ def block_step(
 
 
 def takes_complex(real: Job, width: int, card: Card) -> bool:
-    """Whether the kernels of this real form can make it themselves, as they load the matrix."""
+    """Return whether the kernels can make this real form themselves, as they load the matrix."""
     is_for_thread = _thread_step(PlacedJob(real, {}), width, card) is not None
     return (
         real.operation == Solving.PINV
@@ -262,7 +264,7 @@ def takes_complex(real: Job, width: int, card: Card) -> bool:
 
 
 def qr_steps(placed: PlacedJob, card: Card, workspace: Workspace) -> list[Step]:
-    """A kernel that stops early is followed by one that takes what it declines."""
+    """Return the launches of QR: one that stops early, and one for what that declines."""
     job, first = placed.job, None
     if not (job.mode.resumes or job.mode.compressed):
         first, stops_early = _thread_step(placed, workspace.width, card) or (None, True)

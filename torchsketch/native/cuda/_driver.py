@@ -72,7 +72,10 @@ class Device:
             return bool(_call("cuStreamIsCapturing", _driver().CUstream(stream)))
 
     def load(self, image: bytes, entries: tuple[str, ...]) -> dict[str, Any]:
-        """The named kernels of a module. It stays loaded, as captured graphs may refer to it."""
+        """Return the named kernels of a module.
+
+        It stays loaded, as captured graphs may refer to it.
+        """
         driver = _driver()
         limit = driver.CUfunction_attribute.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
         # Loading puts nothing on a stream, but a capture in its strict mode might forbid it.
@@ -89,7 +92,7 @@ class Device:
         return functions
 
     def launch(self, function: Any, shape: Launch, stream: int, argument: bytes) -> None:
-        """Every kernel takes one struct, which the driver copies before this returns."""
+        """Launch a kernel on its one struct, which the driver copies before this returns."""
         pointers = ctypes.c_char_p(argument)
         grid, block = (shape.blocks, 1, 1), (shape.threads, 1, 1)
         rest = shape.shared_bytes, _driver().CUstream(stream), ctypes.addressof(pointers), 0

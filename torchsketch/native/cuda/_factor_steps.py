@@ -37,7 +37,7 @@ FACTOR_TEAM_OPTIONS = {
 
 
 def _entries(job: Job, stride: Callable[[int], int]) -> int:
-    """No less than the constructors in kernels/factors take from their Arena."""
+    """Return at least the entries that the constructors in kernels/factors take."""
     (m, n, _), operation = job.sizes, job.operation
     if operation >= Factoring.SVD_GRADIENT:
         return (3 * n + 1) * stride(m) + (4 * n + 3) * stride(n)
@@ -52,7 +52,7 @@ def _entries(job: Job, stride: Callable[[int], int]) -> int:
 
 
 def _kind(job: Job) -> tuple[str, dict[str, object]]:
-    """The start of a label, and the options that both kernels have."""
+    """Return the start of a label, and the options that both kernels have."""
     is_gradient, is_complex = job.operation >= Factoring.SVD_GRADIENT, job.mode.imaginary
     label = "complex " * is_complex + list(vars(Factoring))[job.operation].lower().replace("_", " ")
     return label, {"TS_IS_GRADIENT": int(is_gradient), "TS_COMPLEX": is_complex}
@@ -83,7 +83,7 @@ def _thread_step(placed: PlacedJob, width: int, card: Card) -> Step | None:
 
 
 def _block_step(placed: PlacedJob, card: Card, workspace: Workspace) -> Step:
-    """The team depends on the shape alone. It has a group for each pair of columns, if it can."""
+    """Return the launch with a team for each item, and if it can a group for each column pair."""
     job, width = placed.job, workspace.width
     (m, n, _), entries = job.sizes, _entries(job, padded)
     length = n if job.operation == Factoring.WIDE_QR else max(m, n)

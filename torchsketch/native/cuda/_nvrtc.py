@@ -29,13 +29,13 @@ class Source(NamedTuple):
         return [f"-D{name}={value}" for name, value in self.macros]
 
     def entries(self) -> tuple[str, ...]:
-        """The names of its kernels."""
+        """Return the names of its kernels."""
         text = (kernel_folder() / "cuda" / self.file).read_text()
         return tuple(re.findall(r"__global__ void\s+(?:__launch_bounds__\(.*?\))?\s*(\w+)\(", text))
 
 
 def source_of(name: str, width: int, label: str = "", **macros: object) -> Source:
-    """The file `name`.cu, for real numbers of `width` bytes."""
+    """Return the file `name`.cu, for real numbers of `width` bytes."""
     real = "float" if width == 4 else "double"
     label = f"{name.replace('_', ' ')} float{8 * width}" + (label and f", {label}")
     return Source(label, f"{name}.cu", (("TS_REAL", real), *macros.items()))
@@ -79,7 +79,7 @@ def bindings(name: str) -> Any:
 
 
 def call(module: Any, function: str, *arguments: Any) -> Any:
-    """Calls into cuda-bindings, which returns a status followed by the results."""
+    """Call into cuda-bindings, and return the results that follow its status."""
     try:
         status, *results = getattr(module, function)(*arguments)
     except (RuntimeError, OSError) as error:  # the shared library is missing
@@ -91,7 +91,7 @@ def call(module: Any, function: str, *arguments: Any) -> Any:
 
 @functools.cache
 def fingerprint(folder: Path) -> str:
-    """A digest of every file that a kernel could include."""
+    """Return a digest of every file that a kernel could include."""
     paths = sorted(p for p in folder.rglob("*") if p.suffix in (".h", ".cu"))
     return hashlib.sha256(b"\0".join(path.read_bytes() for path in paths)).hexdigest()
 
@@ -129,7 +129,7 @@ def compile_afresh(source: Source, architecture: str) -> Binary:
 
 
 def image_for(source: Source, architecture: str) -> bytes:
-    """The machine code, from the cache if it is there."""
+    """Return the machine code, from the cache if it is there."""
     inputs = (
         fingerprint(kernel_folder()),
         source.file,

@@ -18,7 +18,7 @@ _first_use = threading.RLock()
 
 
 def _warn(what: str, cause: Exception) -> None:
-    """Warns once for each cause."""
+    """Warn that the portable path runs, once for each cause."""
     if str(cause) not in _warned:
         _warned.add(str(cause))
         warn_caller(
@@ -43,7 +43,7 @@ def has_cuda_kernels(index: int) -> bool:
 
 
 def device_of(backend: Backend, like: Array) -> Device | None:
-    """The device on which kernels can work on this array, or None."""
+    """Return the device on which kernels can work on this array, or None."""
     return _usable_device(backend.cuda_index(like)) if backend.place(like) == "cuda" else None
 
 
@@ -118,7 +118,7 @@ REGIMES: dict[Hashable, Regime] = {}
 
 
 def regime(device: Device, sources: Sequence[Source], manner: Hashable = None) -> Regime:
-    """`manner` holds whatever else decides which code of the sources runs."""
+    """Return the regime of some sources. `manner` is whatever else decides which code runs."""
     key = device.index, tuple(sources), manner
     if key not in REGIMES:
         programs = [PROGRAMS.setdefault((device.index, x), Program(device, x)) for x in sources]

@@ -28,7 +28,7 @@ class SketchLaunch(NamedTuple):
     total: int = 0
 
     def adding(self, entries: int, total: int) -> SketchLaunch:
-        """What adds up the slabs' results, of this many entries each, at the address `total`."""
+        """Return the launch that adds the slabs' results of `entries` each into `total`."""
         return self._replace(
             entry="add_results", total=total, launch=Launch(blocks_for(entries, _THREADS), _THREADS)
         )
@@ -41,7 +41,7 @@ def stream_launch(count: int) -> SketchLaunch:
 def dense_launch(
     card: Card, width: int, batch: int, count: int, dim: int, size: int, nonzeros: int
 ) -> SketchLaunch:
-    """The order of each sum depends on the shape of an item alone."""
+    """Return the launch for a dense matrix. The order of sums depends on an item's shape alone."""
     band = blocks_for(size, nonzeros)
 
     def shared(parts: int) -> int:

@@ -45,7 +45,7 @@ class PlacedJob(NamedTuple):
         return self.changed(mode=self.job.mode._replace(**fields))  # type: ignore[arg-type]
 
     def only(self, *slots: int) -> PlacedJob:
-        """Without the other operands."""
+        """Return the job without any other operands than these."""
         kept = [slot for slot in slots if slot in self.addresses]
         job = self.job._replace(strides={slot: self.job.strides[slot] for slot in kept})
         return PlacedJob(job, {slot: self.addresses[slot] for slot in kept})
@@ -68,7 +68,7 @@ class Workspace:
     def add_operand(
         self, placed: PlacedJob, slot: int, shape: tuple[int, int] | None = None
     ) -> PlacedJob:
-        """The job with a new row-major operand."""
+        """Return the job with a new row-major operand."""
         rows, columns = shape or placed.job.sizes.of(slot)
         address = self.take(
             placed.job.batch * rows * columns * (8 if slot == Slot.RANK else self.width)
@@ -101,7 +101,7 @@ class Argument:
             self._bytes += struct.pack("q", field if isinstance(field, int) else 0)
 
     def filled(self, bases: Sequence[int]) -> bytes:
-        """Takes the address of each slot, and then that of the workspace."""
+        """Return the argument for the address of each slot, followed by that of the workspace."""
         packed = self._bytes.copy()
         for place, slot, offset in self._places:
             struct.pack_into("Q", packed, place, bases[slot] + offset)
@@ -113,12 +113,12 @@ def blocks_for(count: int, per_block: int) -> int:
 
 
 def power_of_two(value: int, least: int, most: int) -> int:
-    """The next one from `value` on, within these limits."""
+    """Return the least power of two from `value` on, within these limits."""
     return min(max(1 << (value - 1).bit_length(), least), most)
 
 
 def padded(length: int) -> int:
-    """The stride of a row of a block's workspace, as in kernels/cuda/block_team.h."""
+    """Return the stride of a row of a block's workspace, as in kernels/cuda/block_team.h."""
     return (length + 3) // 8 * 8 + 4
 
 

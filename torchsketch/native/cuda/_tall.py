@@ -90,7 +90,7 @@ def _tree(placed: PlacedJob, small: PlacedJob, card: Card, workspace: Workspace)
 
 
 def _rows_that_fit(row_bytes: int, other_bytes: int, card: Card, most: int) -> int:
-    """For two blocks on a multiprocessor, each of which also takes 1 kB for the system."""
+    """Return how many rows fit beside a second block. Each block also takes 1 kB for the system."""
     room = card.shared_bytes // 2 - 1024 - other_bytes
     return max(min(room // row_bytes, most) // 8 * 8, 8)
 
@@ -118,7 +118,7 @@ def _gram(
 
 
 def tall_steps(placed: PlacedJob, card: Card, workspace: Workspace) -> list[Step]:
-    """By the Gram matrix if the job `widens`, and else by a tree of QR factorizations."""
+    """Return the launches: of the Gram matrix if the job `widens`, and else of a tree of QRs."""
     job, width, small = placed.job, workspace.width, _small_problem(placed, workspace)
     (rows, columns, nrhs), slab_rows = job.sizes, _slab_rows(job.sizes, card)
     slabs, is_gradient = blocks_for(rows, slab_rows), job.operation == Solving.GRADIENT

@@ -168,10 +168,10 @@ def lay_out(
     if decomposes:
         code, nrhs, imaginary = getattr(Factoring, kernel.code), columns, int(is_complex)
     else:
-        sides = shapes.get(Slot.LONG_SIDE) or shapes.get(Slot.SHORT_SIDE) or (rows, columns)
+        rhs_shape = shapes.get(Slot.LONG_SIDE) or shapes.get(Slot.SHORT_SIDE) or (rows, columns)
         code, nrhs, imaginary = (
             getattr(Solving, kernel.code),
-            sides[1],
+            rhs_shape[1],
             is_complex * (1 - 2 * is_flipped),
         )
         strides[Slot.RANK] = Strides(1, 0, 0)

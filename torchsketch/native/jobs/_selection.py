@@ -31,7 +31,7 @@ class Mismatch(Exception):
 
 
 def choice() -> str:
-    """TORCHSKETCH_KERNELS: "auto", "off", or the CPU instruction set to use."""
+    """Return TORCHSKETCH_KERNELS: "auto", "off", or the CPU instruction set to use."""
     value = _override.get() or os.environ.get("TORCHSKETCH_KERNELS", "").strip().lower() or "auto"
     if value not in _CHOICES:
         raise ValueError(
@@ -42,7 +42,7 @@ def choice() -> str:
 
 @contextmanager
 def choosing(value: str) -> Iterator[None]:
-    """Overrides the switch for this thread."""
+    """Override TORCHSKETCH_KERNELS for this thread."""
     token = _override.set(value)
     try:
         yield
@@ -51,7 +51,7 @@ def choosing(value: str) -> Iterator[None]:
 
 
 def borrows_threads() -> bool:
-    """TORCHSKETCH_THREADS: with "own", the kernels never run on torch's OpenMP threads."""
+    """Return whether kernels may run on torch's threads, which TORCHSKETCH_THREADS=own forbids."""
     value = os.environ.get("TORCHSKETCH_THREADS", "").strip().lower() or "auto"
     if value not in ("auto", "own"):
         raise ValueError(f"TORCHSKETCH_THREADS is {value!r}; set it to auto or own")

@@ -31,7 +31,7 @@ class _Settings(NamedTuple):
     single: bool = False
 
 
-def _find_cut(call: Call) -> Arrays:
+def _find_truncation(call: Call) -> Arrays:
     xp, (T, weights, ridge, rtol, atol) = call.backend.xp, call.operands
     problem = Scaled(
         weigh_rows(T, roots_of(weights)), Filter(ridge, rtol, atol, call.settings.single)
@@ -72,17 +72,17 @@ _REFUSE = Primitive(
 
 
 def _zero_or_refuse(call: Call) -> Array:
-    """Zero for each item, from an operation that raises if any of them is cut."""
+    """Return zero for each item, from an operation that raises if any of them is truncated."""
     _, differences, active = call.outputs
     return _REFUSE((active, call.backend.constant(differences)))[0]
 
 
-def _cut_jvp(call: Call, tangents: Arrays) -> Arrays:
+def _truncation_jvp(call: Call, tangents: Arrays) -> Arrays:
     xp, differences = call.backend.xp, call.outputs[1]
     return None, xp.zeros_like(differences) + _zero_or_refuse(call)[..., None, None], None
 
 
-def _cut_vjp(call: Call, cotangents: Arrays, needs: Sequence[bool]) -> Arrays:
+def _truncation_vjp(call: Call, cotangents: Arrays, needs: Sequence[bool]) -> Arrays:
     xp, zero = call.backend.xp, _zero_or_refuse(call)
     return [
         xp.zeros_like(x) + zero[(..., *[None] * (x.ndim - zero.ndim))] if needed else None
@@ -90,7 +90,7 @@ def _cut_vjp(call: Call, cotangents: Arrays, needs: Sequence[bool]) -> Arrays:
     ]
 
 
-def _describe_cut(call: Call) -> Layouts:
+def _describe_truncation(call: Call) -> Layouts:
     T, backend = call.operands[0], call.backend
     square = (*T.shape[:-2], T.shape[-1], T.shape[-1])
     return [
@@ -100,11 +100,18 @@ def _describe_cut(call: Call) -> Layouts:
     ]
 
 
-#: Takes T, the weights and the options. Gives the fields of a Cut.
-_CUT = Primitive("cut", _find_cut, _describe_cut, _cut_jvp, _cut_vjp, settings=_Settings)
+#: Takes T, the weights and the options. Gives the fields of a Truncation.
+_CUT = Primitive(
+    "cut",
+    _find_truncation,
+    _describe_truncation,
+    _truncation_jvp,
+    _truncation_vjp,
+    settings=_Settings,
+)
 
 
-class Cut(NamedTuple):
+class Truncation(NamedTuple):
     """The operator K of the items where the constant-rank rule does not hold."""
 
     V: Array
@@ -119,5 +126,5 @@ class Cut(NamedTuple):
         return namespace(self.V).where(self.active[..., None, None], where_cut, elsewhere)
 
 
-def find_cut(T: Array, weights: Array | None, options: Filter) -> Cut:
-    return Cut(*_CUT((T, weights, *options.arrays()), _Settings(options.single)))
+def find_truncation(T: Array, weights: Array | None, options: Filter) -> Truncation:
+    return Truncation(*_CUT((T, weights, *options.arrays()), _Settings(options.single)))

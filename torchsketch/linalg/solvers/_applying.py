@@ -21,8 +21,8 @@ from torchsketch._core import (
     unweighted,
     weigh_rows,
 )
+from torchsketch.linalg.solvers._badly_scaled import HEAVY, HEAVY_IN_DERIVATIVES, has_heavy_weights
 from torchsketch.linalg.solvers._factors import Factorize, Factors
-from torchsketch.linalg.solvers._hazards import HEAVY, HEAVY_IN_DERIVATIVES, has_heavy_weights
 from torchsketch.linalg.solvers._scaling import Scaled
 
 # With few columns, an unlucky order of the rows can cost a derivative a digit, unless QR has zeros
@@ -35,7 +35,7 @@ def _rank(problem: Scaled, factors: Factors) -> Array:
 
 
 def pinv_by(factorize: Factorize, A: Array, options: Filter) -> Arrays:
-    """The pseudoinverse and the rank."""
+    """Return the pseudoinverse and the rank."""
     wide = A.shape[-2] < A.shape[-1]
     problem = Scaled(adjoint(A) if wide else A, options)
     factors = factorize(problem, None, HEAVY)
@@ -47,7 +47,10 @@ def pinv_by(factorize: Factorize, A: Array, options: Filter) -> Arrays:
 def lstsq_by(
     factorize: Factorize, A: Array, B: Array, weights: Array | None, options: Filter
 ) -> Arrays:
-    """The solution, the squared residual norms and the rank. Only tall systems take weights."""
+    """Return the solution, the squared residual norms and the rank.
+
+    Only tall systems take weights.
+    """
     xp, wide = namespace(A), A.shape[-2] < A.shape[-1]
     root_scale: Any = 1.0
     if weights is not None:
@@ -72,7 +75,7 @@ def lstsq_by(
 
 
 def unweigh_rows(weighted: Array, roots: Array | None, otherwise: Callable[[], Array]) -> Array:
-    """Rows divided by their roots. `otherwise` gives those whose weight is too small for that."""
+    """Divide rows by their roots. `otherwise` gives those whose weight is too small for that."""
     if roots is None:
         return weighted
     backend = backend_of(weighted)
@@ -84,7 +87,7 @@ def unweigh_rows(weighted: Array, roots: Array | None, otherwise: Callable[[], A
 def solves_by(
     factorize: Factorize, T: Array, L: Array, weights: Array | None, s: Array, options: Filter
 ) -> Arrays:
-    """x = S T'W L, r = L - T x, z = S s, p = T z and the rank, for a tall T at a moderate scale."""
+    """Return x = S T'W L, r = L - T x, z = S s, p = T z and the rank, at a moderate scale."""
     roots = roots_of(weights)
     heavy = roots is not None and has_heavy_weights(roots, T.shape[-1])
     pads = roots is not None or T.shape[-1] <= _FEW_COLUMNS

@@ -1,6 +1,6 @@
 """Two kinds of matrix on which plain Householder QR loses digits that the problem has.
 
-kernels/dense/hazards.h makes the same tests.
+kernels/dense/badly_scaled.h makes the same tests.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ def row_peaks(T: Array) -> Array:
 
 
 def has_heavy_rows(T: Array, ridge: Array, ratio: float) -> Mask:
-    """Whether the heavy rows are too few to fix the solution, so that light ones matter."""
+    """Return whether the heavy rows are too few to fix the solution, so that light ones matter."""
     xp, peaks = namespace(T), row_peaks(T)
     bar = xp.max(peaks, axis=-1) / ratio
     heavy, nonzero = count_of(peaks > bar[..., None]), count_of(peaks > 0)
@@ -43,13 +43,13 @@ def has_heavy_rows(T: Array, ridge: Array, ratio: float) -> Mask:
 
 
 def has_heavy_weights(roots: Array, columns: int) -> Mask:
-    """Whether a few weights magnify rounding errors in derivatives, even in small rows."""
+    """Return whether a few weights magnify rounding errors in derivatives, even in small rows."""
     bar = namespace(roots).max(roots, axis=-1, keepdims=True) / HEAVY_IN_DERIVATIVES
     return count_of(roots > bar) < columns
 
 
 def shows_heavy_rows(problem: Scaled, R: Array, ratio: float) -> Mask:
-    """The same, without a pass over T unless the triangle's diagonal is graded too."""
+    """Return `has_heavy_rows`, but pass over T only if the triangle's diagonal is graded."""
     least, most = diagonal_range(R)
     graded = most > ratio * least
     if not bool(namespace(R).any(graded)):
@@ -58,13 +58,13 @@ def shows_heavy_rows(problem: Scaled, R: Array, ratio: float) -> Mask:
 
 
 def has_invisible_rows(problem: Scaled) -> Mask:
-    """Whether rows that matter are so light that they would be dropped with the noise."""
+    """Return whether rows that matter are so light that they would be dropped with the noise."""
     eps = backend_of(problem.T).eps(problem.T.dtype)
     return has_heavy_rows(problem.T, problem.cutoff.ridge, 1 / (_INVISIBLE_EPS * eps))
 
 
 def exposes_noise(R: Array, rows: int, cutoff: Cutoff, eps: float) -> Mask:
-    """Whether a ridge may amplify rounding noise far more than the real singular values do.
+    """Return whether a ridge may amplify rounding noise far more than the real singular values do.
 
     R is the triangle of the `rows` of T below the ridge. A singular value s that should be 0 adds
     s / (s^2 + ridge) to the inverse. That matters if no real value is near sqrt(ridge), which the
