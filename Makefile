@@ -10,7 +10,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist wor
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: tools install demo test test-every-way test-oldest test-oldest-numpy lint sanitize package bench \
-	gpu-model mutate-barriers fuzz test-drop-in docs
+	gpu-model gpu-first-use mutate-barriers fuzz test-drop-in docs
 
 .venv/tools: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -67,6 +67,10 @@ test-drop-in: install
 # Derived GPU times, from counts. docs/gpu-model.md explains them.
 gpu-model: install
 	PYTHONPATH=tests $(BIN)/python -m gpu_model
+
+# What a first process compiles, and what a second does again.
+gpu-first-use: install
+	PYTHONPATH=tests $(BIN)/python -m gpu_model.first_use
 
 mutate-barriers: install
 	PYTHONPATH=tests $(BIN)/python tests/cuda/mutate_barriers.py $(BARRIERS)

@@ -1,6 +1,7 @@
 import importlib.util
 import os
 import sys
+import zlib
 from collections import Counter
 from pathlib import Path
 
@@ -81,7 +82,8 @@ def _emulate(monkeypatch, **options):
     emulator.install(monkeypatch, **options)
 
 
-def _set_up(monkeypatch, name, way):
+def _set_up(monkeypatch, request):
+    name, way = request.param.split("-")
     if way == "cuda":
         try:
             return libraries.on_gpu(name)
@@ -90,7 +92,9 @@ def _set_up(monkeypatch, name, way):
     if name == "strict" and np.lib.NumpyVersion(np.__version__) < "2.0.0":
         pytest.skip("array-api-strict needs NumPy 2 for its devices")
     if way == "emulated":
-        _emulate(monkeypatch)
+        # Half of the cases take the general kernels, and which half rotates with the seed.
+        turn = zlib.crc32(request.node.nodeid.encode()) // 97 + request.config.getoption("--seed")
+        _emulate(monkeypatch, own_kernels=turn % 2 == 0)
     else:
         _choose_kernels(monkeypatch, way)
     return {"numpy": libraries.NUMPY, "torch": libraries.TORCH, "strict": libraries.STRICT}[name]
@@ -108,7 +112,7 @@ def _ways(names):
 )
 def library(request, monkeypatch):
     """Each library with each of its ways to compute."""
-    return _set_up(monkeypatch, *request.param.split("-"))
+    return _set_up(monkeypatch, request)
 
 
 @pytest.fixture(
@@ -116,18 +120,18 @@ def library(request, monkeypatch):
 )
 def tensors(request, monkeypatch):
     """torch with each of its ways to compute."""
-    return _set_up(monkeypatch, *request.param.split("-"))
+    return _set_up(monkeypatch, request)
 
 
 @pytest.fixture(params=_ways("numpy-baseline numpy-avx2 torch-auto"))
 def on_cpu(request, monkeypatch):
     """The CPU kernels of each instruction set, without the portable path's repeats."""
-    return _set_up(monkeypatch, *request.param.split("-"))
+    return _set_up(monkeypatch, request)
 
 
 @pytest.fixture(params=_ways("torch-baseline torch-avx2 torch-avx512"))
 def tensors_on_cpu(request, monkeypatch):
-    return _set_up(monkeypatch, *request.param.split("-"))
+    return _set_up(monkeypatch, request)
 
 
 @pytest.fixture
@@ -138,7 +142,7 @@ def fresh_routes(monkeypatch):
 
 @pytest.fixture(params=_ways("torch-cuda cupy-cuda"))
 def gpu(request, monkeypatch):
-    return _set_up(monkeypatch, *request.param.split("-"))
+    return _set_up(monkeypatch, request)
 
 
 @pytest.fixture

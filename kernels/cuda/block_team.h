@@ -24,6 +24,10 @@ struct BlockTeam {
   // A line takes 16 registers at most. _HELD_BYTES in cuda/_dense_tiers.py keeps to that.
   static constexpr int kMostHeld = 64 / sizeof(Real);
 
+  // Compile time follows the length of the code, so a compact kernel unrolls these less.
+  static constexpr int kLoadsInFlight = build == kTiled ? 16 : build == kUnrolled ? 4 : 1;
+  static constexpr int substituted = build == kCompact ? 2 : 8;
+
   // Where a kernel is compiled for these five, loops over them unroll.
   const int threads, group_size;
   const int held;  // how many entries of a line each thread holds: a multiple of 4
@@ -67,6 +71,19 @@ struct BlockTeam {
   // Of the aligned run of threads that this one is in.
   static TS_INLINE unsigned mask_of(int size) {
     return 0xffffffffu >> (32 - size) << (threadIdx.x & (32 - size));
+  }
+
+  // The teams of a launch are numbered, and take items in turn.
+  TS_INLINE int place_in_block() const { return threadIdx.x / threads; }
+  TS_INLINE Index number() const {
+    return Index(blockIdx.x) * (blockDim.x / threads) + place_in_block();
+  }
+  TS_INLINE Index team_count() const { return Index(gridDim.x) * (blockDim.x / threads); }
+
+  // This team's `entries` of global memory if `is_global`, and else of shared memory.
+  TS_INLINE Real* workspace(bool is_global, void* global, Index entries) const {
+    if (is_global) return static_cast<Real*>(global) + number() * entries;
+    return reinterpret_cast<Real*>(ts_shared) + kMostWarps + place_in_block() * int(entries);
   }
 
   TS_INLINE void wait() const {
@@ -224,8 +241,8 @@ struct BlockTeam {
     if constexpr (sizeof(Stored) == sizeof(Real)) {
       if (imaginary) return move_complex<true>(from, to, count, length);
     }
-    read_matrix<build == kTiled ? 16 : 4>(
-        Walk(from, to.transposed(), length, count, thread, threads), threads);
+    read_matrix<kLoadsInFlight>(Walk(from, to.transposed(), length, count, thread, threads),
+                                threads);
     wait();
   }
 
@@ -283,7 +300,8 @@ struct BlockTeam {
     if (thread % 32 == 0) partials[thread / 32] = x;
     wait();
     x = partials[0];
-    TS_INNER_FOR (int warp = 1; warp < threads / 32; ++warp) x = join(x, partials[warp]);
+#pragma unroll(build == kCompact ? 1 : 4)
+    for (int warp = 1; warp < threads / 32; ++warp) x = join(x, partials[warp]);
     wait();
     return x;
   }

@@ -26,6 +26,8 @@ using Team = BlockTeam<Real, TS_BUILD>;
 TS_INLINE void compress_slab(Team& team, const BlockArguments& arguments, Shape shape, Index index,
                              Real* workspace) {
   const unsigned slabs = arguments.slabs, slab = unsigned(index) % slabs;
+  const Index* const ranks = arguments.job.rank;  // if tall_refine.cu has had a try
+  if (ranks && ranks[unsigned(index) / slabs] != kDeclined) return;
   const Index first = slab * arguments.slab_rows, first_out = slab * (shape.columns + 1);
   Item<Real> item = item_in_place<Real>(arguments.job, unsigned(index) / slabs);
   TS_UNROLL
@@ -39,10 +41,10 @@ TS_INLINE void compress_slab(Team& team, const BlockArguments& arguments, Shape 
 
 // Addresses in a global workspace take two registers each, which leaves too few for the item's own.
 // Shared memory is nearly empty then, so the item is kept there.
-TS_INLINE const Item<Real>& in_shared_memory(const Team& team, const Item<Real>& item, int place) {
+TS_INLINE const Item<Real>& in_shared_memory(const Team& team, const Item<Real>& item) {
   static_assert(sizeof item <= 512, "raise _ITEM_BYTES in cuda/_dense_tiers.py");
-  Item<Real>& kept =
-      reinterpret_cast<Item<Real>*>(ts_shared + Team::kMostWarps * sizeof(Real))[place];
+  Item<Real>& kept = reinterpret_cast<Item<Real>*>(
+      ts_shared + Team::kMostWarps * sizeof(Real))[team.place_in_block()];
   team.wait();
   team.spread(1, [&](int) { kept = item; });
   return kept;
@@ -86,11 +88,8 @@ extern "C" __global__ void __launch_bounds__(TS_BLOCK, TS_RESIDENT)
   if (workspace_size<TS_OPERATION>(team, shape) > arguments.entries) __trap();
   if (team.held > team.kMostHeld) __trap();
 
-  const unsigned teams = blockDim.x / team.threads, own = threadIdx.x / team.threads;
-  const Index first = Index(blockIdx.x) * teams + own, step = Index(gridDim.x) * teams;
-  Real* workspace = TS_GLOBAL ? static_cast<Real*>(arguments.workspace) + first * arguments.entries
-                              : reinterpret_cast<Real*>(ts_shared) + team.kMostWarps +
-                                    own * int(arguments.entries);
+  const Index first = team.number(), step = team.team_count();
+  Real* workspace = team.workspace(TS_GLOBAL, arguments.workspace, arguments.entries);
   const Index count = job.batch * arguments.slabs;
   for (Index index = first;; index += step) {
     if (!team.stops_early) {
@@ -104,7 +103,7 @@ extern "C" __global__ void __launch_bounds__(TS_BLOCK, TS_RESIDENT)
       } else {
         const Item<Real> item = item_in_place<Real>(job, index);
         const Index rank = solve_fully<TS_OPERATION>(
-            team, TS_GLOBAL ? in_shared_memory(team, item, own) : item, shape, workspace);
+            team, TS_GLOBAL ? in_shared_memory(team, item) : item, shape, workspace);
         if (team.thread == 0) job.rank[index] = team.imaginary && rank > 0 ? rank / 2 : rank;
       }
     }

@@ -17,7 +17,7 @@ struct Layout : Shape {
     if (slot == kMatrix || slot == kRidge || slot == kRtol || slot == kAtol) return true;
     if (operation == kPinv) return slot == kMatrixOut;
     if (operation == kGradient)
-      return slot != kResiduals && slot != kScratch && slot != kCouplingOut;
+      return slot < kResiduals && slot != kScratch && slot != kCouplingOut;
     if (slot == kResiduals) return true;
     if (operation == kSolveWide) return slot == kShortSide || slot == kLongOut;
     return slot == kLongSide || slot == kWeights || slot == kShortOut;

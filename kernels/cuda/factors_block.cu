@@ -1,7 +1,8 @@
 // A team of threads decomposes each matrix: part of a warp, or a block.
 //
-// Options: TS_REAL, TS_OPERATION, TS_IS_GRADIENT, TS_COMPLEX, the team's TS_THREADS and TS_GROUP,
-// and whether its workspace is TS_GLOBAL. One kernel serves all shapes with such a team.
+// Options: TS_REAL, TS_IS_GRADIENT, TS_COMPLEX, the operations from TS_FIRST to TS_LAST, and
+// whether the workspace is TS_GLOBAL. TS_THREADS and TS_GROUP are the team's sizes, or in a general
+// kernel name fields of the arguments. No kernel depends on the shape.
 #include "../factors/gradients.h"
 #include "block_team.h"
 
@@ -21,16 +22,14 @@ extern "C" __global__ void __launch_bounds__(256, 1) factors(const ts::FactorArg
   using Real = TS_REAL;
   const Job& job = arguments.job;
   const FactorShape shape{int(job.rows), int(job.columns)};
+  const int operation = larger(smaller(int(arguments.operation), TS_LAST), TS_FIRST);
   BlockTeam<Real> team(TS_THREADS, TS_GROUP);
-  if (factor_workspace<TS_IS_GRADIENT, TS_COMPLEX>(team, TS_OPERATION, shape) > arguments.entries)
+  if (factor_workspace<TS_IS_GRADIENT, TS_COMPLEX>(team, operation, shape) > arguments.entries)
     __trap();
 
-  const unsigned teams = blockDim.x / team.threads, own = threadIdx.x / team.threads;
-  const Index first = Index(blockIdx.x) * teams + own, step = Index(gridDim.x) * teams;
-  Real* workspace = TS_GLOBAL ? static_cast<Real*>(arguments.workspace) + first * arguments.entries
-                              : reinterpret_cast<Real*>(ts_shared) + team.kMostWarps +
-                                    own * int(arguments.entries);
+  const Index first = team.number(), step = team.team_count();
+  Real* workspace = team.workspace(TS_GLOBAL, arguments.workspace, arguments.entries);
   for (Index index = first; index < job.batch; index += step)
-    factor_item<TS_IS_GRADIENT, TS_COMPLEX>(team, item_in_place<Real>(job, index), TS_OPERATION,
-                                            shape, workspace);
+    factor_item<TS_IS_GRADIENT, TS_COMPLEX>(team, item_in_place<Real>(job, index), operation, shape,
+                                            workspace);
 }

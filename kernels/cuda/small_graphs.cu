@@ -44,9 +44,9 @@ struct SmallGraphsArguments {
 
 }  // namespace ts
 
-// With 16 blocks on a multiprocessor, a thread may use 64 registers. Left to choose, the compiler
-// spills on some architectures.
-extern "C" __global__ void __launch_bounds__(64, 16)
+// With 12 blocks on a multiprocessor, a thread may use 80 registers. With fewer, or left to choose,
+// the compiler spills on some architectures.
+extern "C" __global__ void __launch_bounds__(64, 12)
     small_graphs(const ts::SmallGraphsArguments arguments) {
   arguments.for_gradient ? ts::run<ts::Dual<double>>(arguments.job)
                          : ts::run<double>(arguments.job);

@@ -3,33 +3,16 @@
 // The products are exact, so the Cholesky factor errs by eps64 cond^2. That is below the eps32 cond
 // of a QR wherever single precision has digits at all. A small shift of the diagonal lets the
 // factorization finish at any rank, and moves the singular values as little as a QR's rounding.
+//
+// Options: the precision TS_WORK of `sum_slabs`, which is single only for tall_refine.cu.
 #include "../gram/cholesky.h"
 #include "tall.h"
 
 namespace ts {
 namespace {
 
-using Team = BlockTeam<double, kTiled>;
-constexpr int kTile = 8, kHalf = kTile / 2, kMostThreads = 256;
-
-// The columns of [T L] are dealt out in turn to `across` sets of 8. A tile has the products of two
-// sets, and one is kept for each pair of them.
-struct Tiles {
-  int width, across, count;
-
-  TS_INLINE explicit Tiles(const Job& job)
-      : width(job.columns + job.nrhs),
-        across((width + kTile - 1) / kTile),
-        count(across * (across + 1) / 2) {}
-
-  TS_INLINE int entries() const { return count * kTile * kTile; }
-  // Neighbouring threads have neighbouring tiles, so those are the last index.
-  TS_INLINE int place(unsigned i, unsigned j) const {
-    const unsigned left = i % across <= j % across ? i : j, right = i + j - left;
-    const unsigned set = right % across;
-    return (left / across * kTile + right / across) * count + set * (set + 1) / 2 + left % across;
-  }
-};
+using Work = TS_WORK;
+constexpr int kHalf = kTile / 2, kMostThreads = 256;
 
 }  // namespace
 }  // namespace ts
@@ -39,12 +22,13 @@ struct Tiles {
 extern "C" __global__ void __launch_bounds__(ts::kMostThreads, 2)
     sum_slabs(const ts::TallArguments arguments) {
   using namespace ts;
+  using Team = BlockTeam<Work, kTiled>;
   const Team team(blockDim.x, 1);
   const Slab slab(arguments);
   const Tiles tiles(arguments.job);
   const Item<float> item = item_in_place<float>(arguments.job, slab.item);
   const int size = arguments.job.columns, chunk = arguments.chunk;
-  const Matrix<Team> rows{reinterpret_cast<double*>(ts_shared) + team.kMostWarps,
+  const Matrix<Team> rows{reinterpret_cast<Work*>(ts_shared) + team.kMostWarps,
                           kTile * tiles.across + 1};
   const int halves = 2 * tiles.count, turn = team.thread / halves, turns = team.threads / halves;
   const int tile = team.thread % tiles.count, half = team.thread % halves / tiles.count;
@@ -52,7 +36,7 @@ extern "C" __global__ void __launch_bounds__(ts::kMostThreads, 2)
   while ((right + 1) * (right + 2) / 2 <= tile) ++right;
   const int left = tile - right * (right + 1) / 2 + half * kHalf * tiles.across;
 
-  double sums[kHalf * kTile] = {}, fourth_powers = 0;
+  Work sums[kHalf * kTile] = {}, fourth_powers = 0;
   team.spread(chunk * rows.stride, [&](int e) { rows.data[e] = 0; });
   for (Index start = slab.begin; start < slab.end; start += chunk) {
     const int length = int(smaller(slab.end - start, Index(chunk)));
@@ -68,22 +52,28 @@ extern "C" __global__ void __launch_bounds__(ts::kMostThreads, 2)
     team.wait();
     team.spread(length, [&](int i) {
       if (item.has(kWeights)) {
-        const double root = square_root(double(item[kWeights](start + i, 0)));
+        const Work root = square_root(Work(item[kWeights](start + i, 0)));
         TS_FOR (int j = 0; j < tiles.width; ++j) rows(i, j) = root == 0 ? 0 : rows(i, j) * root;
       }
-      double squares = 0;
+      Work squares = 0;
       TS_INNER_FOR (int j = 0; j < size; ++j) squares += rows(i, j) * rows(i, j);
       fourth_powers += squares * squares;
     });
+    // In single precision each chunk is summed apart, so that errors do not grow with the slab.
+    constexpr bool is_apart = sizeof(Work) == 4;
+    Work apart[kHalf * kTile] = {};
+    Work(&parts)[kHalf * kTile] = is_apart ? apart : sums;
     TS_FOR (int i = turn; i < length && turn < turns; i += turns) {
-      double a[kHalf], b[kTile];
+      Work a[kHalf], b[kTile];
       TS_UNROLL
       for (int t = 0; t < kHalf; ++t) a[t] = rows(i, left + t * tiles.across);
       TS_UNROLL
       for (int t = 0; t < kTile; ++t) b[t] = rows(i, right + t * tiles.across);
       TS_UNROLL
-      for (int t = 0; t < kHalf * kTile; ++t) sums[t] += a[t / kTile] * b[t % kTile];
+      for (int t = 0; t < kHalf * kTile; ++t) parts[t] += a[t / kTile] * b[t % kTile];
     }
+    TS_UNROLL
+    for (int t = 0; is_apart && t < kHalf * kTile; ++t) sums[t] += apart[t];
     team.wait();
   }
 
@@ -108,7 +98,7 @@ extern "C" __global__ void __launch_bounds__(ts::kMostThreads, 2)
 // A block has 8 entries of an item's Gram matrix, and a group for each.
 extern "C" __global__ void __launch_bounds__(64, 1) add_slabs(const ts::TallArguments arguments) {
   using namespace ts;
-  const Team team(64, 8);
+  const BlockTeam<double> team(64, 8);
   const unsigned entries = Tiles(arguments.job).entries(), blocks = entries / 8;
   const Index item = blockIdx.x / blocks, entry = blockIdx.x % blocks * 8 + team.group;
   const double* const partials = arguments.partials + item * arguments.slabs * entries + entry;
@@ -126,6 +116,7 @@ extern "C" __global__ void __launch_bounds__(64, 1) add_slabs(const ts::TallArgu
 extern "C" __global__ void __launch_bounds__(ts::kMostThreads, 1)
     factor_gram(const ts::TallArguments arguments) {
   using namespace ts;
+  using Team = BlockTeam<double, kTiled>;
   Team team(kMostThreads, 1);
   const Tiles tiles(arguments.job);
   const int size = arguments.job.columns, width = tiles.width;

@@ -145,8 +145,11 @@ struct Reflectors {
   // Moves the chunk into the triangle. Within a block, each panel is updated late, so that it
   // stays in cache. The columns beyond are updated early, which threads can do side by side.
   TS_FUNCTION void factor(Team& team, Head<Team> triangle, int columns, int length) const {
-    TS_FOR (int begin = 0; begin < columns; begin += Team::panel) {
-      const int end = smaller(begin + Team::panel, columns);
+    // Unless the panels are counted, NVRTC 12 leaves this loop rolled, and a thread's matrix on the
+    // stack.
+    const int panels = Team::panel == kUnbounded ? 1 : (columns + Team::panel - 1) / Team::panel;
+    TS_FOR (int panel = 0; panel < panels; ++panel) {
+      const int begin = panel * Team::panel, end = smaller(begin + Team::panel, columns);
       const int block = begin / Team::block * Team::block;
       if constexpr (Team::panel != kUnbounded) {
         apply<1>(team, block, begin - block, triangle, vectors, begin, end, length);

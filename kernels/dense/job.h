@@ -33,6 +33,7 @@ enum Slot {
   kScratch,      // if rows > chunk: rows x Shape::scratch_columns
   kRidgeOut,
   kResiduals,  // 1 x nrhs
+  kInverse,    // an input, rows x columns: T S, which only cuda/pinv_gradient.cu is given
   kSlots,
   kInputs = kMatrixOut,
 };

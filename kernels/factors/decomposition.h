@@ -349,8 +349,10 @@ class Decomposition {
         TS_FOR (int i = 0; i < size_; ++i) part(W_).pack(i, k) = unscaled(part(W_).pack(i, k));
       });
     });
-    store(operation_ == kQr ? kLeftOut : kRightOut, Z_, 0, size_, length_, false);
-    store(operation_ == kQr ? kRightOut : kLeftOut, W_, 0, size_, count_, true);
+    // A slot that is chosen at run time would put a CUDA thread's operands on the stack.
+    const bool is_wide = operation_ == kWideQr;
+    store(kLeftOut, is_wide ? W_ : Z_, 0, size_, is_wide ? count_ : length_, is_wide);
+    store(kRightOut, is_wide ? Z_ : W_, 0, size_, is_wide ? length_ : count_, !is_wide);
   }
 
   TS_FUNCTION void store_spectrum() {

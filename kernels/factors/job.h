@@ -9,12 +9,13 @@
 namespace ts {
 namespace {
 
+// Those that share most of their code are neighbours, so that a range of them makes a CUDA kernel.
 enum Factoring {
   kQr,          // T = left right^T
   kWideQr,      // T^T = right left^T
+  kEigh,        // T = right diag(values) right'
   kSvd,         // T = left diag(values) right^T, with the signs of the right vectors fixed
   kWideSvd,     // the same, with those of the left vectors fixed
-  kEigh,        // T = right diag(values) right'
   kPolar,       // left = U V' and right = V, where T = U diag(values) V'
   kRotation,    // the same, with the last value negative if that makes det(left) positive
   kNullVector,  // vector = the last column of right = V, for the weighted T

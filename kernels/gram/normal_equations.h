@@ -53,24 +53,61 @@ class NormalEquations {
 
   // Returns the rank, or kDeclined.
   TS_FUNCTION T run() {
-    const T declined = splat<T>(kDeclined);
+    const Mask live = factor();
+    if (!any<T>(live)) return splat<T>(kDeclined);
+    if (operation == kPinv) {
+      write_pseudoinverse();
+    } else {
+      solve(live);
+      if constexpr (!kWidened) {
+        T left = cholesky.share;
+        TS_FOR (Mask open = live; any<T>(open);) open = refine(open, left *= cholesky.share);
+      }
+      write_results();
+    }
+    return live ? splat<T>(size) : splat<T>(kDeclined);
+  }
+
+  // These are the stages of `run`, which on a GPU are launches of their own. The first returns the
+  // lanes that are admitted.
+  TS_FUNCTION Mask factor() {
     Mask live = admission.has_options_to_suit;
-    if (!any<T>(live) || (operation == kPinv && !kWidened)) return declined;
+    if (!any<T>(live) || (operation == kPinv && !kWidened)) return !everywhere<T>();
     by_halves ? sum_gram_by_halves() : sum_gram();
     live = cholesky.factor(live & take_sides(), admission, kMostShare, item.entry_eps);
     if constexpr (!kWidened) {
       if (operation == kGradient && any<T>(live)) live = live & !has_heavy_rows();
     }
-    if (!any<T>(live)) return declined;
-    if (operation == kPinv) {
-      write_pseudoinverse();
-    } else {
-      solve(live);
-      if (operation == kSolveTall) write_short(kShortOut, 0);
-      if (operation == kSolveWide) write_images();
-      operation == kGradient ? write_gradients() : write_residuals();
-    }
-    return live ? splat<T>(size) : declined;
+    return live;
+  }
+
+  TS_FUNCTION void solve(Mask live) {
+    clear(team, U, size, unknowns);
+    correct(live);
+  }
+
+  // Corrects U from its residual, which is bound to leave at most the share `left` of U as its
+  // error. Returns the `open` lanes that need that again.
+  TS_FUNCTION Mask refine(Mask open, T left) {
+    sum_pull<true>();
+    return open & correct(open) & (left > LimitsOf<T>::eps);
+  }
+
+  TS_FUNCTION void write_results() const {
+    if (operation == kSolveTall) write_short(kShortOut, 0);
+    if (operation == kSolveWide) write_images();
+    operation == kGradient ? write_gradients() : write_residuals();
+  }
+
+  template <bool at_solution>
+  TS_FUNCTION void sum_pull() {
+    passes.sum(pull, squares_row + 1, whole_tiles(unknowns),
+               [&](const Rows& chunk, Matrix<Team> sums) {
+                 chunk.read_weighted(fits, unknowns);
+                 if (at_solution) chunk.subtract_images(U, unknowns);
+                 chunk.add_side_products(sums, unknowns);
+                 chunk.add_side_squares(sums.from(squares_row), fits);
+               });
   }
 
  private:
@@ -109,17 +146,6 @@ class NormalEquations {
     fits ? sum_pull<false>() : clear(team, pull, squares_row + 1, unknowns);
   }
 
-  template <bool at_solution>
-  TS_FUNCTION void sum_pull() {
-    passes.sum(pull, squares_row + 1, whole_tiles(unknowns),
-               [&](const Rows& chunk, Matrix<Team> sums) {
-                 chunk.read_weighted(fits, unknowns);
-                 if (at_solution) chunk.subtract_images(U, unknowns);
-                 chunk.add_side_products(sums, unknowns);
-                 chunk.add_side_squares(sums.from(squares_row), fits);
-               });
-  }
-
   // Reads s. Returns whether all right-hand sides are in range.
   TS_FUNCTION Mask take_sides() {
     clear(team, s, size, unknowns);
@@ -152,18 +178,6 @@ class NormalEquations {
       chunk.team.spread(1, [&](int) { sums[0] += sum; });
     });
     return is_graded & has_few_heavy_rows(cholesky.trace, residuals[0], size);
-  }
-
-  TS_FUNCTION void solve(Mask open) {
-    clear(team, U, size, unknowns);
-    correct(open);
-    if constexpr (!kWidened) {
-      TS_FOR (T left = cholesky.share; any<T>(open);) {
-        sum_pull<true>();
-        left *= cholesky.share;
-        open = open & correct(open) & (left > LimitsOf<T>::eps);
-      }
-    }
   }
 
   // In the `open` lanes, adds G^-1 g to U, where g = pull + s - ridge U is what U leaves of the
@@ -252,6 +266,8 @@ class NormalEquations {
   // `gram` is T'W [T L], and `pull` is T'W ([L 0] - T U). In this row, both have squared norms.
   const int squares_row;
   const Matrix<Team> gram, pull, s, U, step, residuals;
+
+ public:
   Cholesky<Team> cholesky;
 };
 

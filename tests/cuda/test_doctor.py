@@ -67,8 +67,8 @@ def test_compile_prints_resources_and_fails_on_a_bad_architecture(monkeypatch, c
     assert "FAILED NVRTC cannot compile" in capsys.readouterr().out
 
 
-def test_a_spill_fails_the_doctor(monkeypatch, capsys):
+def test_a_spill_is_reported_and_no_failure(monkeypatch, capsys):
     log = "8 bytes stack frame, 4 bytes spill stores, 4 bytes spill loads\nUsed 255 registers"
     monkeypatch.setattr(_doctor, "compile_afresh", lambda *_: _nvrtc.Binary(b"", log))
-    assert main(["doctor", "--compile", "sm_80"]) == 1
+    assert main(["doctor", "--compile", "sm_80"]) == 0
     assert "it spills" in capsys.readouterr().out

@@ -8,6 +8,7 @@ from support import emulator
 from support.sanitizers import copy_with
 
 import torchsketch as ts
+from torchsketch.linalg import _routes
 from torchsketch.linalg.first_use import _comparison
 from torchsketch.native.cuda import _nvrtc, _program
 
@@ -70,6 +71,13 @@ def test_right_kernels_pass_with_a_margin(emulated, with_margin, monkeypatch, na
     verified = use(name, m, n, dtype)
     assert len(verified) >= 2
     assert all(verified)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_general_kernels_pass_with_a_margin(emulated, with_margin, monkeypatch, name):
+    monkeypatch.setattr(_routes, "_LEAST_OWN_WORK", 2**62)
+    compare_only(monkeypatch)
+    assert use(name, 3, 3) == [True, True]
 
 
 @COSTLY

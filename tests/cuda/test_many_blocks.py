@@ -1,5 +1,7 @@
 """The routes that share a matrix out among blocks: what they take, and that all of it is right."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -20,6 +22,7 @@ from torchsketch import kernel_for, lstsq, pinv
 from torchsketch.backends import _numpy
 from torchsketch.backends.torch import _backend
 from torchsketch.linalg import _routes
+from torchsketch.native.cuda import _dense_steps, _tall
 
 pytestmark = pytest.mark.usefixtures("small_thresholds")
 
@@ -30,18 +33,31 @@ def small_thresholds(monkeypatch, fresh_routes):
     monkeypatch.setattr(_routes, "_LEAST_ONE_MATRIX_ITEMS", 4)
 
 
-@pytest.fixture(params=["gram", "tree", "tree in float64"])
+@pytest.fixture(params=["gram", "tree", "tree in float64", "refined"])
 def dtype(request, emulated, monkeypatch):
     """The emulator's second device has slow float64."""
     for backend in (_numpy.NumpyBackend, _backend.TorchBackend):
-        monkeypatch.setattr(backend, "cuda_index", lambda *_: int(request.param == "tree"))
+        monkeypatch.setattr(
+            backend, "cuda_index", lambda *_: int(request.param in ("tree", "refined"))
+        )
+    if request.param == "refined":  # Its tree then has the general kernel.
+        monkeypatch.setattr(_routes, "_LEAST_REFINED_WORK", 0)
+        monkeypatch.setattr(_routes, "_LEAST_OWN_WORK", 2**62)
     dtype = np.float64 if "64" in request.param else np.float32
     name = kernel_for(np.zeros((900, 5), dtype), np.zeros(900, dtype))
-    assert ("tall gram" in name, "compression" in name) == (
-        request.param == "gram",
-        request.param != "gram",
-    )
+    assert ("tall refine" in name) == (request.param == "refined")
+    assert ("compression" in name) == (request.param != "gram")
     return dtype
+
+
+@pytest.mark.parametrize("dtype", ["refined"], indirect=True)
+def test_the_tree_is_left_only_ill_conditioned_items(dtype, monkeypatch, rng):
+    conditions, tall_steps = [1, 10, 3000], _tall.tall_steps
+    A = np.stack([of_rank(rng, (), 1500, 7, 7, dtype, x) for x in conditions])
+    B = A @ gaussian(rng, (3, 7, 1), dtype)
+    steps = partial(tall_steps, refines=True)
+    monkeypatch.setitem(_dense_steps._STEPS, "gram", lambda *x: steps(*x)[:5])
+    assert admitted(A, B).tolist() == [True, True, False]
 
 
 @pytest.mark.parametrize(("m", "n"), [(1600, 1), (1100, 13)])

@@ -10,7 +10,15 @@ from support import emulator
 from torchsketch import lstsq
 from torchsketch.bench._derived import derived_seconds
 from torchsketch.bench._inputs import grid
-from torchsketch.bench._model_jobs import DECOMPOSITIONS, JOBS, LARGE, SMALL_GRAPHS, TALL
+from torchsketch.bench._model_jobs import (
+    BY_LIBRARY,
+    BY_PRODUCTS,
+    DECOMPOSITIONS,
+    JOBS,
+    LARGE,
+    SMALL_GRAPHS,
+    TALL,
+)
 from torchsketch.cli._families import families
 from torchsketch.graph import Graph, effective_resistance
 
@@ -57,12 +65,32 @@ def test_a_decomposition_is_one_launch_that_fills_the_card(job):
 )
 def test_a_resistance_sketch_fills_the_card_in_short_launches(edges):
     """`make gpu-model` has graphs of ten and five times the size."""
-    tally, iterations, _, bound = laplacians.sketched(edges(), cards.A100)
+    tally, iterations, _, bound, _ = laplacians.sketched(edges(), cards.A100)
     assert tally.main_kernel.blocks >= 108
     assert tally.host_reads <= iterations + 2 <= 16
     assert tally.launches <= 100 * (iterations + 1)
     assert max(x.seconds(cards.A100) for x in tally.kernels) < 1e-3
     assert 1 <= tally.seconds / bound <= laplacians.TARGET
+
+
+@pytest.mark.costly("slow repeats")
+@pytest.mark.parametrize("job", BY_PRODUCTS, ids=lambda x: x.name)
+def test_the_gradient_of_pinv_is_ahead_of_plain_products(job):
+    tally = jobs.tallied(job, cards.A100)
+    assert (tally.launches, tally.host_reads) == (2, 0)
+    assert tally.seconds < jobs.plain_seconds(job, cards.A100)
+
+
+@pytest.mark.parametrize("job", BY_LIBRARY, ids=lambda x: x.name)
+def test_the_library_tier_waits_at_most_twice(job):
+    tally = jobs.tallied(job, cards.A100)
+    assert (tally.kernels, tally.host_reads <= 2) == ([], True)
+    assert tally.seconds < 1.2 * jobs.plain_seconds(job, cards.A100)
+
+
+def test_every_job_has_a_plain_time():
+    for job in JOBS:
+        assert jobs.plain_seconds(job, cards.RTX_4090) >= jobs.bound(job, cards.RTX_4090) / 2
 
 
 def test_small_graphs_stay_on_the_device():
@@ -81,11 +109,11 @@ def test_a_bad_weight_that_is_not_read_fails_its_own_graph():
 
 def test_a_card_with_slow_float64_gets_none_for_float32():
     job = TALL[0]
-    fast, slow = (jobs.tallied(job, card) for card in (cards.A100, cards.A6000))
+    fast, slow = (jobs.tallied(job, card) for card in (cards.A100, cards.RTX_4090))
     assert fast.main_kernel.instructions["double"] > fast.main_kernel.instructions["single"]
     assert slow.main_kernel.instructions["double"] < 1e-3 * slow.main_kernel.instructions["single"]
-    assert slow.main_kernel.blocks >= cards.A6000.multiprocessors
-    assert slow.seconds < fast.main_kernel.seconds(cards.A6000)
+    assert slow.main_kernel.blocks >= cards.RTX_4090.multiprocessors
+    assert slow.seconds < fast.main_kernel.seconds(cards.RTX_4090)
 
 
 @pytest.mark.parametrize("entry", published.PUBLISHED)
@@ -97,7 +125,7 @@ def test_host_reads_and_library_calls_are_counted(monkeypatch):
     with on_card(cards.A100) as tally:
         monkeypatch.setenv("TORCHSKETCH_KERNELS", "off")
         lstsq(torch.eye(3), torch.ones(3))
-    assert tally.host_reads > 3
+    assert tally.host_reads == 2
     assert any(call.is_factorization for call in tally.calls)
     assert not tally.kernels
 
@@ -109,6 +137,8 @@ def test_host_reads_and_library_calls_are_counted(monkeypatch):
         "pinv float32, a thread, at full rank",
         "lstsq gradient float32, in slabs",
         "lstsq float32, one matrix",
+        "lstsq float32, refined",
+        "pinv gradient float32, by products, tall",
         "sketch float32",
         "graph float32",
         "small graphs float64",

@@ -59,6 +59,10 @@ def compilations(monkeypatch, tmp_path):
     return calls
 
 
+def entries_in(tmp_path):
+    return [x for x in (tmp_path / "cache").iterdir() if x.name != "locks"]
+
+
 def image(value=1, architecture="sm_80"):
     return _nvrtc.image_for(_nvrtc.Source("one", "one.cu", (("N", value),)), architecture)
 
@@ -71,13 +75,13 @@ def test_the_cache_is_keyed_by_source_options_and_architecture(compilations, tmp
     (tmp_path / "kernels" / "included.h").write_text("// changed")
     _nvrtc.fingerprint.cache_clear()
     image()
-    assert len(compilations) == len(list((tmp_path / "cache").iterdir())) == 4
+    assert len(compilations) == len(entries_in(tmp_path)) == 4
 
 
 @pytest.mark.parametrize("damage", [lambda x: b"", lambda x: x[:-9], lambda x: x[:-1] + b"?"])
 def test_a_damaged_entry_is_replaced(compilations, tmp_path, damage):
     intact = image()
-    (entry,) = (tmp_path / "cache").iterdir()
+    (entry,) = entries_in(tmp_path)
     entry.write_bytes(damage(entry.read_bytes()))
     assert image() == image() == intact
     assert len(compilations) == 2
@@ -85,11 +89,11 @@ def test_a_damaged_entry_is_replaced(compilations, tmp_path, damage):
 
 def test_a_cache_that_cannot_be_written_is_survived(compilations, tmp_path):
     intact = image()
-    (entry,) = (tmp_path / "cache").iterdir()
+    (entry,) = entries_in(tmp_path)
     entry.unlink()
     entry.mkdir()
     assert image() == intact
-    assert list((tmp_path / "cache").iterdir()) == [entry]
+    assert entries_in(tmp_path) == [entry]
     shutil.rmtree(tmp_path / "cache")
     (tmp_path / "cache").write_text("not a folder")
     assert image() == intact

@@ -12,6 +12,7 @@ from torchsketch.bench._model_jobs import JOBS
 
 _HEADER = (
     f"{'launches':>9}{'reads':>6}{'blocks':>8}{'derived':>10}{'bound':>10}{'ratio':>7}{'target':>7}"
+    f"{'plain':>10}"
 )
 
 
@@ -21,18 +22,20 @@ def _row(record, target):
     return (
         f"{record['job']:80}{record['launches']:9}{record['host_reads']:6}{record['blocks']:8,}"
         f"{derived * 1e3:7.2f} ms{bound * 1e3:7.2f} ms{derived / bound:7.1f}"
-        f"{target or '':>7}{missed}"
+        f"{target or '':>7}{record['plain_seconds'] * 1e3:7.2f} ms{missed}"
     )
 
 
-def _record(name, tally, bound):
+def _record(name, tally, bound, plain):
     return {
         "job": name,
+        "card": tally.card.name,
         "launches": tally.launches,
         "host_reads": tally.host_reads,
-        "blocks": tally.main_kernel.blocks,
+        "blocks": tally.main_kernel.blocks if tally.kernels else 0,
         "derived_seconds": tally.seconds,
         "bound_seconds": bound,
+        "plain_seconds": plain,
     }
 
 
@@ -41,18 +44,19 @@ def _measure(task):
     card, place = task
     job = JOBS[place]
     tally = jobs.tallied(job, card)
-    return _record(job.name, tally, jobs.bound(job, card)), [x.summary(card) for x in tally.kernels]
+    record = _record(job.name, tally, jobs.bound(job, card), jobs.plain_seconds(job, card))
+    return record, [x.summary(card) for x in tally.kernels]
 
 
 def _measure_sketch(name):
-    found = laplacians.sketched(laplacians.GRAPHS[name](), cards.A100)
-    record = _record(f"{laplacians.PROBES} probes on {name}", found.tally, found.bound_seconds)
-    return record | {"iterations": found.iterations, "set_up_seconds": found.set_up_seconds}
+    sketch = laplacians.sketched(laplacians.GRAPHS[name](), cards.A100)
+    name = f"{laplacians.PROBES} probes on {name}"
+    record = _record(name, sketch.tally, sketch.bound_seconds, sketch.plain_seconds)
+    return record | {"iterations": sketch.iterations, "set_up_seconds": sketch.set_up_seconds}
 
 
 def main(details):
-    tasks = [(cards.A100, place) for place in range(len(JOBS))]
-    tasks += [(cards.A6000, JOBS.index(job)) for job in jobs.FOR_SLOW_DOUBLE]
+    tasks = [(card, place) for card in (cards.A100, cards.RTX_4090) for place in range(len(JOBS))]
     print("Derived, not measured. Each job has its full size, but of a long launch only some")
     print("blocks are interpreted, and their counts are extrapolated to the rest.")
     records, shown = [], None
@@ -65,8 +69,8 @@ def main(details):
                 print(f"\n{(shown := card).name:80}{_HEADER}")
             target = JOBS[place].target if card is cards.A100 else None
             print(_row(record, target), *(launches if details else ()), sep="\n    ", flush=True)
-            records += [record] * (card is cards.A100)
-        seconds = {x["job"]: float(f"{x['derived_seconds']:.3g}") for x in records}
+            records.append(record)
+        seconds = {x["job"]: float(f"{x['derived_seconds']:.3g}") for x in records[: len(JOBS)]}
         DERIVED_FILE.write_text(json.dumps(seconds, indent=1) + "\n")
         print("\nMatrix products on an RTX A6000, in GFLOP/s")
         for (name, rate), derived in zip(published.PUBLISHED.items(), rates, strict=True):

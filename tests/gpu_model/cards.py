@@ -48,6 +48,18 @@ A100 = Card(
     32,
 )
 #: Like most cards, it runs float64 at 1/64 of its float32 rate.
+RTX_4090 = Card(
+    "RTX 4090",
+    128,
+    2.52e9,
+    1008e9,
+    2048,
+    dict(zip(PIPES, (128, 128, 2, 64, 16, 16), strict=True)),
+    100 * 1024,
+    1536,
+    24,
+)
+#: The card of the published timings.
 A6000 = Card(
     "RTX A6000",
     84,
@@ -63,6 +75,9 @@ A6000 = Card(
 REGISTERS, RESERVED_SHARED_BYTES, LEAST_L1_BYTES = 65536, 1024, 28 * 1024
 #: What a streaming kernel reaches of the bandwidth, and a library's product of the peak rate.
 STREAMING_SHARE, PRODUCT_SHARE = 0.9, 0.6
+#: What the library's factorizations reach of the peak rate. CuPy's published 8.4 ms for `eigh` of
+#: 500 of 100x100 are this share of an A100's, at 9 n^3 operations each.
+FACTORIZATION_SHARE = 0.0275
 LAUNCH_SECONDS, HOST_READ_SECONDS = 5e-6, 10e-6
 #: In cycles: shared memory, the L1 and L2 caches, and device memory.
 MEMORY_LATENCIES = 30, 30, 214, 436

@@ -110,7 +110,7 @@ def compiled(source, architecture=_ARCHITECTURE):
 class CountingDevice:
     """It has the attributes and methods of the real Device."""
 
-    index, architecture = 0, _ARCHITECTURE
+    index, architecture, driver_version = 0, _ARCHITECTURE, 0
 
     def __init__(self, card):
         self.card, self.name, self.multiprocessors = card, card.name, card.multiprocessors

@@ -2,11 +2,8 @@
 
 import torch
 
-from gpu_model.tally import on_card
-from torchsketch.bench._model_jobs import JOBS, TALL
-
-#: Those whose route or speed depends on how fast the card runs float64.
-FOR_SLOW_DOUBLE = [JOBS[1], *(job for job in TALL if "x20" in job.name)]
+from gpu_model.device import CountingDevice
+from gpu_model.tally import Tally, on_card
 
 
 def bound(job, card):
@@ -21,3 +18,10 @@ def tallied(job, card):
             call = job.prepare()
         call()
     return tally
+
+
+def plain_seconds(job, card):
+    """The derived time of what a user would write in torch. It needs only the shapes."""
+    with torch.device("meta"), Tally(CountingDevice(card)) as tally:
+        job.plain()
+    return tally.seconds

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 
-from gpu_model.tally import Tally, on_card
+from gpu_model.tally import LibraryCall, Tally, on_card
 from torchsketch._core import stream_for
 from torchsketch.bench._inputs import grid
 from torchsketch.graph import Graph, effective_resistance, read_graph
@@ -45,6 +45,15 @@ class Sketch(NamedTuple):
     set_up_seconds: float
     #: An iteration reads the adjacency matrix, and reads and writes x, r and p.
     bound_seconds: float
+    #: Conjugate gradients with a diagonal preconditioner in torch, if they took no more iterations.
+    plain_seconds: float
+
+
+def _plain_iteration(topology):
+    """A product, two inner products, a scaling and three updates pass over 17 sets of vectors."""
+    return LibraryCall(
+        "cg", 17 * 4 * PROBES * topology.size + 24 * len(topology.links), 0, "single", 7
+    )
 
 
 def sketched(edges, card):
@@ -72,4 +81,6 @@ def sketched(edges, card):
         with np.errstate(invalid="ignore"):
             effective_resistance(g, pairs, probes=PROBES, seed=0)
     size = 6 * 4 * PROBES * topology.size + 16 * len(topology.links)
-    return Sketch(tally, host.iterations, seconds, host.iterations * size / card.bytes_per_second)
+    bound = host.iterations * size / card.bytes_per_second
+    plain = host.iterations * _plain_iteration(topology).seconds(card)
+    return Sketch(tally, host.iterations, seconds, bound, plain)

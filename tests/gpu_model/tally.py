@@ -14,6 +14,7 @@ from torch.utils._pytree import tree_leaves
 from gpu_model import cards
 from gpu_model.device import CountingDevice, compiled
 from torchsketch.backends.torch import _backend, _internals
+from torchsketch.linalg import _plan
 from torchsketch.native.cuda import _driver, _nvrtc, _program
 
 # Enough for some whole blocks of every launch, and for all blocks of a small one.
@@ -24,21 +25,49 @@ _QUERIES = ("_unsafe_view", "dense_dim")
 _PRODUCTS = ("mm", "bmm", "addmm", "baddbmm")
 
 
+# Golub and Van Loan's operations for an m x n matrix, m >= n; and whether the library takes a whole
+# batch at once at any size, and not only up to 32 columns.
+_FACTORIZATIONS = {
+    "geqrf": (lambda m, n: 2 * m * n**2 - 2 * n**3 / 3, False),
+    "linalg_qr": (lambda m, n: 4 * m * n**2 - 4 * n**3 / 3, False),
+    "_linalg_svd": (lambda m, n: min(14 * m * n**2 + 7 * n**3, 6 * m * n**2 + 20 * n**3), False),
+    "_linalg_eigh": (lambda m, n: 9 * n**3, True),
+    "linalg_inv_ex": (lambda m, n: 2 * n**3, True),
+    "_linalg_solve_ex": (lambda m, n: 2 * n**3 / 3, True),
+}
+
+
 class LibraryCall(NamedTuple):
     name: str
     bytes: int
-    operations: int
+    operations: float
     pipe: str
+    #: How many steps must follow each other, each of which costs as much as a launch.
+    steps: int = 1
 
     @property
     def is_factorization(self):
-        """The model has no time for these, which mostly loop over the batch."""
-        return "linalg" in self.name or self.name in ("geqrf", "ormqr")
+        return self.name in _FACTORIZATIONS
 
     def seconds(self, card):
+        share = cards.FACTORIZATION_SHARE if self.is_factorization else cards.PRODUCT_SHARE
         moving = self.bytes / (cards.STREAMING_SHARE * card.bytes_per_second)
-        working = self.operations / (cards.PRODUCT_SHARE * card.peak(self.pipe))
-        return cards.LAUNCH_SECONDS + max(moving, working)
+        working = self.operations / (share * card.peak(self.pipe))
+        return max(self.steps * cards.LAUNCH_SECONDS, cards.LAUNCH_SECONDS + max(moving, working))
+
+
+def _work_of(name, args, result):
+    """The operations and the steps of a call. A loop over the batch has a step for each column."""
+    if name in _PRODUCTS:
+        return 2 * result.numel() * args[-1].shape[-2] * (4 if result.is_complex() else 1), 1
+    if name == "linalg_solve_triangular":
+        return result.numel() * args[0].shape[-1], 1
+    if name not in _FACTORIZATIONS:
+        return 0, 1
+    (operations, is_batched), A = _FACTORIZATIONS[name], args[0]
+    (n, m), items = sorted(A.shape[-2:]), math.prod(A.shape[:-2])
+    steps = 1 if is_batched or m <= 32 else items * n
+    return items * operations(m, n) * (4 if A.is_complex() else 1), steps
 
 
 def _distinct_bytes(x):
@@ -62,10 +91,10 @@ class Tally(TorchDispatchMode):
             self.host_reads += 1
         elif self.is_counting and not function.is_view and name not in _QUERIES:
             tensors = {id(x): x for x in tree_leaves((args, result)) if torch.is_tensor(x)}.values()
-            operations = 2 * result.numel() * args[-1].shape[-2] if name in _PRODUCTS else 0
+            operations, steps = _work_of(name, args, result)
             pipe = "double" if any(x.dtype == torch.float64 for x in tensors) else "single"
             self.calls.append(
-                LibraryCall(name, sum(map(_distinct_bytes, tensors)), operations, pipe)
+                LibraryCall(name, sum(map(_distinct_bytes, tensors)), operations, pipe, steps)
             )
         return result
 
@@ -86,8 +115,8 @@ class Tally(TorchDispatchMode):
 
     @property
     def main_kernel(self):
-        """The launch that issues the most instructions."""
-        return max(self.kernels, key=lambda x: x.instructions["issue"])
+        """The launch of ours that issues the most instructions, if there is any."""
+        return max(self.kernels, key=lambda x: x.instructions["issue"], default=None)
 
     @property
     def seconds(self):
@@ -97,7 +126,7 @@ class Tally(TorchDispatchMode):
 
 @functools.cache
 def _device_and_programs(card_name):
-    card = next(x for x in (cards.A100, cards.A6000) if x.name == card_name)
+    card = next(x for x in (cards.A100, cards.RTX_4090, cards.A6000) if x.name == card_name)
     return CountingDevice(card), {}
 
 
@@ -129,6 +158,7 @@ def on_card(card, budget=_BUDGET, compares=False, samples=False):
     with pytest.MonkeyPatch.context() as patch:
         emulator.move_arrays_to_device(patch, fresh=True)
         patch.setattr(_program, "PROGRAMS", programs)
+        patch.setattr(_plan.Plan, "_start_backward_kernels", lambda *_: None)
         patch.setattr(_program.Regime, "first_use", first_use_apart)
         patch.setattr(_driver, "cuda_device", lambda index: device)
         patch.setattr(_nvrtc, "image_for", compiled)

@@ -46,7 +46,10 @@ TABLE = [
     (Problem("lstsq", 8, 4, is_complex=True, kernels="cuda"), "KERNEL"),
     (CUDA, "GRAM_IN_DOUBLE"),
     (CUDA._replace(task="gradients"), "GRAM_IN_DOUBLE"),
-    (CUDA._replace(has_fast_double=False), "TREE"),
+    (CUDA._replace(has_fast_double=False), "GRAM"),
+    (CUDA._replace(has_fast_double=False, rows=10_000), "TREE"),
+    (Problem("gradients", 16, 16, 16, has_inverse=True, kernels="cuda"), "PRODUCTS"),
+    (Problem("gradients", 3, 3, 3, has_inverse=True, kernels="cuda"), "KERNEL"),
     (CUDA._replace(is_single=False), "TREE"),
     (CUDA._replace(columns=119), "GRAM_IN_DOUBLE"),
     (CUDA._replace(columns=120), "TREE"),
@@ -101,7 +104,23 @@ TABLE = [
 
 @pytest.mark.parametrize(("problem", "route"), TABLE)
 def test_the_first_route(problem, route):
-    assert choose_route(problem).name == route
+    assert next(x for x in routes_for(problem) if x is not Route.OWN_KERNELS).name == route
+
+
+@pytest.mark.parametrize(
+    ("problem", "has_own"),
+    [
+        (Problem("lstsq", 24, 10, items=4096), False),
+        (Problem("lstsq", 24, 10, items=40_960), True),
+        (Problem("pinv", 3, 3, 3, items=100_000), True),
+        (Problem("lstsq", 50, 512, 5, items=256), False),
+        (Problem("svd", 32, 32, 32, items=10_000), True),
+        (Problem("lstsq", 10**6, 20), False),
+        (Problem("lstsq", 10**6, 20, is_single=False), True),
+    ],
+)
+def test_only_large_jobs_have_kernels_compiled_for_them(problem, has_own):
+    assert (choose_route(problem._replace(kernels="cuda")) is Route.OWN_KERNELS) == has_own
 
 
 @pytest.mark.parametrize(

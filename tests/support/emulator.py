@@ -3,6 +3,7 @@
 Two things are replaced: NVRTC by the host compiler, and the driver by cuda/emulator/libcuda.cpp.
 """
 
+import atexit
 import contextlib
 import ctypes
 import fcntl
@@ -11,10 +12,11 @@ import hashlib
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 from torchsketch.backends import _numpy
-from torchsketch.linalg import _plan
+from torchsketch.linalg import _plan, _routes
 from torchsketch.native.cuda import _nvrtc, _program
 from torchsketch.native.cuda._dense_tiers import TEAM_OPTIONS
 from torchsketch.native.cuda._factor_steps import FACTOR_TEAM_OPTIONS
@@ -22,10 +24,13 @@ from torchsketch.native.cuda._factor_steps import FACTOR_TEAM_OPTIONS
 SOURCES = Path(__file__).parents[1] / "cuda" / "emulator"
 BUILD = Path(__file__).parents[2] / "build" / "emulator"
 STREAM = 0x57
+_CACHES = tempfile.TemporaryDirectory()
+atexit.register(_CACHES.cleanup)
 _LOOPING = (
     "dense",
     "factors",
     "apply_inverse",
+    "pinv_gradient",
     "stream",
     "to_real_form",
     "from_real_form",
@@ -46,7 +51,12 @@ _ANY_SHAPE = {
         "TS_SLOTS": 0x7FFF,
         "TS_OPERATION": "arguments.operation",
     },
-    "factors_block.cu": FACTOR_TEAM_OPTIONS,
+    "factors_block.cu": {
+        **FACTOR_TEAM_OPTIONS,
+        "TS_FIRST": 0,
+        "TS_LAST": 99,
+        "TS_GLOBAL": "arguments.is_global",
+    },
     "dense_block.cu": {**TEAM_OPTIONS, "TS_BLOCK": 0, "TS_RESIDENT": 0},
 }
 
@@ -125,16 +135,24 @@ def move_arrays_to_device(patch, fresh):
         patch.setattr(backend, "place", lambda self, x: "cuda")
         patch.setattr(backend, "cuda_index", lambda self, x: 0)
         patch.setattr(backend, "cuda_stream", lambda self, x: STREAM)
+        patch.setattr(backend, "is_capturing", lambda self, x: False)
     patch.setenv("TORCHSKETCH_KERNELS", "auto")
+    patch.setattr(_plan, "_plans", {})
+    patch.setenv(
+        "TORCHSKETCH_CACHE_DIR", tempfile.mkdtemp(dir=_CACHES.name) if fresh else _CACHES.name
+    )
     if fresh:
         patch.setattr(_program, "PROGRAMS", {})
         patch.setattr(_program, "REGIMES", {})
         patch.setattr(_program, "_warned", set())
-        patch.setattr(_plan, "_plans", {})
 
 
-def install(patch, *, fresh=False, **build_options):
+def install(patch, *, fresh=False, own_kernels=True, **build_options):
+    """With `own_kernels`, the smallest job gets kernels for its shape, as only large ones would."""
     driver()
+    if own_kernels:
+        patch.setattr(_routes, "_LEAST_OWN_WORK", 0)
+        patch.setattr(_routes, "_LEAST_OWN_ITEMS", 0)
     move_arrays_to_device(patch, fresh)
     patch.setattr(_nvrtc, "image_for", functools.partial(host_image, **build_options))
 

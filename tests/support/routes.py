@@ -19,7 +19,7 @@ def by_route(route, A, B, rtol=None):
 def admitted(A, B, rtol=None):
     """The mask of the items of a NumPy batch that a fast route solves without QR."""
     rtol = None if rtol is None else np.full(len(A), rtol, A.real.dtype)
-    route = plan_of(A, B).routes[0]
+    route = next(x for x in plan_of(A, B).routes if x is not Route.OWN_KERNELS)
     assert route in (Route.GRAM, Route.GRAM_IN_DOUBLE, Route.INVERSE, Route.LU, Route.TREE)
     plan = Plan(LSTSQ, (A, B, None, None, rtol, None), LstsqSettings(), (route,))
     plan._compare = lambda like: None  # On its own, a route that declines would fail that on CUDA.

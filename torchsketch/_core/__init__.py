@@ -7,6 +7,7 @@ from torchsketch._core._batches import (
     expand,
     first_index,
     in_slices,
+    may_hold,
     replace_items,
 )
 from torchsketch._core._checks import (

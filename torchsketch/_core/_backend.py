@@ -155,6 +155,13 @@ class Backend:
         """Return the handle of the library's current stream on the device of `x`."""
         raise TypeError(f"{self.name} arrays are not on CUDA devices")
 
+    def is_capturing(self, x: Any) -> bool:
+        """Return whether that stream is being captured in a CUDA graph."""
+        return False
+
+    #: Whether the library's `eigh` takes a whole batch of large matrices at once on CUDA.
+    batches_eigh = False
+
     # Derivatives
 
     def apply(self, primitive: Any, call: Any) -> Sequence[Any]:
@@ -172,6 +179,10 @@ class Backend:
     def constant(self, x: Array) -> Array:
         """`x` without its derivatives."""
         return x
+
+    def asks_for_gradient(self, x: Any) -> bool:
+        """Return whether an argument of a Step may get a gradient later."""
+        return False
 
     def is_differentiated(self, x: Array) -> bool:
         return False

@@ -52,10 +52,16 @@ def first_index(mask: Array) -> tuple[int, ...]:
     return tuple(int(i) for i in np.argwhere(backend_of(mask).to_host(mask))[0])
 
 
+def may_hold(mask: Array) -> bool:
+    """Return whether work for the items of a mask is needed. A device is not waited for to tell."""
+    backend = backend_of(mask)
+    return not backend.is_readable(mask) or bool(backend.xp.any(mask))
+
+
 def replace_items(x: Array, mask: Array, value: Array | float) -> Array:
     """`value` for the items of `mask` and `x` for the others, without a pass if there are none."""
     backend = backend_of(x)
-    if not bool(backend.xp.any(mask)):
+    if not may_hold(mask):
         return x
     value = backend.full((), value, x) if isinstance(value, (int, float)) else value
     return backend.xp.where(mask[(..., *[None] * (x.ndim - mask.ndim))], value, x)

@@ -42,6 +42,12 @@ class CupyBackend(Backend):
     def cuda_stream(self, x: Any) -> int:
         return int(cupy.cuda.get_current_stream(x.data.device_id).ptr)
 
+    def is_capturing(self, x: Any) -> bool:
+        stream = cupy.cuda.get_current_stream(x.data.device_id)
+        return bool(stream.ptr and stream.is_capturing())  # The default stream never is.
+
+    batches_eigh = True
+
     def svd(self, A: Array) -> tuple[Array, Array, Array]:
         # By default CuPy returns whatever a solver left behind when it did not converge.
         with cupyx.errstate(linalg="raise"):

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+import torchsketch.bench._plain_formulas as plain
 from torchsketch.graph import effective_resistance
 from torchsketch.graph.structure import Graph
 from torchsketch.linalg import eigh, lstsq, nearest_orthogonal, null_vector, pinv, qr, svd
@@ -27,6 +28,8 @@ class Job(NamedTuple):
     name: str
     #: Makes the inputs, and gives the function whose call is counted.
     prepare: Callable[[], Run]
+    #: Runs what a user of torch would write instead.
+    plain: Run
     bytes: float
     operations: float
     #: The most that the derived time may be, over the bound.
@@ -71,9 +74,9 @@ def _pinv(
     )
     operations = count * (2 if m == n else 3) * m * n * (rank or n) * (4 if dtype.is_complex else 1)
     size = (2 + backward) * count * m * n * dtype.itemsize
-    return Job(
-        name, prepare, size, operations, target, "double" if dtype == torch.float64 else "single"
-    )
+    theirs = plain.pseudoinverse_gradient if backward else plain.pseudoinverse
+    pipe = "double" if dtype == torch.float64 else "single"
+    return Job(name, prepare, partial(theirs, count, m, n, dtype), size, operations, target, pipe)
 
 
 def _tall(m: int, n: int, condition: float, target: float, backward: bool = False) -> Job:
@@ -92,7 +95,9 @@ def _tall(m: int, n: int, condition: float, target: float, backward: bool = Fals
         condition > 10
     )
     size = 4 * m * (n + 1) * (3 if backward else 1)
-    return Job(name + ", forward and backward" * backward, prepare, size, m * n * (n + 1), target)
+    name += ", forward and backward" * backward
+    theirs = partial(plain.normal_equations, m, n, backward)
+    return Job(name, prepare, theirs, size, m * n * (n + 1), target)
 
 
 def _one_matrix(m: int, n: int, count: int, target: float) -> Job:
@@ -100,7 +105,8 @@ def _one_matrix(m: int, n: int, count: int, target: float) -> Job:
         return partial(lstsq, torch.randn(m, n), _gaussian(count, m, 1))
 
     name = f"lstsq of one {m}x{n} with {count:,} B"
-    return Job(name, prepare, 4 * count * (m + n + 1), 4 * count * m * n, target)
+    theirs = partial(plain.one_matrix, m, n, count)
+    return Job(name, prepare, theirs, 4 * count * (m + n + 1), 4 * count * m * n, target)
 
 
 def _sketch(m: int, n: int, size: int, side: str, target: float) -> Job:
@@ -114,7 +120,8 @@ def _sketch(m: int, n: int, size: int, side: str, target: float) -> Job:
 
     shape = f"{n}x{m:,}" if side == "right, wide" else f"{m:,}x{n}"
     name = f"sparse sign sketch of {shape} from the {side.partition(',')[0]}, to {size:,}"
-    return Job(name, prepare, 4 * (m * n + m * n // dim * size), 8 * m * n, target)
+    theirs = partial(plain.sparse_sign_sketch, m * n, m * n // dim * size)
+    return Job(name, prepare, theirs, 4 * (m * n + m * n // dim * size), 8 * m * n, target)
 
 
 def _sparse_sketch(m: int, n: int, per_row: int, size: int, side: str, target: float) -> Job:
@@ -135,7 +142,10 @@ def _sparse_sketch(m: int, n: int, per_row: int, size: int, side: str, target: f
         return (lambda: S.mT @ A) if side == "left" else (lambda: A @ S)
 
     name = f"sparse sign sketch of a sparse {m:,}x{n:,} from the {side}, to {size:,}"
-    return Job(name, prepare, 12 * entries + 8 * kept + 4 * kept * size, 8 * entries, target)
+    theirs = partial(plain.sparse_sign_sketch, entries, kept * size)
+    return Job(
+        name, prepare, theirs, 12 * entries + 8 * kept + 4 * kept * size, 8 * entries, target
+    )
 
 
 #: The entries of input and output over n^2, and Golub and Van Loan's operations over n^3.
@@ -155,7 +165,8 @@ def _decomposition(function: Any, count: int, n: int, backward: bool = False) ->
 
     entries, operations = (3, 8) if backward else _DECOMPOSITIONS[function]
     name = f"{function.__name__} of {count:,} of {n}x{n}" + ", backward" * backward
-    return Job(name, prepare, 4 * count * entries * n * n, count * operations * n**3, None)
+    theirs = partial(plain.decomposition, function.__name__, count, n, backward)
+    return Job(name, prepare, theirs, 4 * count * entries * n * n, count * operations * n**3, None)
 
 
 def _small_graphs(count: int, n: int) -> Job:
@@ -175,7 +186,8 @@ def _small_graphs(count: int, n: int) -> Job:
         return step
 
     name = f"resistances of {count:,} graphs of {n} nodes, forward and backward"
-    return Job(name, prepare, 4 * 4 * count * 4 * n, 4 * count * n**3, None, "double")
+    theirs = partial(plain.small_graphs, count, n)
+    return Job(name, prepare, theirs, 4 * 4 * count * 4 * n, 4 * count * n**3, None, "double")
 
 
 MILLION = 1_000_000
@@ -195,6 +207,11 @@ DECOMPOSITIONS = [
     _decomposition(qr, 100_000, 16),
     _decomposition(svd, 10_000, 32),
 ]
+BY_PRODUCTS = [
+    _pinv(count, m, n, None, backward=True)
+    for count, m, n in [(100_000, 16, 16), (10_000, 64, 64), (10_000, 64, 32)]
+]
+BY_LIBRARY = [_pinv(2, 1024, 512, None), _decomposition(eigh, 500, 100)]
 SMALL_GRAPHS = _small_graphs(10_000, 30)
 JOBS = [
     _pinv(MILLION, 3, 3, 3),
@@ -204,6 +221,7 @@ JOBS = [
     _pinv(100_000, 16, 16, 10),
     _pinv(10_000, 64, 64, 10),
     _pinv(100_000, 8, 8, 10, torch.complex64),
+    *BY_PRODUCTS,
     *TALL,
     _one_matrix(64, 16, MILLION, 3),
     *(
@@ -218,5 +236,6 @@ JOBS = [
     _sparse_sketch(MILLION, 100_000, 5, 60, "right", 5),
     *LARGE,
     *DECOMPOSITIONS,
+    *BY_LIBRARY,
     SMALL_GRAPHS,
 ]

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import argparse
-import os
 import platform
 import warnings
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 import torchsketch
 from torchsketch._core import ConvergenceError
@@ -30,9 +29,13 @@ from torchsketch.native.cuda import (
     Source,
     cache_folder,
     compile_afresh,
+    compilers,
     cuda_device,
     device_count,
+    general_sources,
+    image_for,
     nvrtc_version,
+    target_for,
 )
 
 Say = Callable[[str], None]
@@ -53,10 +56,19 @@ def add_command(commands: Any) -> None:
         action="store_true",
         help="with --compile: build every variant of each family, in float32 and float64",
     )
+    parser.add_argument(
+        "--warm",
+        metavar="ARCH",
+        nargs="*",
+        help="instead, fill the cache with the CUDA kernels that take every shape: for these "
+        "architectures, such as sm_80, or else for the GPUs that are present",
+    )
     parser.set_defaults(run=_run)
 
 
 def _run(options: argparse.Namespace) -> int:
+    if options.warm is not None:
+        return warm(options.warm)
     if options.compile is None:
         return 0 if examine(print) else 1
     return compile_all(
@@ -64,21 +76,43 @@ def _run(options: argparse.Namespace) -> int:
     )
 
 
+def warm(architectures: Sequence[str]) -> int:
+    """Compile the general kernels into the cache, and return the exit status."""
+    try:
+        present = [] if architectures else map(cuda_device, range(device_count()))
+        chosen = dict.fromkeys([*architectures, *(x.architecture for x in present)])
+        if not chosen:
+            raise CudaError("there is no GPU")
+        for architecture in chosen:
+            sources = general_sources()
+            images = compilers().map(partial(image_for, architecture=architecture), sources)
+            progress = tqdm(images, architecture, len(sources), unit="kernel", disable=None)
+            size = sum(map(len, progress)) / 1e6
+            print(f"{len(sources)} kernels for {architecture}, {size:.0f} MB, in {cache_folder()}")
+    except CudaError as error:
+        remedy = "" if architectures else "; without a GPU, name an architecture: --warm sm_80"
+        print(f"FAILED {error}{remedy}")
+        return 1
+    return 0
+
+
 def compile_all(architecture: str, chosen: dict[Source, int]) -> int:
     """`chosen` has the dynamic shared memory of each source."""
 
     def report(source: Source) -> tuple[bool, str]:
         try:
-            used = compile_afresh(source, architecture).resources()
+            binary = compile_afresh(source, architecture)
+            if (target := target_for(architecture)) != architecture:
+                return True, f"{source.label:62}as PTX for {target}, which the driver finishes"
+            used = binary.resources()
         except CudaError as error:
             return False, f"FAILED {error}"
         shared = used.static_shared + chosen[source]
         row = f"{source.label:62}{used.registers:9}{shared:8}{used.stack:7}{used.spills:8}"
-        return not used.spills, row + ("  FAILED: it spills" if used.spills else "")
+        return True, row + ("  it spills, which costs speed" if used.spills else "")
 
     print(f"{'kernel for ' + architecture:62}registers  shared  stack  spills")
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        results = list(pool.map(report, chosen))
+    results = list(compilers().map(report, chosen))
     print("\n".join(dict.fromkeys(row for _, row in results)))
     print("Shared memory, stack and spills are in bytes; shared memory is for a sample shape.")
     return 0 if all(passed for passed, _ in results) else 1
@@ -113,7 +147,7 @@ def _examine_cpu(say: Say) -> bool:
 
 def _examine_device(name: str, index: int, say: Say) -> bool:
     try:
-        platform = platform_named(name, index)
+        library = platform_named(name, index)
     except Unavailable as reason:
         say(f"    {name}: absent, as {reason}")
         return True
@@ -122,7 +156,7 @@ def _examine_device(name: str, index: int, say: Say) -> bool:
         with choosing("auto"), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", KernelWarning)
             failure: object = _first_failure(
-                partial(family.compare, platform.array(np.zeros(1, family.dtype)))
+                partial(family.compare, library.array(np.zeros(1, family.dtype)))
             )
         # A kernel that fails at its first use is not run again, and its warning has the cause.
         failure = next((x.message for x in caught if x.category is KernelWarning), failure)

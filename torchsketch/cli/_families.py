@@ -55,13 +55,14 @@ def family_of(
     sizes: tuple[int, ...],
     first: Route | None = None,
     items: int = 1,
+    is_general: bool = False,
 ) -> Family | None:
-    """Return an operation at these rows, columns and sides, or None if no kernel takes it."""
+    """Return an operation at these rows, columns and nrhs, or None if no kernel takes it."""
     forward, like = operation.forward or operation, np.zeros(1, dtype)
     rows, columns, nrhs, *_ = *sizes, 1
     request = SampleRequest(rows, columns, nrhs, is_complex="complex" in dtype)
     problem = Problem(operation.name, rows, columns, kernels="cuda", items=_MANY_ITEMS)
-    routes = [first or Route.KERNEL]
+    routes = [*[Route.OWN_KERNELS] * (not is_general), first or Route.KERNEL]
     while following := next_route(routes[-1], problem):
         routes.append(following)
     absent = ["residuals_bar", "V_bar", "values_bar"] if forward.name != "eigh" else []
@@ -75,9 +76,8 @@ def family_of(
     steps = sorted(planned.steps if planned else (), key=lambda x: x.launch.shared_bytes)
     name = forward.name + " gradient" * (forward is not operation)
     sources = {x.source: x.launch.shared_bytes for x in steps}
-    return Family(
-        f"{name} {dtype}, {label}", dtype, sources, case.compare, first is None and sizes[1] <= 24
-    )
+    suits_cpu = first is None and columns <= 24 and not is_general
+    return Family(f"{name} {dtype}, {label}", dtype, sources, case.compare, suits_cpu)
 
 
 def backward_pass(operation: Operation) -> Operation:
@@ -92,7 +92,9 @@ def _of_every_operation(dtype: str) -> Iterator[Family | None]:
             if forward.name in SOLVER_TASKS:
                 yield family_of("a thread", dtype, operation, (3, 2, 1), items=_MANY_ITEMS)
                 yield family_of("streaming", dtype, operation, (600, 9, 2))
+                yield family_of("general", dtype, operation, (9, 5, 2), is_general=True)
             else:
+                yield family_of("general", dtype, operation, (6, 6), is_general=True)
                 yield family_of("part of a warp", dtype, operation, (7, 7))
 
 
@@ -111,6 +113,10 @@ def _of_other_tiers(dtype: str) -> Iterator[Family | None]:
     yield family_of("a tree", dtype, lstsq, (700, 9, 2), Route.TREE)
     slabs = Route.GRAM_IN_DOUBLE if is_single else Route.TREE
     yield family_of("in slabs", dtype, gradient, (700, 9, 2), slabs)
+    for operation in (lstsq, gradient) if is_single else ():
+        yield family_of("refined", dtype, operation, (700, 9, 2), Route.GRAM)
+    for label, sizes in {"square": (9, 9), "tall": (60, 12), "in global memory": (200, 24)}.items():
+        yield family_of(f"by products, {label}", dtype, backward_pass(pinv), sizes, Route.PRODUCTS)
     yield family_of("one matrix", dtype, lstsq, (20, 7, 2), Route.ONE_MATRIX, _MANY_ITEMS)
     yield family_of("a thread", dtype, svd, (3, 3), items=_MANY_ITEMS)
     yield family_of("a thread", dtype, backward_pass(polar), (3, 2), items=_MANY_ITEMS)

@@ -53,6 +53,12 @@ def problem_of(
         is_weighted="weights" in options,
         has_fast_double=kernels != "cuda" or is_traced or has_fast_double(backend, A),
         by_batch=bool(getattr(settings, "by_batch", False)),
+        has_inverse=operation.forward is not None and operation.forward.name == "pinv",
+        has_batched_eigh=(
+            kernels == "cuda"
+            and backend.batches_eigh
+            and (is_traced or not backend.is_capturing(A))
+        ),
     )
 
 

@@ -110,9 +110,7 @@ class Plan:
         if self._checks_first:
             check_options(self._operation.operands, arguments, arguments[0])
         outputs, regime = None, self._regime
-        if self.kernels and (
-            regime is None or regime.is_verified or self._is_trusted(arguments[0])
-        ):
+        if self.kernels and (regime is None or regime.is_verified or self._is_trusted(arguments)):
             given = (
                 with_flat_batches(self.call_on(arguments)).operands
                 if self._needs_operands
@@ -152,8 +150,26 @@ class Plan:
             operation.operands, self._backend.pull_back(primitive, call, cotangents, needs)
         )
 
-    def _is_trusted(self, like: Array) -> bool:
-        return is_trusted(self._regime, like, self._compare)
+    def _is_trusted(self, arguments: Arrays) -> bool:
+        if not self._regime.failure:
+            self._regime.start()
+            self._start_backward_kernels(arguments)
+        return is_trusted(self._regime, arguments[0], self._compare)
+
+    def _start_backward_kernels(self, arguments: Arrays) -> None:
+        """Have the kernels of the likely backward pass compiled beside those of this one."""
+        operation, backend, results = self._operation, self._backend, self._results
+        needs = tuple(map(backend.asks_for_gradient, arguments))
+        if operation.number is None or not any(needs):
+            return
+        call = self.call_on(arguments)
+        outputs = [
+            backend.empty(shape, arguments[0], dtype) for shape, dtype in operation.describe(call)
+        ]
+        operands = *call.operands, *outputs, outputs[0], *[None] * (len(outputs) - 1)
+        plan = Plan(backward_of(operation, results, needs), operands, self._settings, "operands")
+        if plan._regime:
+            plan._regime.start()
 
     def _compare(self, like: Array) -> None:
         """Compare the CUDA kernels on a known batch, of the least sizes that take the same ones."""

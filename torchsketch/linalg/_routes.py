@@ -36,11 +36,16 @@ class Route(Enum):
     SKETCH = auto()
     #: A sparse or matrix-free A is made dense, and that problem has its own route.
     DENSIFY = auto()
+    #: On CUDA, the next route with kernels that are compiled for this very shape.
+    OWN_KERNELS = auto()
+    #: On CUDA, the gradient of a pseudoinverse by products with it. Declines where those cancel.
+    PRODUCTS = auto()
     #: Compiled normal equations for single precision, summed in double. This and the next three
     #: decline an item unless a bound shows that it has full rank and that they lose no digits.
     #: On CUDA it takes any rank, as it only stands in for the TREE.
     GRAM_IN_DOUBLE = auto()
-    #: Compiled normal equations in the precision of A, corrected from the true residual.
+    #: Compiled normal equations in the precision of A, corrected from the true residual. On CUDA
+    #: it has a TREE for what it declines.
     GRAM = auto()
     #: Compiled elimination of a square matrix.
     INVERSE = auto()
@@ -94,6 +99,10 @@ class Problem(NamedTuple):
     has_fast_double: bool = True
     #: Whether the bits of a decomposition may depend on the size of the batch.
     by_batch: bool = False
+    #: Of a backward pass: whether the pseudoinverse is at hand.
+    has_inverse: bool = False
+    #: Whether the library's `eigh` takes a batch at once, and may wait for the host.
+    has_batched_eigh: bool = False
 
     @property
     def min_dim(self) -> int:
@@ -106,6 +115,8 @@ class Problem(NamedTuple):
 
 #: The compiled routes. They take a complex matrix as a real one of twice the size.
 ALGORITHMS: dict[Route, Algorithm] = {
+    Route.OWN_KERNELS: "own kernels",
+    Route.PRODUCTS: "products",
     Route.GRAM_IN_DOUBLE: "gram in double",
     Route.GRAM: "gram",
     Route.INVERSE: "inverse",
@@ -170,6 +181,15 @@ _MOST_BLOCK_COLUMNS = 512
 # Rows are shared out among blocks from this many on, if there are as many for each column of A and
 # B. Their Gram matrix must fit the registers of a block.
 _LEAST_TREE_ROWS, _TREE_ASPECT, _MOST_TREE_COLUMNS, _MOST_CUDA_GRAM_COLUMNS = 4096, 32, 256, 120
+# Where float64 is slow, the normal equations come before a tree of this many multiply-adds. On a
+# smaller one they would not make up for their five launches.
+_LEAST_REFINED_WORK = 2**26
+# A kernel for one shape takes seconds to compile, and saves half or more of a general kernel's
+# time. That is worth it from about a millisecond, which is this many multiply-adds, if each item
+# counts for the second number besides. A solver gains little unless its items fill the card.
+_LEAST_OWN_WORK, _WORK_OF_ANY_ITEM, _LEAST_OWN_ITEMS = 2**28, 8000, 1024
+# Up to this many entries, a thread's own kernel finds the gradient of a pseudoinverse in registers.
+_MOST_THREAD_GRADIENT_ENTRIES = 12
 # Inverting the one matrix of a batch takes a few more launches, which pays from this many items on.
 # With fewer entries each item has a thread anyway, and more do not fit shared memory.
 _LEAST_ONE_MATRIX_ITEMS, _ONE_MATRIX_ENTRIES = 2048, range(33, 2049)
@@ -186,6 +206,8 @@ _MOST_FACTOR_COLUMNS = {"qr": (192, 144, 100), "eigh": (128, 96, 64)}
 _MOST_SVD_COLUMNS = 96, 64, 44
 # On CUDA one block decomposes a matrix, but the library loops over a batch beyond 32 columns.
 _MOST_CUDA_FACTOR_ENTRIES, _MOST_CUDA_FACTOR_COLUMNS = 1 << 16, 128
+# Beyond this, cuSOLVER's batched `eigh` is faster. It has been wrong for complex batches in torch.
+_MOST_CUDA_EIGH_COLUMNS = 64
 # A slab has this many rows, and this many for each column, so its triangle is small. SLABS costs
 # some calls and a product, which it makes up for from this many slabs on.
 _LEAST_SLAB_ROWS, _SLAB_ASPECT, _LEAST_SLABS, _MOST_SLAB_COLUMNS = 512, 8, 4, 64
@@ -246,6 +268,20 @@ def _as_real(problem: Problem) -> Problem:
     return problem._replace(rows=2 * problem.rows, columns=2 * problem.columns, nrhs=nrhs)
 
 
+def _work(problem: Problem) -> int:
+    """Return roughly the multiply-adds of the whole batch."""
+    n = problem.min_dim + 2
+    return problem.items * (problem.max_dim * n * (n + problem.nrhs) + _WORK_OF_ANY_ITEM)
+
+
+def _repays_own_kernels(route: Route, problem: Problem) -> bool:
+    if problem.kernels != "cuda" or _work(_as_real(problem)) < _LEAST_OWN_WORK:
+        return False
+    if route is Route.KERNEL:
+        return problem.items >= _LEAST_OWN_ITEMS or problem.task not in SOLVER_TASKS
+    return route in (Route.TREE, Route.GRAM)
+
+
 def _suits_blocks(problem: Problem) -> bool:
     widest = max(problem.min_dim, problem.nrhs)
     if problem.items >= _FEW_CUDA_ITEMS:
@@ -265,9 +301,15 @@ def _fast_cuda_route(problem: Problem) -> Route | None:
     is_long = problem.max_dim >= max(_LEAST_TREE_ROWS, _TREE_ASPECT * width)
     has_tree = is_tall_solve or problem.task in ("gradients", "solves")
     if not (has_tree and is_long and width <= _MOST_TREE_COLUMNS):
-        return None
-    in_double = problem.is_single and problem.has_fast_double
-    return Route.GRAM_IN_DOUBLE if in_double and width <= _MOST_CUDA_GRAM_COLUMNS else Route.TREE
+        is_tiny = problem.rows * problem.columns <= _MOST_THREAD_GRADIENT_ENTRIES
+        multiplies = problem.has_inverse and not problem.is_modified and _suits_blocks(problem)
+        return Route.PRODUCTS if multiplies and not is_tiny else None
+    if not problem.is_single or width > _MOST_CUDA_GRAM_COLUMNS:
+        return Route.TREE
+    if problem.has_fast_double:
+        return Route.GRAM_IN_DOUBLE
+    refines = not problem.has_inverse and _work(problem) >= _LEAST_REFINED_WORK
+    return Route.GRAM if refines else Route.TREE
 
 
 def _fits_lanes(problem: Problem) -> bool:
@@ -343,6 +385,9 @@ def _decomposition_route(problem: Problem) -> Route:
     if is_long and min_dim <= _MOST_SLAB_COLUMNS and not task.endswith("gradients"):
         return Route.SLABS
     if problem.kernels == "cuda":
+        is_real_eigh = task == "eigh" and not problem.is_complex
+        if is_real_eigh and problem.has_batched_eigh and rows > _MOST_CUDA_EIGH_COLUMNS:
+            return Route.LIBRARY
         fits = entries <= _MOST_CUDA_FACTOR_ENTRIES and min_dim <= _MOST_CUDA_FACTOR_COLUMNS
         return Route.KERNEL if fits else Route.LIBRARY
     most = _MOST_COMPLEX_LANE_COLUMNS if problem.is_complex else _MOST_FACTOR_LANE_COLUMNS
@@ -360,6 +405,11 @@ def _decomposition_route(problem: Problem) -> Route:
 
 def choose_route(problem: Problem) -> Route:
     """Return the first route to try."""
+    route = _first_algorithm(problem)
+    return Route.OWN_KERNELS if _repays_own_kernels(route, problem) else route
+
+
+def _first_algorithm(problem: Problem) -> Route:
     if not problem.is_dense:
         may_iterate = problem.entries and problem.method == "auto" and problem.min_dim
         has_few_rhs = 0 < problem.nrhs * problem.items <= MOST_RESIDUAL_NRHS
@@ -381,6 +431,8 @@ def choose_route(problem: Problem) -> Route:
 
 def next_route(route: Route, problem: Problem) -> Route | None:
     """Return the route for the items that `route` declines, or None if it is the last."""
+    if route is Route.OWN_KERNELS:
+        return _first_algorithm(problem)
     if problem.task not in SOLVER_TASKS:  # A decomposition only needs one if its kernel fails.
         return Route.LIBRARY if route in ALGORITHMS else None
     if route in _FIXED_SUCCESSORS:

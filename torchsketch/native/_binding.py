@@ -8,7 +8,7 @@ from typing import TypeAlias
 from torchsketch._core import Array, Arrays, Backend, backend_of
 from torchsketch.native._cpu import cpu_kernel, host_extension, instruction_set, thread_count
 from torchsketch.native.cuda import Card, CudaCall, dense_steps, device_of
-from torchsketch.native.jobs import Algorithm, Job, Wiring, choice
+from torchsketch.native.jobs import Algorithm, Job, Slot, Wiring, choice
 
 # The CPU kernel of each algorithm that solves.
 _FAMILIES = {
@@ -30,7 +30,7 @@ def kernel_context(backend: Backend, like: Array) -> Hashable:
     """Return all that the choice of a kernel depends on, besides the arguments."""
     place = backend.place(like)
     if place == "cuda":
-        return place, choice(), backend.cuda_index(like)
+        return place, choice(), backend.cuda_index(like), backend.is_capturing(like)
     return place, choice(), thread_count()
 
 
@@ -55,12 +55,15 @@ def bind(
     """
     backend = backend_of(like)
     single = backend.is_single(like.dtype)
+    if not job.decomposes and Slot.INVERSE in job.strides and "products" not in algorithms:
+        inputs = [x for x in wiring.inputs if x[1] != Slot.INVERSE]
+        job, wiring = job.without(Slot.INVERSE), wiring._replace(inputs=inputs)
     if device := device_of(backend, like):
         card = Card(device.multiprocessors, device.shared_bytes)
         steps = dense_steps(job, algorithms, 4 if single else 8, card)
         return steps and CudaCall(backend, device, steps, wiring)
     stages = []
-    for place, algorithm in enumerate(algorithms):
+    for place, algorithm in enumerate(x for x in algorithms if x != "own kernels"):
         mode = job.mode._replace(
             resumes=place > 0, widens=algorithm == "gram in double", in_lanes=algorithm == "lanes"
         )

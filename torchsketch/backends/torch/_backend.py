@@ -163,12 +163,20 @@ class TorchBackend(Backend):
     def cuda_stream(self, x: Any) -> int:
         return int(torch.cuda.current_stream(x.device).cuda_stream)
 
+    def is_capturing(self, x: Any) -> bool:
+        return bool(x.is_cuda and torch.cuda.is_current_stream_capturing())
+
+    batches_eigh = torch.__version__ >= "2.12"
+
     apply: Any = staticmethod(apply_primitive)
     run: Any = staticmethod(run_step)
     pull_back: Any = staticmethod(pull_back)
 
     def constant(self, x: Any) -> Array:
         return x.detach()
+
+    def asks_for_gradient(self, x: Any) -> bool:
+        return isinstance(x, torch.Tensor) and x.requires_grad
 
     def is_differentiated(self, x: Any) -> bool:
         if torch.compiler.is_compiling():

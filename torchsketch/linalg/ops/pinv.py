@@ -263,8 +263,9 @@ def _kernel(code: str, call: Call) -> Kernel:
     """Return the kernel for the tall orientation T. It gives T S, the adjoint of T's inverse."""
     like_A, like_X = ("'", "") if is_wide(call.operands[0]) else ("", "'")
     slots = {"A": f"MATRIX{like_A}", "A_bar": f"MATRIX_OUT{like_A}", "X_bar": f"LONG_SIDE{like_X}"}
-    forward = {"X": f"MATRIX_OUT{like_X}", "rank": "RANK"} if code == "PINV" else {}
-    return Kernel(code, slots | forward | FILTER_SLOTS)
+    forward = {"X": f"MATRIX_OUT{like_X}", "rank": "RANK"}
+    backward = {"X": f"INVERSE{like_X}"}
+    return Kernel(code, slots | (forward if code == "PINV" else backward) | FILTER_SLOTS)
 
 
 def _sample(request: SampleRequest) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 
-from torchsketch._core import Array, Cutoff, Mask, backend_of, count_of, namespace, norm
+from torchsketch._core import Array, Cutoff, Mask, backend_of, count_of, may_hold, namespace, norm
 from torchsketch.linalg.solvers._condition import diagonal_range, invertible, probes_for
 from torchsketch.linalg.solvers._scaling import Scaled
 
@@ -52,7 +52,7 @@ def shows_heavy_rows(problem: Scaled, R: Array, ratio: float) -> Mask:
     """Return `has_heavy_rows`, but pass over T only if the triangle's diagonal is graded."""
     least, most = diagonal_range(R)
     graded = most > ratio * least
-    if not bool(namespace(R).any(graded)):
+    if not may_hold(graded):
         return graded
     return graded & has_heavy_rows(problem.T, problem.cutoff.ridge, ratio)
 
@@ -72,7 +72,7 @@ def exposes_noise(R: Array, rows: int, cutoff: Cutoff, eps: float) -> Mask:
     """
     backend, ridge, squares = backend_of(R), cutoff.ridge, norm(R) ** 2
     xp, small = backend.xp, cutoff.is_smooth() & (squares > (R.shape[-1] + _DAMPED) * ridge)
-    if not bool(xp.any(small)):
+    if not may_hold(small):
         return small
     R, root = invertible(R, small), xp.sqrt(ridge)[..., None, None]
     half = backend.solve_upper(R, probes_for(R, _PROBES) / math.sqrt(_PROBES), adjoint=True)

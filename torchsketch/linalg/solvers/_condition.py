@@ -19,6 +19,7 @@ from torchsketch._core import (
     adjoint_times,
     backend_of,
     identity,
+    may_hold,
     namespace,
     outside_of,
     replace_items,
@@ -29,8 +30,9 @@ from torchsketch._core import (
 # bound loses only the k-th root of the margin.
 _PROBES = 8
 PROBE_MARGIN = 8.0
-_MOST_STEPS = 8
-# After that many steps the margin is still 1.3 on each norm. So a triangle whose lower bounds put
+# A device takes all of the second number, as it would take longer to ask whether fewer are enough.
+_MOST_STEPS, _DEVICE_STEPS = 8, 4
+# After 8 steps the margin is still 1.3 on each norm. So a triangle whose lower bounds put
 # the cutoff above this share of its least singular value will not be cleared.
 _HOPELESS = 0.7
 
@@ -92,9 +94,9 @@ def keeps_everything(R: Array, cutoff: Cutoff, candidates: Mask) -> Mask:
     Items that fail may still have full rank.
     """
     backend = backend_of(R)
-    xp, (least, most) = backend.xp, diagonal_range(R)
+    least, most = diagonal_range(R)
     maybe_full_rank = candidates & (least > cutoff.level(most))
-    if not bool(xp.any(maybe_full_rank)):
+    if not may_hold(maybe_full_rank):
         return maybe_full_rank
     R, probes = invertible(R, maybe_full_rank), probes_for(R)
     inverse = NormBound(lambda V, flip: backend.solve_upper(R, V, adjoint=flip), probes)
@@ -111,8 +113,8 @@ def clears_cutoff(
     """Return the items that power steps show to clear the cutoff. `largest` bounds the norm."""
     xp = namespace(largest)
     cleared = xp.zeros_like(maybe_full_rank)
-    for step in range(_MOST_STEPS):
-        if not bool(xp.any(maybe_full_rank & ~cleared)):
+    for step in range(_MOST_STEPS if backend_of(largest).is_readable(largest) else _DEVICE_STEPS):
+        if not may_hold(maybe_full_rank & ~cleared):
             break
         if step:
             largest = xp.minimum(largest, direct.step())
@@ -125,9 +127,7 @@ def clears_cutoff(
 
 def invertible(R: Array, wanted: Mask) -> Array:
     """Return R with the identity for unwanted items, so that the batch can be solved."""
-    if bool(namespace(R).all(wanted)):
-        return R
-    return replace_items(R, ~wanted, identity(R.shape[-1], R))
+    return replace_items(R, ~wanted, identity(R.shape[-1], R)) if may_hold(~wanted) else R
 
 
 def norm_brackets(R: Array) -> Iterator[tuple[Array, Array]]:

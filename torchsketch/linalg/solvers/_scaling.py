@@ -13,6 +13,7 @@ from torchsketch._core import (
     balance,
     entry_eps,
     identity,
+    may_hold,
     namespace,
     replace_items,
     zeros_like,
@@ -44,7 +45,7 @@ class Scaled:
         self.failed = xp.isnan(self.scale) | ~options.completed(T).is_valid()
         if failed is not None:
             self.failed = self.failed | failed
-        if bool(xp.all((self.scale < _HARMLESS_SCALE) & (self.scale > 1 / _HARMLESS_SCALE))):
+        if not may_hold(~((self.scale < _HARMLESS_SCALE) & (self.scale > 1 / _HARMLESS_SCALE))):
             self.scale = xp.ones_like(self.scale)
         else:
             T = T * self.scale[..., None, None]

@@ -23,7 +23,7 @@ class CudaCall:
         self._launches = [(x.entry, x.launch, Argument(x)) for x in steps.steps]
         self._workspace_words = blocks_for(steps.workspace_bytes, 8)
         asks_for_memory = [x.launch.shared_bytes > _USUAL_SHARED_BYTES for x in steps.steps]
-        manner = *asks_for_memory, *[slot for _, slot, _ in wiring.outputs]
+        manner = *asks_for_memory, *[x.manner for x in steps.steps], *[x[1] for x in wiring.outputs]
         self.regime = regime(device, [x.source for x in steps.steps], manner)
 
     @property

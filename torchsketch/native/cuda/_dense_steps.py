@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from torchsketch.native.cuda._dense_tiers import qr_steps, takes_complex, team_for
 from torchsketch.native.cuda._driver import Launch
 from torchsketch.native.cuda._factor_steps import factor_step
-from torchsketch.native.cuda._nvrtc import source_of
+from torchsketch.native.cuda._nvrtc import Source, source_of
 from torchsketch.native.cuda._steps import (
+    MOST_THREADS,
     PARTIAL_SUMS,
     Address,
     Card,
@@ -18,7 +20,9 @@ from torchsketch.native.cuda._steps import (
     Step,
     Workspace,
     blocks_for,
+    launch_of_teams,
     padded,
+    power_of_two,
 )
 from torchsketch.native.cuda._tall import least_slab_rows, tall_steps
 from torchsketch.native.jobs import Algorithm, Job, Sizes, Slot, Solving, Strides
@@ -34,7 +38,7 @@ def _one_matrix_steps(placed: PlacedJob, card: Card, workspace: Workspace) -> li
     job, width = placed.job, workspace.width
     rows, columns, _ = job.sizes
     inverse = placed.only(Slot.MATRIX, Slot.RIDGE, Slot.RTOL, Slot.ATOL).changed(
-        operation=Solving.PINV, batch=1, sizes=Sizes(rows, columns, columns)
+        operation=Solving.PINV, batch=1, sizes=Sizes(rows, columns, columns), specializes=False
     )
     inverse = workspace.add_operand(workspace.add_operand(inverse, Slot.MATRIX_OUT), Slot.RANK)
 
@@ -55,11 +59,32 @@ def _one_matrix_steps(placed: PlacedJob, card: Card, workspace: Workspace) -> li
     return [*qr_steps(inverse, card, workspace), applying]
 
 
+def products_source(width: int, is_global: bool) -> Source:
+    return source_of(
+        "pinv_gradient", width, "in global memory" * is_global, TS_GLOBAL=int(is_global)
+    )
+
+
+def _product_steps(placed: PlacedJob, card: Card, workspace: Workspace) -> list[Step]:
+    """Return the launch of pinv_gradient.cu, with a thread for each 4 x 4 entries of a matrix."""
+    m, n, _ = placed.job.sizes
+    threads = power_of_two(blocks_for(m, 4) * blocks_for(n, 4), 4, MOST_THREADS)
+    entries = (4 * m + n if m > n else 3 * m) * padded(n)
+    launch, memory, entries = launch_of_teams(placed.job.batch, threads, entries, card, workspace)
+    source, fields = (
+        products_source(workspace.width, memory is not None),
+        (placed, memory, entries, threads),
+    )
+    return [Step(source, "pinv_gradient", launch, fields, (m > n, threads > 32))]
+
+
 _STEPS: dict[Algorithm, Callable[[PlacedJob, Card, Workspace], list[Step]]] = {
     "general": qr_steps,
+    "gram": partial(tall_steps, refines=True),
     "gram in double": tall_steps,
     "tree": tall_steps,
     "one matrix": _one_matrix_steps,
+    "products": _product_steps,
 }
 
 
@@ -85,7 +110,7 @@ class Steps(NamedTuple):
             return job.sizes.rows
         real = _real_form(job)
         rows = 3 * max(team_for(real, width, card).chunk, real.sizes.columns) - 1
-        if _STEPS[algorithms[0]] is tall_steps:
+        if {"gram", "gram in double", "tree"} & set(algorithms):
             rows = max(rows, 3 * least_slab_rows(real.sizes) - 1)
         return min(job.sizes.rows, rows)
 
@@ -97,14 +122,13 @@ class Steps(NamedTuple):
 
 def dense_steps(job: Job, algorithms: Sequence[Algorithm], width: int, card: Card) -> Steps | None:
     """Return the launches of these algorithms in turn, or None if one does not fit the card."""
-    given, workspace = (
-        PlacedJob(job, {slot: Address(slot) for slot in job.strides}),
-        Workspace(width),
-    )
+    if algorithms[0] == "own kernels":
+        job, algorithms = job._replace(specializes=True), algorithms[1:]
+    given, workspace = PlacedJob(job, {x: Address(x) for x in job.strides}), Workspace(width)
     request = job, algorithms, width, card
     if job.decomposes:
         return Steps([factor_step(job, card, workspace)], workspace.bytes, request)
-    placed = given._replace(job=_real_form(job))
+    placed = given._replace(job=_real_form(job)) if job.mode.imaginary else given
     converts = bool(job.mode.imaginary) and not takes_complex(placed.job, width, card)
     if job.mode.imaginary and not converts:
         in_reals = {
@@ -119,7 +143,8 @@ def dense_steps(job: Job, algorithms: Sequence[Algorithm], width: int, card: Car
             placed = workspace.add_operand(placed, slot)
     steps = []
     for place, algorithm in enumerate(algorithms):
-        own = placed.in_mode(resumes=place > 0, widens=algorithm == "gram in double")
+        own = placed.in_mode(resumes=True) if place else placed
+        own = own.in_mode(widens=True) if algorithm == "gram in double" else own
         steps += _STEPS[algorithm](own, card, workspace)
     if converts:
         entries = job.batch * max(math.prod(job.sizes.of(slot)) for slot in job.strides)

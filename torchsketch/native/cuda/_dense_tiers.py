@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -90,7 +91,7 @@ def _thread_step(placed: PlacedJob, width: int, card: Card) -> tuple[Step, bool]
     """Return the launch with a thread for each item if it fits, and whether it may decline."""
     job = placed.job
     m, n, k = job.sizes
-    operands = sum(math.prod(job.sizes.of(x)) for x in job.strides if x != Slot.RANK)
+    operands = sum(math.prod(job.sizes.of(x)) for x in job.strides if x < Slot.INVERSE)
     shared = (pitch := operands | 1) * width * SMALL_BLOCK
     stops_early = _words(job, m, width) > _THREAD_WORDS or m > 8 or k > 4
     if shared > card.shared_bytes or (stops_early and not _fits_if_stopping_early(job, width)):
@@ -139,67 +140,64 @@ class Team(NamedTuple):
         return self.group * self.held
 
 
-def _block_source(job: Job, team: Team, width: int) -> Source:
-    """Return a team's source. That for any item is slow to compile, so it serves all shapes."""
-    (_, columns, nrhs), label = job.sizes, _NAMES[job.operation]
-    options: dict[str, object] = dict(
-        zip(TEAM_OPTIONS, [*map(int, team), columns, nrhs, job.mode.imaginary], strict=True)
-    )
-    block, resident = max(team.threads, SMALL_BLOCK), 1
-    if team.stops_early:
-        label += f" of {team.chunk}x{columns}x{nrhs}" + " at a time" * team.streams
-        if width == 4 and job.operation != Solving.GRADIENT:
-            is_lean = job.operation == Solving.PINV and not team.streams
-            resident = (_RESIDENT_PINV_THREADS if is_lean else _RESIDENT_THREADS) // block
-    else:
-        label += " of any rank" + " in global memory" * team.is_global
-        options, block = (
-            {**TEAM_OPTIONS, "TS_GLOBAL": int(team.is_global), "TS_STOPS_EARLY": 0},
-            MOST_THREADS,
-        )
-    return source_of(
-        "dense_block",
-        width,
-        label,
-        TS_OPERATION=job.operation,
-        TS_BUILD="kUnrolled" if team.stops_early else "kCompact",
-        TS_BLOCK=block,
-        TS_RESIDENT=resident,
-        **options,
-    )
+@functools.cache
+def general_source(operation: int, is_global: bool, width: int) -> Source:
+    """Return the kernel that takes any item, in any shape."""
+    label = f"{_NAMES[operation]} of any rank" + " in global memory" * is_global
+    options = {**TEAM_OPTIONS, "TS_GLOBAL": int(is_global), "TS_STOPS_EARLY": 0}
+    limits = {"TS_BUILD": "kCompact", "TS_BLOCK": MOST_THREADS, "TS_RESIDENT": 1}
+    return source_of("dense_block", width, label, TS_OPERATION=operation, **limits, **options)
 
 
-def team_for(job: Job, width: int, card: Card) -> Team:
-    """Return the team for a shape. Nothing else counts, so an item keeps its bits in any batch."""
-    rows, columns, nrhs = job.sizes
+def _own_source(job: Job, team: Team, width: int) -> Source:
+    """Return the kernel for this team and shape, which stops early."""
+    (_, columns, nrhs), block, resident = job.sizes, max(team.threads, SMALL_BLOCK), 1
+    label = (
+        f"{_NAMES[job.operation]} of {team.chunk}x{columns}x{nrhs}" + " at a time" * team.streams
+    )
+    if width == 4 and job.operation != Solving.GRADIENT:
+        is_lean = job.operation == Solving.PINV and not team.streams
+        resident = (_RESIDENT_PINV_THREADS if is_lean else _RESIDENT_THREADS) // block
+    values = *map(int, team), columns, nrhs, job.mode.imaginary
+    options: dict[str, object] = dict(zip(TEAM_OPTIONS, values, strict=True))
+    limits = {"TS_BUILD": "kUnrolled", "TS_BLOCK": block, "TS_RESIDENT": resident}
+    return source_of("dense_block", width, label, TS_OPERATION=job.operation, **limits, **options)
+
+
+@functools.lru_cache(maxsize=1024)
+def _team_for_chunks(operation: int, longest: Sizes, width: int, card: Card) -> Team:
+    """Return the team for chunks of up to `longest.rows` rows, as if one were all."""
+    chunk, columns, nrhs = longest
 
     def size(chunk: int) -> int:
-        return (_entries(job.operation, job.sizes, chunk) + PARTIAL_SUMS) * width
+        return (_entries(operation, longest, chunk) + PARTIAL_SUMS) * width
 
-    most_held = _HELD_BYTES // width
-    chunk = power_of_two(rows, 4, min(_LONGEST_CHUNK, 32 * most_held))
     is_global = size(min(chunk, _LEAST_CHUNK)) > card.shared_bytes
     room = min(max(size(0) + _CHUNK_BYTES, 2 * size(0)), card.shared_bytes)
     while not is_global and chunk > _LEAST_CHUNK and size(chunk) > room:
         chunk //= 2
-    group, vectors = max(chunk // most_held, 1), power_of_two(max(columns, nrhs), 1, 1024)
+    group = max(chunk * width // _HELD_BYTES, 1)
+    vectors = power_of_two(max(columns, nrhs), 1, 1024)
     # Where shared memory leaves room for few teams, each takes more threads.
-    while (
-        chunk // group > 4
-        and group < 32
-        and group * vectors < min(size(chunk) // 512, MOST_THREADS)
-    ):
+    wanted = min(size(chunk) // 512, MOST_THREADS)
+    while chunk // group > 4 and group < 32 and group * vectors < wanted:
         group *= 2
-    return Team(
-        min(max(group * vectors, 4), MOST_THREADS), group, chunk // group, rows > chunk, is_global
-    )
+    return Team(min(max(group * vectors, 4), MOST_THREADS), group, chunk // group, False, is_global)
+
+
+def team_for(job: Job, width: int, card: Card, rows: int = 0) -> Team:
+    """Return the team of a general kernel for the job's shape, or for so many of its rows."""
+    rows = rows or job.sizes.rows
+    chunk = power_of_two(rows, 4, min(_LONGEST_CHUNK, 32 * _HELD_BYTES // width))
+    team = _team_for_chunks(job.operation, Sizes(chunk, *job.sizes[1:]), width, card)
+    return team._replace(streams=True) if rows > team.chunk else team
 
 
 def early_team(job: Job, width: int, card: Card) -> Team | None:
     """Return a team that stops early, with a group for each vector, if shared memory holds it."""
     team = team_for(job, width, card)
     vectors = power_of_two(max(job.sizes.columns, job.sizes.nrhs), 4, 1024)
-    if team.is_global or vectors > MOST_THREADS:
+    if team.is_global or vectors > MOST_THREADS or not job.specializes:
         return None
     group = min(max(team.chunk * width // _HELD_BYTES, 1), MOST_THREADS // vectors)
     held = min(team.chunk // group, _HELD_BYTES // width)
@@ -217,9 +215,7 @@ def block_step(
     """Return the launch with a team for each item, or for each `slab_rows` rows of an item."""
     job, width = placed.job, workspace.width
     rows, columns, nrhs = job.sizes
-    team = team or team_for(
-        job._replace(sizes=job.sizes._replace(rows=slab_rows or rows)), width, card
-    )
+    team = team or team_for(job, width, card, slab_rows)
     scratch = {Solving.SOLVE_WIDE: columns, Solving.GRADIENT: columns + nrhs}.get(job.operation)
     if team.streams and scratch and not job.mode.compressed:
         placed = workspace.add_operand(placed, Slot.SCRATCH, (rows, scratch))
@@ -245,17 +241,17 @@ def block_step(
         memory = workspace.take(blocks * teams * entries * width)
     shared = PARTIAL_SUMS * width + teams * (_ITEM_BYTES if team.is_global else entries * width)
     fields = placed, memory, entries, slabs, slab_rows, *map(int, team)
-    return Step(
-        _block_source(job, team, width),
-        "dense",
-        Launch(blocks, teams * team.threads, shared),
-        fields,
-    )
+    if team.stops_early:
+        source = _own_source(job, team, width)
+    else:
+        source = general_source(job.operation, team.is_global, width)
+    launch = Launch(blocks, teams * team.threads, shared)
+    return Step(source, "dense", launch, fields, (team.streams, team.threads > 32))
 
 
 def takes_complex(real: Job, width: int, card: Card) -> bool:
     """Return whether the kernels can make this real form themselves, as they load the matrix."""
-    is_for_thread = _thread_step(PlacedJob(real, {}), width, card) is not None
+    is_for_thread = real.specializes and _thread_step(PlacedJob(real, {}), width, card) is not None
     return (
         real.operation == Solving.PINV
         and not is_for_thread
@@ -266,7 +262,7 @@ def takes_complex(real: Job, width: int, card: Card) -> bool:
 def qr_steps(placed: PlacedJob, card: Card, workspace: Workspace) -> list[Step]:
     """Return the launches of QR: one that stops early, and one for what that declines."""
     job, first = placed.job, None
-    if not (job.mode.resumes or job.mode.compressed):
+    if job.specializes and not (job.mode.resumes or job.mode.compressed):
         first, stops_early = _thread_step(placed, workspace.width, card) or (None, True)
         if first and not stops_early:
             return [first]

@@ -42,6 +42,7 @@ class Device:
         self.name = _call("cuDeviceGetName", 256, self._handle).partition(b"\0")[0].decode()
         major, minor = (self._attribute(f"COMPUTE_CAPABILITY_{x}") for x in ("MAJOR", "MINOR"))
         self.architecture = f"sm_{major}{minor}"
+        self.driver_version = int(_call("cuDriverGetVersion"))
         self.shared_bytes = self._attribute("MAX_SHARED_MEMORY_PER_BLOCK_OPTIN")
         self.multiprocessors = self._attribute("MULTIPROCESSOR_COUNT")
         #: How many times slower than float32 it runs float64.

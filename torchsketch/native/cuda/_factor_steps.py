@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from torchsketch.native.cuda._driver import Launch
-from torchsketch.native.cuda._nvrtc import source_of
+from torchsketch.native.cuda._nvrtc import Source, source_of
 from torchsketch.native.cuda._steps import (
     MOST_THREADS,
-    PARTIAL_SUMS,
     SMALL_BLOCK,
     Address,
     Card,
@@ -16,6 +15,7 @@ from torchsketch.native.cuda._steps import (
     Step,
     Workspace,
     blocks_for,
+    launch_of_teams,
     padded,
     power_of_two,
 )
@@ -27,12 +27,15 @@ _THREAD_WORDS, _MOST_THREAD_ROWS = 150, 8
 _LEAST_GROUP, _ENTRIES_OF_THREAD = 4, 16
 # The rows of `pairs_` in kernels/factors/rotations.h.
 _PAIR_ROWS = 7
-#: The options that a team gives factors_block.cu, and the fields of its argument that repeat them.
-FACTOR_TEAM_OPTIONS = {
-    "TS_OPERATION": "arguments.operation",
-    "TS_THREADS": "arguments.threads",
-    "TS_GROUP": "arguments.group",
-    "TS_GLOBAL": "arguments.is_global",
+#: The options of factors_block.cu that a general kernel takes from its argument.
+FACTOR_TEAM_OPTIONS = {"TS_THREADS": "arguments.threads", "TS_GROUP": "arguments.group"}
+#: The first and last operation of each general kernel, by its name.
+GENERAL_KINDS = {
+    "qr": (Factoring.QR, Factoring.WIDE_QR),
+    "eigh": (Factoring.EIGH, Factoring.EIGH),
+    "svd and its kin": (Factoring.SVD, Factoring.NULL_VECTOR),
+    "spectral gradients": (Factoring.SVD_GRADIENT, Factoring.EIGH_GRADIENT),
+    "qr gradient": (Factoring.QR_GRADIENT, Factoring.QR_GRADIENT),
 }
 
 
@@ -51,11 +54,37 @@ def _entries(job: Job, stride: Callable[[int], int]) -> int:
     return (vectors + 7 * stride(n) + _PAIR_ROWS * stride(n // 2)) * (1 + job.mode.imaginary)
 
 
-def _kind(job: Job) -> tuple[str, dict[str, object]]:
-    """Return the start of a label, and the options that both kernels have."""
-    is_gradient, is_complex = job.operation >= Factoring.SVD_GRADIENT, job.mode.imaginary
-    label = "complex " * is_complex + list(vars(Factoring))[job.operation].lower().replace("_", " ")
-    return label, {"TS_IS_GRADIENT": int(is_gradient), "TS_COMPLEX": is_complex}
+def _name(operation: int) -> str:
+    return list(vars(Factoring))[operation].lower().replace("_", " ")
+
+
+def _source(
+    file: str, width: int, label: str, operation: int, is_complex: int, **options: object
+) -> Source:
+    is_gradient = int(operation >= Factoring.SVD_GRADIENT)
+    label = "complex " * is_complex + label
+    return source_of(
+        file, width, label, TS_IS_GRADIENT=is_gradient, TS_COMPLEX=is_complex, **options
+    )
+
+
+def factors_block_source(
+    width: int,
+    operation: int,
+    is_complex: int,
+    is_global: bool,
+    team: tuple[int, int] | None = None,
+) -> Source:
+    """Return the kernel for a team's threads and group, or else the general one for any team."""
+    if team:
+        label = "{} by {} threads in groups of {}".format(_name(operation), *team)
+        first = last = operation
+    else:
+        label, (first, last) = next(x for x in GENERAL_KINDS.items() if operation <= x[1][1])
+    options = dict(zip(FACTOR_TEAM_OPTIONS, team or FACTOR_TEAM_OPTIONS.values(), strict=True))
+    options |= {"TS_FIRST": first, "TS_LAST": last, "TS_GLOBAL": int(is_global)}
+    label += ", in global memory" * is_global
+    return _source("factors_block", width, label, operation, is_complex, **options)
 
 
 def _thread_step(placed: PlacedJob, width: int, card: Card) -> Step | None:
@@ -67,12 +96,12 @@ def _thread_step(placed: PlacedJob, width: int, card: Card) -> Step | None:
     words = (entries - 7 * n) * width // 4
     if words > _THREAD_WORDS or m > _MOST_THREAD_ROWS or launch.shared_bytes > card.shared_bytes:
         return None
-    label, options = _kind(job)
-    source = source_of(
+    source = _source(
         "factors_thread",
         width,
-        f"{label} of {m}x{n}",
-        **options,
+        f"{_name(job.operation)} of {m}x{n}",
+        job.operation,
+        job.mode.imaginary,
         TS_OPERATION=job.operation,
         TS_ROWS=m,
         TS_COLUMNS=n,
@@ -89,28 +118,11 @@ def _block_step(placed: PlacedJob, card: Card, workspace: Workspace) -> Step:
     length = n if job.operation == Factoring.WIDE_QR else max(m, n)
     group = power_of_two(blocks_for(length, _ENTRIES_OF_THREAD), _LEAST_GROUP, 32)
     threads = min(group * power_of_two(n // 2, 1, MOST_THREADS), MOST_THREADS)
-    entries += (threads - entries) % 32 if threads < 32 else 0  # Teams start in different banks.
-    teams = max(SMALL_BLOCK // threads, 1) if threads <= 32 else 1
-    shared, memory, blocks = (
-        (PARTIAL_SUMS + teams * entries) * width,
-        None,
-        blocks_for(job.batch, teams),
-    )
-    if is_global := shared > card.shared_bytes:
-        shared, blocks = PARTIAL_SUMS * width, min(blocks, 2 * card.multiprocessors)
-        memory = workspace.take(blocks * teams * entries * width)
-    (label, options), team = _kind(job), (job.operation, threads, group, int(is_global))
-    label += f" by {threads} threads in groups of {group}" + ", in global memory" * is_global
-    source = source_of(
-        "factors_block",
-        width,
-        label,
-        **options,
-        **dict(zip(FACTOR_TEAM_OPTIONS, team, strict=True)),
-    )
-    return Step(
-        source, "factors", Launch(blocks, teams * threads, shared), (placed, memory, entries, *team)
-    )
+    launch, memory, entries = launch_of_teams(job.batch, threads, entries, card, workspace)
+    is_global, team = memory is not None, (threads, group) if job.specializes else None
+    source = factors_block_source(width, job.operation, job.mode.imaginary, is_global, team)
+    fields = placed, memory, entries, job.operation, threads, group, int(is_global)
+    return Step(source, "factors", launch, fields, (job.operation, threads > 32))
 
 
 def factor_step(job: Job, card: Card, workspace: Workspace) -> Step:
@@ -118,4 +130,5 @@ def factor_step(job: Job, card: Card, workspace: Workspace) -> Step:
     for slot in set(COMPLEX_SLOTS) & set(addresses) if job.mode.imaginary else ():
         addresses[slot + 1] = Address(slot, workspace.width)
     placed = PlacedJob(job, addresses)
-    return _thread_step(placed, workspace.width, card) or _block_step(placed, card, workspace)
+    own = _thread_step(placed, workspace.width, card) if job.specializes else None
+    return own or _block_step(placed, card, workspace)

@@ -5,12 +5,17 @@ from __future__ import annotations
 import functools
 import hashlib
 import importlib
+import os
 import re
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchsketch.native.cuda import _cache
 from torchsketch.native.jobs import kernel_folder
+
+# Each takes some hundred megabytes.
+_MOST_COMPILERS = 8
 
 
 class CudaError(RuntimeError):
@@ -51,6 +56,7 @@ class Resources(NamedTuple):
 
 
 class Binary(NamedTuple):
+    #: Machine code, or PTX for a card that is newer than NVRTC.
     image: bytes
     log: str
     #: What the machine code was assembled from.
@@ -93,6 +99,7 @@ def call(module: Any, function: str, *arguments: Any) -> Any:
 def fingerprint(folder: Path) -> str:
     """Return a digest of every file that a kernel could include."""
     paths = sorted(p for p in folder.rglob("*") if p.suffix in (".h", ".cu"))
+    paths = [x for x in paths if x.parent != folder / "cpu"]  # No kernel includes those.
     return hashlib.sha256(b"\0".join(path.read_bytes() for path in paths)).hexdigest()
 
 
@@ -106,12 +113,24 @@ def _read(nvrtc: Any, what: str, program: Any) -> bytes:
     return bytes(buffer)
 
 
+def target_for(architecture: str) -> str:
+    """Return the architecture, or the nearest older virtual one if NVRTC is too old to know it.
+
+    The driver then finishes the compilation.
+    """
+    known, number = call(bindings("nvrtc"), "nvrtcGetSupportedArchs"), architecture[3:]
+    if not re.fullmatch(r"sm_\d+", architecture) or int(number) in known:
+        return architecture
+    older = [x for x in known if x < int(number)]
+    return f"compute_{max(older)}" if older else architecture
+
+
 def _options(source: Source, architecture: str) -> list[str]:
     fixed = ["--std=c++17", "--device-as-default-execution-space", "--ptxas-options=-v"]
     # NVRTC's own cache would start the driver, and a hit in it reports no registers.
     if tuple(call(bindings("nvrtc"), "nvrtcVersion")) >= (12, 9):
         fixed.append("--no-cache")
-    return [*fixed, f"--gpu-architecture={architecture}", *source.options]
+    return [*fixed, f"--gpu-architecture={target_for(architecture)}", *source.options]
 
 
 def compile_afresh(source: Source, architecture: str) -> Binary:
@@ -123,22 +142,29 @@ def compile_afresh(source: Source, architecture: str) -> Binary:
         log = _read(nvrtc, "ProgramLog", program).rstrip(b"\0").decode(errors="replace").strip()
         if failure:
             raise CudaError(f"NVRTC cannot compile {source.file} for {architecture}: {log[:2000]}")
-        return Binary(_read(nvrtc, "CUBIN", program), log, _read(nvrtc, "PTX", program))
+        ptx, is_virtual = _read(nvrtc, "PTX", program), target_for(architecture) != architecture
+        return Binary(ptx if is_virtual else _read(nvrtc, "CUBIN", program), log, ptx)
     finally:
         call(nvrtc, "nvrtcDestroyProgram", program)
 
 
+def image_key(source: Source, architecture: str) -> str:
+    sources, options = fingerprint(kernel_folder()), _options(source, architecture)
+    return _cache.key_of(sources, source.file, options, nvrtc_version())
+
+
 def image_for(source: Source, architecture: str) -> bytes:
-    """Return the machine code, from the cache if it is there."""
-    inputs = (
-        fingerprint(kernel_folder()),
-        source.file,
-        _options(source, architecture),
-        nvrtc_version(),
-    )
-    key = hashlib.sha256(repr(inputs).encode()).hexdigest()
-    image = _cache.read(key)
-    if image is None:
-        image = compile_afresh(source, architecture).image
-        _cache.write(key, image)
+    """Return what the driver loads. Of several processes that need it, only one compiles it."""
+    key = image_key(source, architecture)
+    if (image := _cache.read(key)) is None:
+        with _cache.making(key):
+            if (image := _cache.read(key)) is None:
+                image = compile_afresh(source, architecture).image
+                _cache.write(key, image)
     return image
+
+
+@functools.cache
+def compilers() -> ThreadPoolExecutor:
+    """Return the threads that compile side by side, which NVRTC does without the GIL."""
+    return ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_COMPILERS), "torchsketch-nvrtc")

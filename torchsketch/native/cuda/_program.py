@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from torchsketch._core import Array, Backend, warn_caller
-from torchsketch.native.cuda import _driver, _nvrtc
+from torchsketch.native.cuda import _cache, _driver, _nvrtc
 from torchsketch.native.cuda._driver import Device, Launch
 from torchsketch.native.cuda._nvrtc import CudaError, Source
 from torchsketch.native.jobs import KernelWarning, Mismatch, choice
+
+# A longer first use is explained to the user.
+_PATIENCE_SECONDS = 2.0
+_PASSED = b"passed"
 
 _warned: set[str] = set()
 _first_use = threading.RLock()
@@ -53,26 +59,61 @@ class Program:
         #: Why the program is not used, once that is known.
         self.failure: Exception | None = None
         self._functions: dict[str, Any] = {}
+        self._image: Future[bytes] | None = None
+
+    def start(self) -> Future[bytes]:
+        """Have another thread compile it, or read it from the cache."""
+        if self._image is None:
+            architecture = self.device.architecture
+            self._image = _nvrtc.compilers().submit(_nvrtc.image_for, self.source, architecture)
+        return self._image
 
     def load(self) -> None:
         if not self._functions:
-            image = _nvrtc.image_for(self.source, self.device.architecture)
-            self._functions = self.device.load(image, self.source.entries())
+            self._functions = self.device.load(self.start().result(), self.source.entries())
 
     def launch(self, entry: str, shape: Launch, stream: int, argument: bytes) -> None:
         self.device.launch(self._functions[entry], shape, stream, argument)
 
 
+@contextmanager
+def _explaining_a_long_wait(program: Program) -> Iterator[None]:
+    line = (
+        f"torchsketch is compiling and checking its kernel '{program.source.label}' for "
+        f"{program.device.name}. This happens once: the result is kept in {_cache.cache_folder()}."
+    )
+    timer = threading.Timer(_PATIENCE_SECONDS, lambda: print(line, file=sys.stderr, flush=True))
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
 class Regime:
     """Programs that are used together in one way. They are trusted only after a comparison."""
 
-    def __init__(self, programs: Sequence[Program]) -> None:
+    def __init__(self, programs: Sequence[Program], manner: Hashable) -> None:
         self.programs, self.is_verified, self._is_comparing = programs, False, False
+        self._manner = manner
         self._own_failure: Exception | None = None
 
     @property
     def failure(self) -> Exception | None:
         return next((x.failure for x in self.programs if x.failure), self._own_failure)
+
+    def start(self) -> None:
+        """Begin to compile all programs side by side, and do not wait for them."""
+        with _first_use:
+            for program in self.programs:
+                program.start()
+
+    def _verdict_key(self) -> str:
+        """Return the name of the cache's entry that says that these very kernels passed here."""
+        device = self.programs[0].device
+        images = [_nvrtc.image_key(x.source, device.architecture) for x in self.programs]
+        return _cache.key_of(images, self._manner, device.name, device.driver_version)
 
     @contextmanager
     def first_use(self, stream: int) -> Iterator[bool]:
@@ -81,13 +122,16 @@ class Regime:
         The block objects by raising Mismatch. Whatever it raises becomes a warning and the
         `failure`. It reads results on the host, so it is not asked to during a stream capture.
         """
-        with _first_use:
+        with _first_use, ExitStack() as waiting:
             is_due = False
             if not (self.failure or self.is_verified or self._is_comparing):
+                waiting.enter_context(_explaining_a_long_wait(self.programs[0]))
                 with self._recording_failure():
+                    self.start()
                     for program in self.programs:
                         program.load()
-                    is_due = not self.programs[0].device.is_capturing(stream)
+                    self.is_verified = _cache.read(self._verdict_key()) == _PASSED
+                    is_due = not (self.is_verified or self.programs[0].device.is_capturing(stream))
             if not is_due:
                 yield False
                 return
@@ -98,6 +142,7 @@ class Regime:
                 finally:
                     self._is_comparing = False
                 self.is_verified = True
+                _cache.write(self._verdict_key(), _PASSED)
 
     @contextmanager
     def _recording_failure(self) -> Iterator[None]:
@@ -122,5 +167,5 @@ def regime(device: Device, sources: Sequence[Source], manner: Hashable = None) -
     key = device.index, tuple(sources), manner
     if key not in REGIMES:
         programs = [PROGRAMS.setdefault((device.index, x), Program(device, x)) for x in sources]
-        REGIMES.setdefault(key, Regime(programs))
+        REGIMES.setdefault(key, Regime(programs, manner))
     return REGIMES[key]

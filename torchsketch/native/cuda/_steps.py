@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 from torchsketch.native.cuda._driver import Launch
@@ -82,6 +82,8 @@ class Step(NamedTuple):
     launch: Launch
     #: The fields of the kernel's argument: jobs, addresses (None for null) and whole numbers.
     fields: Sequence[PlacedJob | Address | int | None]
+    #: What else decides which code of a general kernel runs, and so needs a comparison of its own.
+    manner: Hashable = None
 
 
 class Argument:
@@ -128,3 +130,20 @@ PARTIAL_SUMS = 8
 SMALL_BLOCK = 64
 #: With more threads in a block, each would have too few registers.
 MOST_THREADS = 256
+
+
+def launch_of_teams(
+    items: int, threads: int, entries: int, card: Card, workspace: Workspace
+) -> tuple[Launch, Address | None, int]:
+    """Return a launch with a team for each item, any global memory for them, and a team's entries.
+
+    The workspaces are in shared memory if they fit.
+    """
+    width, teams = workspace.width, max(SMALL_BLOCK // threads, 1)
+    entries += (threads - entries) % 32 if threads < 32 else 0  # Teams start in different banks.
+    blocks, shared = blocks_for(items, teams), (PARTIAL_SUMS + teams * entries) * width
+    if shared <= card.shared_bytes:
+        return Launch(blocks, teams * threads, shared), None, entries
+    blocks = min(blocks, 2 * card.multiprocessors)
+    memory = workspace.take(blocks * teams * entries * width)
+    return Launch(blocks, teams * threads, PARTIAL_SUMS * width), memory, entries

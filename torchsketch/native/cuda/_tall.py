@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torchsketch.native.cuda._dense_tiers import block_step, early_team
 from torchsketch.native.cuda._driver import Launch
-from torchsketch.native.cuda._nvrtc import source_of
+from torchsketch.native.cuda._nvrtc import Source, source_of
 from torchsketch.native.cuda._steps import (
     PARTIAL_SUMS,
     Address,
@@ -15,7 +15,7 @@ from torchsketch.native.cuda._steps import (
     blocks_for,
     padded,
 )
-from torchsketch.native.jobs import Sizes, Slot, Solving
+from torchsketch.native.jobs import Job, Sizes, Slot, Solving
 
 # A slab has at least this many rows, and as many for each column, so its results are small.
 _LEAST_SLAB_ROWS, _SLAB_ASPECT = 256, 8
@@ -62,8 +62,11 @@ def _small_problem(placed: PlacedJob, workspace: Workspace) -> PlacedJob:
     return small
 
 
-def _tree(placed: PlacedJob, small: PlacedJob, card: Card, workspace: Workspace) -> list[Step]:
-    level = placed.only(Slot.MATRIX, Slot.LONG_SIDE, Slot.WEIGHTS).changed(
+def _tree(
+    placed: PlacedJob, small: PlacedJob, card: Card, workspace: Workspace, only_declined: bool
+) -> list[Step]:
+    ranks = [Slot.RANK] if only_declined else []
+    level = placed.only(Slot.MATRIX, Slot.LONG_SIDE, Slot.WEIGHTS, *ranks).changed(
         operation=Solving.COMPRESS
     )
     (_, columns, nrhs), slab_rows, steps = level.job.sizes, _slab_rows(level.job.sizes, card), []
@@ -71,7 +74,7 @@ def _tree(placed: PlacedJob, small: PlacedJob, card: Card, workspace: Workspace)
     team = early_team(level.job._replace(sizes=Sizes(2**31, columns, nrhs)), workspace.width, card)
     while True:
         rows = blocks_for(level.job.sizes.rows, slab_rows) * (columns + 1)
-        following = small.only(Slot.MATRIX, Slot.LONG_SIDE).changed(
+        following = small.only(Slot.MATRIX, Slot.LONG_SIDE, *ranks).changed(
             operation=Solving.COMPRESS, sizes=Sizes(rows, columns, nrhs)
         )
         for given, made in ((Slot.MATRIX, Slot.MATRIX_OUT), (Slot.LONG_SIDE, Slot.LONG_OUT)):
@@ -95,40 +98,78 @@ def _rows_that_fit(row_bytes: int, other_bytes: int, card: Card, most: int) -> i
     return max(min(room // row_bytes, most) // 8 * 8, 8)
 
 
-def _gram(
+def gram_source(width: int) -> Source:
+    """Return the kernels that sum a Gram matrix in numbers of this width."""
+    label, work = ("summed in single", "float") if width == 4 else ("", "double")
+    return source_of("tall_gram", 4, label, TS_WORK=work)
+
+
+def _summing_gram(
     placed: PlacedJob, small: PlacedJob, card: Card, workspace: Workspace, fourth_powers: Address
 ) -> list[Step]:
-    job, source = placed.job, source_of("tall_gram", 4)
+    """Return the launches that sum the Gram matrix, in double if the job `widens`."""
+    job, width = placed.job, 8 if placed.job.mode.widens else 4
     (rows, columns, nrhs), slab_rows = job.sizes, _slab_rows(job.sizes, card)
     slabs, across = blocks_for(rows, slab_rows), blocks_for(columns + nrhs, _TILE)
-    entries, row_bytes = across * (across + 1) // 2 * _TILE**2, 8 * (across * _TILE + 1)
+    entries, row_bytes = across * (across + 1) // 2 * _TILE**2, width * (across * _TILE + 1)
     # As many threads as take the halves of the tiles in whole turns, in whole warps.
     halves = across * (across + 1)
     threads = 32 * blocks_for(_THREADS // halves * halves, 32)
-    chunk = _rows_that_fit(row_bytes, 8 * PARTIAL_SUMS, card, threads)
+    chunk = _rows_that_fit(row_bytes, width * PARTIAL_SUMS, card, threads)
     partials, gram = (workspace.take(8 * job.batch * count * entries) for count in (slabs, 1))
-    fields = placed, small, slabs, slab_rows, chunk, fourth_powers, partials, gram
-    summing = 8 * PARTIAL_SUMS + max(chunk * row_bytes, 8 * _TILE * threads)
-    factoring = 8 * (PARTIAL_SUMS + columns * padded(columns + nrhs) + padded(columns))
+    fields = placed, small, slabs, slab_rows, chunk, fourth_powers, partials, gram, None, 0
+    shared = width * PARTIAL_SUMS + max(chunk * row_bytes, width * _TILE * threads)
+    source = gram_source(width)
     return [
-        Step(source, "sum_slabs", Launch(job.batch * slabs, threads, summing), fields),
+        Step(source, "sum_slabs", Launch(job.batch * slabs, threads, shared), fields),
         Step(source, "add_slabs", Launch(job.batch * entries // 8, _ADD_THREADS), fields),
-        Step(source, "factor_gram", Launch(job.batch, _THREADS, factoring), fields),
     ]
 
 
-def tall_steps(placed: PlacedJob, card: Card, workspace: Workspace) -> list[Step]:
-    """Return the launches: of the Gram matrix if the job `widens`, and else of a tree of QRs."""
+def _factoring_gram(summing: Step, job: Job) -> Step:
+    _, columns, nrhs = job.sizes
+    shared = 8 * (PARTIAL_SUMS + columns * padded(columns + nrhs) + padded(columns))
+    return summing._replace(entry="factor_gram", launch=Launch(job.batch, _THREADS, shared))
+
+
+def _refining(summing: Step, job: Job, card: Card, workspace: Workspace) -> list[Step]:
+    """Return the launches of tall_refine.cu, which follow those that sum the Gram matrix."""
+    (rows, n, nrhs), source = job.sizes, source_of("tall_refine", 4)
+    slabs, pull_rows = blocks_for(rows, _slab_rows(job.sizes, card)), 4 * blocks_for(n, 4) + 1
+    unknowns = 4 * blocks_for(nrhs * (2 if job.operation == Solving.GRADIENT else 1), 4)
+    # No less than NormalEquations takes: its sums, four sets of vectors, and what Cholesky takes.
+    entries = pull_rows * padded(n + nrhs + 3) + (4 * pull_rows + 1) * padded(unknowns)
+    entries += (2 * n + 1) * padded(n) + 2 * n * padded(16)
+    lines, fixed = n + unknowns + 4, PARTIAL_SUMS + pull_rows * padded(unknowns)
+    chunk = _rows_that_fit(4 * lines, 4 * (fixed + 4 * lines), card, _THREADS)
+    pulls = workspace.take(8 * job.batch * slabs * pull_rows * unknowns)
+    states = workspace.take(4 * job.batch * entries)
+    fields = *summing.fields[:4], chunk, None, pulls, summing.fields[7], states, entries
+    of_item = Launch(job.batch, _THREADS, 4 * PARTIAL_SUMS)
+    of_slab = Launch(job.batch * slabs, _THREADS, 4 * (fixed + lines * padded(chunk)))
+    stages = ("solve_gram", of_item), ("sum_pulls", of_slab), ("correct", of_item)
+    return [Step(source, entry, launch, fields) for entry, launch in stages]
+
+
+def tall_steps(
+    placed: PlacedJob, card: Card, workspace: Workspace, refines: bool = False
+) -> list[Step]:
+    """Return the launches: of the Gram matrix if the job `widens`, and else of a tree of QRs.
+
+    With `refines`, the tree takes only what the normal equations in single precision decline.
+    """
     job, width, small = placed.job, workspace.width, _small_problem(placed, workspace)
     (rows, columns, nrhs), slab_rows = job.sizes, _slab_rows(job.sizes, card)
     slabs, is_gradient = blocks_for(rows, slab_rows), job.operation == Solving.GRADIENT
-    fourth_powers = workspace.take(8 * job.batch * slabs)
-    steps = (
-        _gram(placed, small, card, workspace, fourth_powers)
-        if job.mode.widens
-        else _tree(placed, small, card, workspace)
-    )
-    steps.append(block_step(small, card, workspace))
+    fourth_powers, steps = workspace.take(8 * job.batch * slabs), []
+    if job.mode.widens or refines:
+        steps = _summing_gram(placed, small, card, workspace, fourth_powers)
+    if job.mode.widens:
+        steps.append(_factoring_gram(steps[0], job))
+    else:
+        steps += _refining(steps[0], job, card, workspace) if refines else []
+        steps += _tree(placed, small, card, workspace, refines)
+    steps.append(block_step(small.in_mode(resumes=refines), card, workspace))
 
     lines, fixed = 2 * (columns + nrhs + 2), PARTIAL_SUMS + 2 * columns * padded(2 * nrhs)
     chunk = _rows_that_fit(width * lines, width * (fixed + 4 * lines), card, _THREADS)
@@ -137,7 +178,10 @@ def tall_steps(placed: PlacedJob, card: Card, workspace: Workspace) -> list[Step
     def step(kernel: str, launch: Launch, uses_powers: bool) -> Step:
         powers = fourth_powers if uses_powers else None
         return Step(
-            source, kernel, launch, (placed, small, slabs, slab_rows, chunk, powers, None, None)
+            source,
+            kernel,
+            launch,
+            (placed, small, slabs, slab_rows, chunk, powers, None, None, None, 0),
         )
 
     # The fourth powers reveal heavy rows. The Gram route has summed them already. The tree finds

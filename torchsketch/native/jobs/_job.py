@@ -19,9 +19,18 @@ Slot.RANK = Slot.SLOTS
 #: For a complex matrix, the slot after each of these has the imaginary parts.
 COMPLEX_SLOTS = FactorSlot.GIVEN, FactorSlot.LEFT_OUT, FactorSlot.RIGHT_OUT, FactorSlot.VECTOR_OUT
 
-#: The CPU has the first five, and CUDA the last four. Only "lanes" and "general" decompose.
+#: The CPU has the first five, and CUDA all but the first two. Only "lanes" and "general" decompose.
+#: "own kernels" is none by itself, but has those after it compiled for the job's shape.
 Algorithm: TypeAlias = Literal[
-    "gram", "inverse", "lanes", "gram in double", "general", "tree", "one matrix"
+    "inverse",
+    "lanes",
+    "gram",
+    "gram in double",
+    "general",
+    "tree",
+    "one matrix",
+    "products",
+    "own kernels",
 ]
 
 _JOB = declared_struct("dense/job.h", "Job", kSlots=Slot.SLOTS)
@@ -48,7 +57,7 @@ class Sizes(NamedTuple):
     def of(self, slot: int) -> tuple[int, int]:
         """Return the shape of the operand in a `Slot`."""
         rows, columns, nrhs = self
-        if slot in (Slot.MATRIX, Slot.MATRIX_OUT):
+        if slot in (Slot.MATRIX, Slot.MATRIX_OUT, Slot.INVERSE):
             return rows, columns
         if slot in (Slot.LONG_SIDE, Slot.LONG_OUT, Slot.RESIDUAL_OUT, Slot.IMAGE_OUT):
             return rows, nrhs
@@ -97,6 +106,13 @@ class Job(NamedTuple):
     strides: Mapping[int, Strides]
     #: The entries of one item in all those slots together.
     entries: int
+    #: On CUDA, whether kernels may be compiled for its shape.
+    specializes: bool = False
+
+    def without(self, slot: int) -> Job:
+        if slot not in self.strides:
+            return self
+        return self._replace(strides={x: y for x, y in self.strides.items() if x != slot})
 
     def packed(self) -> bytes:
         """Return the struct, with null for every address."""
