@@ -24,4 +24,8 @@ COPY --from=build /opt/torchsketch /opt/torchsketch
 ENV PATH=/opt/torchsketch/bin:$PATH
 USER 10001
 WORKDIR /home/torchsketch
+ARG ARCHITECTURES="sm_80 sm_86 sm_89 sm_90"
+# Each architecture is a word of its own.
+# hadolint ignore=SC2086
+RUN torchsketch doctor --warm $ARCHITECTURES
 CMD ["torchsketch", "bench", "--gpu", "--out", "results"]

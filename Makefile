@@ -1,7 +1,7 @@
 # Every target sets up what it needs in .venv. Needs Python 3.10+ and GCC or Clang.
 PYTHON ?= python3
 BIN := .venv/bin
-KERNELS := $(shell find kernels -type f)
+KERNELS := $(shell find kernels -name '*.h' -o -name '*.cpp' -o -name '*.cu')
 CXX_SOURCES := $(KERNELS) $(shell find tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
 # Test processes run side by side, so each keeps to one thread unless a test asks for more.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
@@ -10,7 +10,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist wor
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: tools install demo test test-every-way test-oldest test-oldest-numpy lint sanitize package bench \
-	gpu-model gpu-first-use mutate-barriers fuzz test-drop-in docs
+	gpu-model gpu-first-use wheel-cache mutate-barriers fuzz test-drop-in docs
 
 .venv/tools: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -71,6 +71,11 @@ gpu-model: install
 # What a first process compiles, and what a second does again.
 gpu-first-use: install
 	PYTHONPATH=tests $(BIN)/python -m gpu_model.first_use
+
+# The general CUDA kernels, in the folder that wheels then carry.
+ARCHITECTURES ?= sm_80 sm_86 sm_89 sm_90
+wheel-cache: install
+	TORCHSKETCH_CACHE_DIR=kernels/compiled $(BIN)/torchsketch doctor --warm $(ARCHITECTURES)
 
 mutate-barriers: install
 	PYTHONPATH=tests $(BIN)/python tests/cuda/mutate_barriers.py $(BARRIERS)

@@ -57,9 +57,15 @@ jobs:
       matrix:
         os: [ubuntu-latest, macos-latest]
     runs-on: ${{ matrix.os }}
-    timeout-minutes: 60
+    timeout-minutes: 120
     steps:
       - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.11"
+      - name: Compile the general CUDA kernels, for the wheels to carry
+        if: runner.os == 'Linux'
+        run: make wheel-cache
       - uses: pypa/cibuildwheel@v3.2.1
       - uses: actions/upload-artifact@v6
         with:

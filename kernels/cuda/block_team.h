@@ -24,10 +24,6 @@ struct BlockTeam {
   // A line takes 16 registers at most. _HELD_BYTES in cuda/_dense_tiers.py keeps to that.
   static constexpr int kMostHeld = 64 / sizeof(Real);
 
-  // Compile time follows the length of the code, so a compact kernel unrolls these less.
-  static constexpr int kLoadsInFlight = build == kTiled ? 16 : build == kUnrolled ? 4 : 1;
-  static constexpr int substituted = build == kCompact ? 2 : 8;
-
   // Where a kernel is compiled for these five, loops over them unroll.
   const int threads, group_size;
   const int held;  // how many entries of a line each thread holds: a multiple of 4
@@ -241,8 +237,8 @@ struct BlockTeam {
     if constexpr (sizeof(Stored) == sizeof(Real)) {
       if (imaginary) return move_complex<true>(from, to, count, length);
     }
-    read_matrix<kLoadsInFlight>(Walk(from, to.transposed(), length, count, thread, threads),
-                                threads);
+    read_matrix<build == kTiled ? 16 : 4>(
+        Walk(from, to.transposed(), length, count, thread, threads), threads);
     wait();
   }
 
@@ -300,8 +296,7 @@ struct BlockTeam {
     if (thread % 32 == 0) partials[thread / 32] = x;
     wait();
     x = partials[0];
-#pragma unroll(build == kCompact ? 1 : 4)
-    for (int warp = 1; warp < threads / 32; ++warp) x = join(x, partials[warp]);
+    TS_INNER_FOR (int warp = 1; warp < threads / 32; ++warp) x = join(x, partials[warp]);
     wait();
     return x;
   }

@@ -22,7 +22,9 @@ extern "C" __global__ void __launch_bounds__(256, 1) factors(const ts::FactorArg
   using Real = TS_REAL;
   const Job& job = arguments.job;
   const FactorShape shape{int(job.rows), int(job.columns)};
-  const int operation = larger(smaller(int(arguments.operation), TS_LAST), TS_FIRST);
+  // The limits let the compiler leave out the code of the other operations.
+  const int operation =
+      TS_FIRST == TS_LAST ? TS_FIRST : larger(smaller(int(arguments.operation), TS_LAST), TS_FIRST);
   BlockTeam<Real> team(TS_THREADS, TS_GROUP);
   if (factor_workspace<TS_IS_GRADIENT, TS_COMPLEX>(team, operation, shape) > arguments.entries)
     __trap();

@@ -6,13 +6,6 @@
 namespace ts {
 namespace {
 
-// How many rows of a strip are solved for together.
-template <class Team>
-constexpr int substituted_together() {
-  if constexpr (Team::has_many_groups) return Team::substituted;
-  return Team::has_one_item ? 8 : Team::tile;
-}
-
 template <class Team>
 struct Triangle {
   using T = ValueOf<Team>;
@@ -52,7 +45,7 @@ struct Triangle {
   // B = R^-1 B, or R'^-1 B. In the latter, a `lower` triangular B stays so, and costs a third.
   template <bool transposed = false, bool lower = false>
   TS_FUNCTION void solve(Team& team, Matrix<Team> B, int length) const {
-    constexpr int N = substituted_together<Team>();
+    constexpr int N = Team::has_one_item ? 8 : Team::tile;
     team.shared_strips(length, Index(size) * size * Team::width / 2, [&](int j) {
       const int begin = lower ? j : 0, whole = begin + (size - begin) % N;
       TS_FOR (int k = begin; k < whole; ++k) substitute<transposed, 1>(B, j, begin, k);

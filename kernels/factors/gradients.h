@@ -181,37 +181,36 @@ class FactorGradient {
   T unit_{};
 };
 
-// Calls f on the task that carries out an operation, with its workspace laid out in the arena.
-template <bool is_gradient, bool complex, class Team, class F>
-TS_INLINE void with_task(Team& team, const Item<ValueOf<Team>>& item, int operation,
-                         FactorShape shape, Arena<Team>& arena, F f) {
+// Lays a task's workspace out in the arena, and if it `runs`, returns as Decomposition::run does.
+template <bool runs, bool is_gradient, bool complex, class Team>
+TS_INLINE ValueOf<Team> take_task(Team& team, const Item<ValueOf<Team>>& item, int operation,
+                                  FactorShape shape, Arena<Team>& arena) {
   if constexpr (!is_gradient) {
-    f(Decomposition<Team, complex>(team, item, operation, shape, arena));
+    Decomposition<Team, complex> task(team, item, operation, shape, arena);
+    if constexpr (runs) return task.run();
   } else if (operation == kQrGradient) {
-    f(QrGradient<Team>(team, item, shape, arena));
+    QrGradient<Team> task(team, item, shape, arena);
+    if constexpr (runs) task.run();
   } else {
-    f(FactorGradient<Team>(team, item, operation, shape, arena));
+    FactorGradient<Team> task(team, item, operation, shape, arena);
+    if constexpr (runs) task.run();
   }
+  return {};
 }
 
-// Carries out an operation in `memory`. Returns as Decomposition::run does.
+// Carries out an operation in `memory`.
 template <bool is_gradient, bool complex, class Team>
 TS_INLINE ValueOf<Team> factor_item(Team& team, const Item<ValueOf<Team>>& item, int operation,
                                     FactorShape shape, ValueOf<Team>* memory) {
   Arena<Team> arena{memory, 0};
-  ValueOf<Team> request{};
-  with_task<is_gradient, complex>(team, item, operation, shape, arena, [&](auto&& task) {
-    if constexpr (is_gradient) task.run();
-    if constexpr (!is_gradient) request = task.run();
-  });
-  return request;
+  return take_task<true, is_gradient, complex>(team, item, operation, shape, arena);
 }
 
 // How many entries of memory that takes.
 template <bool is_gradient, bool complex, class Team>
 TS_INLINE Index factor_workspace(Team& team, int operation, FactorShape shape) {
   Arena<Team> arena{nullptr, 0};
-  with_task<is_gradient, complex>(team, {}, operation, shape, arena, [](auto&&) {});
+  take_task<false, is_gradient, complex>(team, {}, operation, shape, arena);
   return arena.used;
 }
 

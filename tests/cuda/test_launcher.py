@@ -50,9 +50,9 @@ def test_each_regime_has_its_own_comparison(emulated):
 
 
 def test_the_device_of_the_array_is_used_and_the_context_restored(emulated, monkeypatch):
-    for index in (1, 0):
+    for index, launches in [(1, 2), (0, 1)]:  # The two are alike, so one comparison serves both.
         monkeypatch.setattr(_numpy.NumpyBackend, "cuda_index", lambda self, x, i=index: i)
-        assert launches_of(emulated, pinv, np.eye(2)) == 2
+        assert launches_of(emulated, pinv, np.eye(2)) == launches
         assert emulated.variable("last_device").value == index
         assert not int(_driver._call("cuCtxGetCurrent"))
 

@@ -12,7 +12,7 @@ from torchsketch.bench._model_jobs import JOBS
 
 _HEADER = (
     f"{'launches':>9}{'reads':>6}{'blocks':>8}{'derived':>10}{'bound':>10}{'ratio':>7}{'target':>7}"
-    f"{'plain':>10}"
+    f"{'plain':>11}"
 )
 
 
@@ -22,7 +22,7 @@ def _row(record, target):
     return (
         f"{record['job']:80}{record['launches']:9}{record['host_reads']:6}{record['blocks']:8,}"
         f"{derived * 1e3:7.2f} ms{bound * 1e3:7.2f} ms{derived / bound:7.1f}"
-        f"{target or '':>7}{record['plain_seconds'] * 1e3:7.2f} ms{missed}"
+        f"{target or '':>7}{record['plain_seconds'] * 1e3:8.2f} ms{missed}"
     )
 
 

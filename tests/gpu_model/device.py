@@ -17,6 +17,8 @@ from torchsketch.native.cuda import _nvrtc
 
 # Code for sm_80 runs on both cards as it is.
 _ARCHITECTURE = "sm_80"
+# A correction is right only for the rows of its Gram matrix, so each of these runs just one slab.
+_OVER_THE_SAME_ROWS = "sum_slabs", "sum_pulls"
 _RESULTS = [
     "chain_cycles",
     "barriers",
@@ -142,7 +144,10 @@ class CountingDevice:
 
     def launch(self, function, shape, stream, argument):
         if self.sampled is None or self.budget == 2**62:
-            self.launches.append(self._counts(function, shape, argument, self.budget))
+            budget = (
+                1 if function[0] in _OVER_THE_SAME_ROWS and self.budget < 2**62 else self.budget
+            )
+            self.launches.append(self._counts(function, shape, argument, budget))
             return
         key = function[0], shape, argument
         if key not in self.sampled:

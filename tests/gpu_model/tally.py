@@ -67,6 +67,8 @@ def _work_of(name, args, result):
     (operations, is_batched), A = _FACTORIZATIONS[name], args[0]
     (n, m), items = sorted(A.shape[-2:]), math.prod(A.shape[:-2])
     steps = 1 if is_batched or m <= 32 else items * n
+    if name == "linalg_qr":  # cuSOLVER forms one Q at a time.
+        steps = max(steps, items)
     return items * operations(m, n) * (4 if A.is_complex() else 1), steps
 
 

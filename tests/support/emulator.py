@@ -138,6 +138,7 @@ def move_arrays_to_device(patch, fresh):
         patch.setattr(backend, "is_capturing", lambda self, x: False)
     patch.setenv("TORCHSKETCH_KERNELS", "auto")
     patch.setattr(_plan, "_plans", {})
+    patch.setattr(_program, "_PATIENCE_SECONDS", 3600)
     patch.setenv(
         "TORCHSKETCH_CACHE_DIR", tempfile.mkdtemp(dir=_CACHES.name) if fresh else _CACHES.name
     )

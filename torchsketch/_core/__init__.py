@@ -29,7 +29,6 @@ from torchsketch._core._conversion import (
 )
 from torchsketch._core._cutoff import (
     DECLINED,
-    NO_FILTER,
     NOISE_EPS,
     Cutoff,
     Filter,

@@ -117,6 +117,3 @@ class Cutoff(NamedTuple):
         xp, kept = namespace(sigma), self.keeps(sigma)
         squares = xp.where(kept, sigma * sigma + self.ridge[..., None], xp.ones_like(sigma))
         return xp.where(kept, 1 / squares, xp.zeros_like(sigma))
-
-
-NO_FILTER = Filter()

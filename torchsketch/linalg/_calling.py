@@ -95,7 +95,9 @@ def kernel_name(operation: Operation, arguments: Arrays, settings: Any) -> str:
     """Return the name of the kernels that take a call first, or "portable"."""
     operands = read_arguments(operation.operands, arguments).operands
     operands = [x if x is None else backend_of(x).for_kernels(x) for x in operands]
-    plan = Plan(operation, operands, settings, "unshared")
+    plan = Plan(operation, operands, settings, "operands")
+    if plan.routes[0] is Route.SHARED:
+        plan = Plan(operation, operands, settings, "unshared")
     if plan.routes[0] is Route.SPLIT:
         block = plan.problem._replace(nrhs=block_width(plan.problem.min_dim))
         plan = Plan(operation, operands, settings, routes_for(block))

@@ -62,13 +62,13 @@ def bind(
         card = Card(device.multiprocessors, device.shared_bytes)
         steps = dense_steps(job, algorithms, 4 if single else 8, card)
         return steps and CudaCall(backend, device, steps, wiring)
-    stages = []
+    stages, instructions = [], instruction_set() or ""
     for place, algorithm in enumerate(x for x in algorithms if x != "own kernels"):
         mode = job.mode._replace(
             resumes=place > 0, widens=algorithm == "gram in double", in_lanes=algorithm == "lanes"
         )
         family = "factors" if job.decomposes else _FAMILIES[algorithm]
-        kernel = cpu_kernel(instruction_set() or "", family, single)
+        kernel = cpu_kernel(instructions, family, single)
         stages.append((kernel, job._replace(mode=mode).packed()))
     address = None if backend.has_buffer_protocol else backend.address
     return host_extension().DenseCall(

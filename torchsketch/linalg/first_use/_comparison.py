@@ -32,7 +32,8 @@ def compare_with_portable(known_results: KnownResults, like: Array, sensitivity:
         values, is_finite = backend_of(result).to_host(result), np.isfinite(reference)
         axes = tuple(range(1, reference.ndim))
         size = np.max(np.abs(reference), axes, initial=1, where=is_finite)
-        misfit = np.abs(np.where(is_finite, values, 0) - np.where(is_finite, reference, 0))
+        with np.errstate(invalid="ignore"):  # A wrong kernel may leave signalling NaNs.
+            misfit = np.abs(np.where(is_finite, values, 0) - np.where(is_finite, reference, 0))
         error = np.max(np.max(misfit, axes, initial=0) / size)
         if not (error <= limit and np.array_equal(np.isfinite(values), is_finite)):
             raise Mismatch(

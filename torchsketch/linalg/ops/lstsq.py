@@ -48,6 +48,8 @@ from torchsketch.linalg.ops.pinv import PINV, PinvSettings
 from torchsketch.linalg.solvers import Factorize, lstsq_by, lstsq_by_lu
 from torchsketch.native import Kernel
 
+_USUAL = LstsqSettings(method=METHODS.index("auto"))
+
 
 class LstsqResult(NamedTuple):
     """What `lstsq` returns: a named tuple of arrays, in the library and device of the input.
@@ -145,9 +147,10 @@ def lstsq(
     >>> fit.solution.round(6), int(fit.rank)
     (array([2., 1.]), 2)
     """
-    require_choice("method", method, ("auto", "direct", "sketch"))
-    key = (0, 0) if type(seed) is int and not seed else stream_for(seed)[:2]
-    settings = LstsqSettings(bool(check_finite), METHODS.index(method), *key)
+    settings = _USUAL
+    if method != "auto" or check_finite or type(seed) is not int or seed:
+        require_choice("method", method, ("auto", "direct", "sketch"))
+        settings = LstsqSettings(bool(check_finite), METHODS.index(method), *stream_for(seed)[:2])
     arguments = A, B, weights, ridge, rtol, atol
     if not is_dense(A):
         return LstsqResult(
