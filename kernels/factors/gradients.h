@@ -195,7 +195,7 @@ TS_INLINE ValueOf<Team> take_task(Team& team, const Item<ValueOf<Team>>& item, i
     FactorGradient<Team> task(team, item, operation, shape, arena);
     if constexpr (runs) task.run();
   }
-  return {};
+  return ValueOf<Team>{};
 }
 
 // Carries out an operation in `memory`.
