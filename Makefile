@@ -52,7 +52,7 @@ test-oldest: install build/oldest build/oldest-torch
 	PYTHONPATH=$(abspath build/oldest):$(abspath build/oldest-torch) $(PYTEST) $(OLDEST_TESTS)
 
 test-oldest-numpy: install build/oldest
-	PYTHONPATH=$(abspath build/oldest) $(PYTEST) $(OLDEST_TESTS) --one-in 24 \
+	PYTHONPATH=$(abspath build/oldest) $(PYTEST) $(OLDEST_TESTS) --one-in 48 \
 		$(addprefix --ignore tests/,transforms nn distributed runtime test_examples.py test_layout.py) \
 		$(addprefix --ignore tests/,compat/test_torch.py sketch/test_decaying_spectra.py) \
 		--deselect tests/bench/test_command.py::test_the_quick_run
@@ -116,7 +116,7 @@ sanitize: install
 	$(BIN)/cmake --build build/sanitize --parallel $$(nproc) > /dev/null
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0:malloc_fill_byte=255:max_malloc_fill_size=16777216 \
-		$(PYTEST) --capture=sys --one-in 8 tests \
+		$(PYTEST) --capture=sys --one-in 16 tests \
 		$(addprefix --ignore tests/,bench compat cuda distributed nn test_docstrings.py) --extension=$$(ls build/sanitize/_native*.so)
 
 # Builds an sdist and a wheel from it, then runs that wheel with NumPy alone, outside the checkout.

@@ -66,7 +66,7 @@ def test_the_sections_fit_the_signature(name):
         assert doc["Raises"] or inspect.isclass(thing)
 
 
-@pytest.mark.parametrize("name", [x for x in EVERYTHING if ">>>" in EVERYTHING[x].__doc__])
+@pytest.mark.parametrize("name", [x for x in EVERYTHING if ">>>" in str(EVERYTHING[x].__doc__)])
 def test_the_example_imports_what_it_uses(name):
     example = doctest.DocTestParser().get_doctest(EVERYTHING[name].__doc__, {}, name, None, None)
     failed, attempted = doctest.DocTestRunner().run(example)

@@ -81,5 +81,8 @@ def test_no_files_import_each_other():
 def test_few_packages_know_an_array_library(module):
     libraries = {name.partition(".")[0] for name in IMPORTS[module]} & {"torch", "cupy", "jax"}
     assert not libraries or module.startswith(
-        tuple(f"torchsketch.{x}" for x in ("backends", "nn", "compat", "bench._model_jobs"))
+        tuple(
+            f"torchsketch.{x}"
+            for x in ("backends", "nn", "compat", "bench._model_jobs", "bench._plain")
+        )
     )

@@ -11,7 +11,7 @@ namespace {
 
 class FixedFactors {
   using T = Vector<TS_REAL>;
-  static constexpr int kEntries = 80;
+  static constexpr int kEntries = 96;  // with room for the gaps of a sanitized build
 
  public:
   using Layout = FactorShape;

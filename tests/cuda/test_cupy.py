@@ -96,7 +96,10 @@ class HostMemory:
         self.kind = Array
         # As CuPy's own functions do, these use the current device.
         patch.setattr(cupy, "empty", lambda shape, dtype: self.wrap(np.empty(shape, dtype)))
-        patch.setattr(cupy.cuda, "get_current_stream", lambda i: SimpleNamespace(ptr=STREAM + i))
+        stream = {"is_capturing": lambda: False}
+        patch.setattr(
+            cupy.cuda, "get_current_stream", lambda i: SimpleNamespace(ptr=STREAM + i, **stream)
+        )
 
     def wrap(self, x, index=None):
         self.owners[x.ctypes.data] = x

@@ -8,7 +8,7 @@ from support import emulator
 from support.sanitizers import copy_with
 
 import torchsketch as ts
-from torchsketch.linalg import _routes
+from torchsketch.linalg import _plan, _routes
 from torchsketch.linalg.first_use import _comparison
 from torchsketch.native.cuda import _nvrtc, _program
 
@@ -42,6 +42,7 @@ def compare_only(monkeypatch):
             launch(*arguments)
 
     monkeypatch.setattr(_program.Program, "launch", while_comparing)
+    monkeypatch.setattr(_plan.Plan, "_start_backward_kernels", lambda *_: None)
 
 
 def use(name, m, n, dtype=torch.float32, backward=True):

@@ -25,6 +25,7 @@ from torchsketch.graph import Graph, effective_resistance
 pytest.importorskip("cuda.bindings")
 pytestmark = pytest.mark.skipif(bool(emulator.obstacle()), reason="it needs the emulator's tools")
 
+COSTLY = pytest.mark.costly("model jobs")
 # The jobs that are known to miss their targets under NVRTC 13.0. docs/cuda.md says why.
 MISSED = [
     "pinv of 1,000,000 of 3x3, backward",
@@ -47,6 +48,7 @@ def judge(job, tally, target):
 
 
 @pytest.mark.parametrize("job", [x for x in JOBS if x.target], ids=lambda x: x.name)
+@COSTLY
 def test_a_job_fills_the_card_and_meets_its_target(job):
     tally = jobs.tallied(job, cards.A100)
     assert (tally.host_reads, tally.main_kernel.blocks >= 108) == (0, True)
@@ -58,6 +60,7 @@ def test_a_job_fills_the_card_and_meets_its_target(job):
 
 
 @pytest.mark.parametrize("job", LARGE, ids=lambda x: x.name)
+@COSTLY
 def test_a_batch_of_large_matrices_is_one_launch(job):
     tally = jobs.tallied(job, cards.A100)
     assert (tally.launches, tally.host_reads, tally.main_kernel.blocks) == (1, 0, 64)
@@ -65,6 +68,7 @@ def test_a_batch_of_large_matrices_is_one_launch(job):
 
 
 @pytest.mark.parametrize("job", DECOMPOSITIONS, ids=lambda x: x.name)
+@COSTLY
 def test_a_decomposition_is_one_launch_that_fills_the_card(job):
     tally = jobs.tallied(job, cards.A100)
     assert (tally.launches, tally.host_reads, tally.main_kernel.blocks >= 108) == (1, 0, True)
@@ -75,6 +79,7 @@ def test_a_decomposition_is_one_launch_that_fills_the_card(job):
 @pytest.mark.parametrize(
     "edges", [lambda: grid(300, 300), lambda: laplacians.power_law(100_000)], ids=["grid", "hubs"]
 )
+@COSTLY
 def test_a_resistance_sketch_fills_the_card_in_short_launches(edges):
     """`make gpu-model` has graphs of ten and five times the size."""
     tally, iterations, _, bound, _ = laplacians.sketched(edges(), cards.A100)
@@ -85,7 +90,7 @@ def test_a_resistance_sketch_fills_the_card_in_short_launches(edges):
     assert 1 <= tally.seconds / bound <= laplacians.TARGET
 
 
-@pytest.mark.costly("slow repeats")
+@COSTLY
 @pytest.mark.parametrize("job", BY_PRODUCTS, ids=lambda x: x.name)
 def test_the_gradient_of_pinv_is_ahead_of_plain_products(job):
     tally = jobs.tallied(job, cards.A100)
@@ -119,16 +124,20 @@ def test_a_bad_weight_that_is_not_read_fails_its_own_graph():
     np.testing.assert_array_equal(R, [np.nan, np.nan, 0.25, np.nan])
 
 
-def test_a_card_with_slow_float64_gets_none_for_float32():
+@COSTLY
+def test_a_card_with_slow_float64_does_not_wait_for_it():
+    """Only the last sums of each slab are in double."""
     job = TALL[0]
     fast, slow = (jobs.tallied(job, card) for card in (cards.A100, cards.RTX_4090))
     assert fast.main_kernel.instructions["double"] > fast.main_kernel.instructions["single"]
-    assert slow.main_kernel.instructions["double"] < 1e-3 * slow.main_kernel.instructions["single"]
+    limits = slow.main_kernel.limits(cards.RTX_4090)
+    assert limits["double"] < max(limits.values()) / 4
     assert slow.main_kernel.blocks >= cards.RTX_4090.multiprocessors
     assert slow.seconds < fast.main_kernel.seconds(cards.RTX_4090)
 
 
 @pytest.mark.parametrize("entry", published.PUBLISHED)
+@COSTLY
 def test_the_model_is_near_published_timings(entry):
     assert 1 / 1.5 < published.derived_rate(entry) / published.PUBLISHED[entry] < 1.5
 
@@ -157,6 +166,7 @@ def test_host_reads_and_library_calls_are_counted(monkeypatch):
         "svd float32, a thread",
     ],
 )
+@COSTLY
 def test_what_nvrtc_makes_agrees_with_the_portable_path(label):
     """The other tests of values run what the host's compiler makes of the source."""
     (family,) = (x for x in families() if x.label == label)

@@ -25,6 +25,7 @@ def pytest_generate_tests(metafunc):
         )
 
 
+@pytest.mark.costly("compilations")
 def test_every_kernel_compiles_without_spills(source, architecture):
     used = _nvrtc.compile_afresh(source, architecture).resources()
     assert (used.spills, used.stack) == (0, 0)
@@ -34,6 +35,7 @@ def test_every_kernel_compiles_without_spills(source, architecture):
     ("name", "dtype"),
     [("pinv", "float32"), ("tall", "float64"), ("wide", "float32"), ("gradient", "float32")],
 )
+@pytest.mark.costly("compilations")
 def test_the_largest_matrix_per_thread_stays_in_registers(name, dtype):
     operation = OPERATIONS["pinv" if name == "pinv" else "lstsq"]
     operation = backward_pass(operation) if name == "gradient" else operation
@@ -104,6 +106,7 @@ def test_a_cache_that_cannot_be_written_is_survived(compilations, tmp_path):
     [(0, "double"), (0, "float"), (1, "float")],
     ids=["widened", "gram", "inverse"],
 )
+@pytest.mark.costly("compilations")
 def test_the_arithmetic_of_the_cpu_routes_compiles(square, work):
     options = ("TS_SQUARE", square), ("TS_REAL", "float"), ("TS_WORK", work)
     source = _nvrtc.Source("routes", str(Path(__file__).with_name("block_routes.cu")), options)

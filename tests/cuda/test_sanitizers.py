@@ -11,9 +11,14 @@ def group_of(family):
     if next(iter(family.sources)).file.startswith("factors"):
         return "factors"
     words = family.label.replace("solves", "gradient").replace(",", "").split()
-    return next((x for x in ("gradient", "wide") if x in words), words[0])
+    if {"refined", "products"} & set(words):
+        return "formulas"
+    if "gradient" in words:
+        return f"gradient of {family.label.split()[0]}"
+    return "wide" if "wide" in words else words[0]
 
 
+@pytest.mark.costly("race checks")
 @pytest.mark.parametrize("sanitizer", REPORTS)
 @pytest.mark.parametrize("group", sorted(set(map(group_of, FAMILIES))))
 def test_the_kernels_are_clean(emulated, sanitizer, group):
@@ -34,9 +39,10 @@ def test_the_kernels_are_clean(emulated, sanitizer, group):
             "kInputs>();\n    __syncthreads();",
             "kInputs>();",
         ),
-        ("address", "part of a warp", "cuda/dense_block.cu", "team.kMostWarps +", "64 +"),
+        ("address", "part of a warp", "cuda/block_team.h", "+ kMostWarps +", "+ 64 +"),
     ],
 )
+@pytest.mark.costly("planted errors")
 def test_a_planted_fault_is_caught(emulated, tmp_path, sanitizer, label, file, right, wrong):
     text = (_nvrtc.kernel_folder() / file).read_text()
     assert text.count(right) == 1

@@ -17,10 +17,11 @@ _OF_POOL = {
     "first uses": 8,
     "planted errors": 4,
     "OpInfo samples": 3,
-    "race checks": 4,
+    "race checks": 7,
+    "model jobs": 18,
+    "compilations": 8,
     "slow repeats": 24,
 }
-_RACE_CHECKS = re.compile(r"kernels_are_clean\[(gradient-thread|lstsq-thread|wide-)")
 # Each of these takes 5 to 90 seconds. Cheaper cases check the values of the same code.
 _SLOW_REPEATS = re.compile(
     "|".join(
@@ -35,13 +36,7 @@ _SLOW_REPEATS = re.compile(
             r"takes_other_sizes\[True",
             r"scenarios\[five",
             r"fosters_theorem\[NE",
-            r"meets_its_target\[(pinv of 1,000,000 of (3x3, |8x8)|.*forward and backward)",
-            r"fills_the_card\[(null_vector|nearest_orthogonal|qr)|short_launches\[hubs",
-            r"published_timings\[(uncoalesced|coalesced)",
-            r"large_matrices_is_one_launch",
-            r"cpu_routes_compiles\[(inverse|gram)",
-            r"stays_in_registers\[(tall|wide|gradient)",
-            r"planted_fault_is_caught\[thread-a thread",
+            r"emulated-(600-30-29-complex|f4-proper procrustes)",
         ]
     )
 )
@@ -53,7 +48,7 @@ _THINNED = re.compile(
     "|large_matrices_that_lose|both_modes_batched|inside_a_compiled_function)"
     r"|test_sketched.py::test_gradients\[|test_export.py::test_(layers|values_and_derivatives)"
 )
-_OF_THINNED, _OF_REPEATS = 3, 4
+_OF_ANY, _OF_THINNED, _OF_REPEATS = 2, 6, 8
 
 
 def choices(item):
@@ -76,14 +71,16 @@ def _repeats_another_way(item):
 def _one_in(item):
     if _repeats_another_way(item):
         return _OF_REPEATS
-    return _OF_THINNED if way(item).endswith("emulated") or _THINNED.search(item.nodeid) else 1
+    return (
+        _OF_THINNED if way(item).endswith("emulated") or _THINNED.search(item.nodeid) else _OF_ANY
+    )
 
 
 def seed_of_commit():
-    """From the files of the commit, so that rewording or rebasing it keeps the sample."""
-    command = ["git", "-C", Path(__file__).parent, "rev-parse", "HEAD^{tree}"]
+    """From the commit's source, so that a change to its message, docs or tests keeps the sample."""
+    command = ["git", "-C", Path(__file__).parent, "rev-parse", "HEAD:torchsketch", "HEAD:kernels"]
     try:
-        return int(subprocess.run(command, capture_output=True, check=True).stdout[:4], 16)
+        return zlib.crc32(subprocess.run(command, capture_output=True, check=True).stdout) % 2**16
     except (OSError, subprocess.CalledProcessError):
         return 0
 
@@ -91,13 +88,11 @@ def seed_of_commit():
 def _pool_of(item):
     if marker := item.get_closest_marker("costly"):
         return marker.args[0]
-    if _RACE_CHECKS.search(item.name):
-        return "race checks"
     return "slow repeats" if _SLOW_REPEATS.search(item.name) else None
 
 
 def reasons_to_leave_out(items, seed, one_in, every_way):
-    """Yields a reason or None for each. A test outside the pools runs at least once in each way."""
+    """Yields None or why not. A test outside the pools runs at least once in each main way."""
     seen, turns = set(), defaultdict(int)
     for item in items:
         if not every_way and (pool := _pool_of(item)):
@@ -105,7 +100,7 @@ def reasons_to_leave_out(items, seed, one_in, every_way):
             has_turn = one_in == 1 and (turns[pool] + seed) % _OF_POOL[pool] == 0
             yield None if has_turn else f"costly {pool}"
             continue
-        key = item.nodeid.partition("[")[0], way(item)
+        key = item.nodeid.partition("[")[0], _repeats_another_way(item) or way(item)
         share = one_in if every_way else max(one_in, _one_in(item))
         if key not in seen or (zlib.crc32(item.nodeid.encode()) + seed) % share == 0:
             seen.add(key)

@@ -255,6 +255,9 @@ class Backend:
         U, S, Vh = self.factorized(lambda x: self.xp.linalg.svd(x, full_matrices=False), A)
         return U, S, Vh
 
+    def svdvals(self, A: Array) -> Array:
+        return self.factorized(lambda x: [self.xp.linalg.svdvals(x)], A)[0]
+
     def lu(self, A: Array) -> Callable[[Array, bool], Array]:
         """Factors one square matrix. The function takes B and whether to solve with A' instead."""
         raise TypeError(f"{self.name} has no LU factorization")

@@ -136,7 +136,7 @@ def cur(
     --------
     >>> from torchsketch import cur
     >>> factors = cur([[1.0, 2], [3, 6]], 1, seed=0)
-    >>> factors.rows, found.columns
+    >>> factors.rows, factors.columns
     (array([1]), array([1]))
     """
     measurer = Measurer(A, sketch, oversample, power_iterations, seed)

@@ -224,6 +224,24 @@ class TorchBackend(Backend):
             Q, R = map(torch.from_numpy, np.linalg.qr(self.to_host(A)))
         return Q, R
 
+    def _may_underflow(self, A: Any) -> bool:
+        """Return whether A is complex with entries so small that MKL's SVD may fail like its QR."""
+        if not (A.is_complex() and self.is_readable(A)):
+            return False
+        sizes = torch.view_as_real(A.resolve_conj()).abs()
+        return bool(((sizes > 0) & (sizes < torch.finfo(A.dtype).tiny ** 0.5)).any())
+
+    def svd(self, A: Any) -> tuple[Array, Array, Array]:
+        if not self._may_underflow(A):
+            return super().svd(A)
+        U, S, Vh = map(torch.from_numpy, np.linalg.svd(self.to_host(A), full_matrices=False))
+        return U, S, Vh
+
+    def svdvals(self, A: Any) -> Array:
+        if not self._may_underflow(A):
+            return super().svdvals(A)
+        return torch.from_numpy(np.linalg.svd(self.to_host(A), compute_uv=False))
+
     def reflect(self, A: Any, B: Any) -> tuple[Array, Array]:
         if A.device.type not in ("cpu", "cuda"):
             return super().reflect(A, B)

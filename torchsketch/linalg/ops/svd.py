@@ -158,7 +158,7 @@ def _by_lapack(call: Call) -> Arrays:
 
     def decompose(A: Array) -> Arrays:
         if not all_factors:
-            return backend.factorized(lambda x: [backend.xp.linalg.svdvals(x)], A)
+            return [backend.svdvals(A)]
         U, S, Vh = backend.svd(A)
         V, U = with_fixed_phases(adjoint(Vh), U)
         return U, S, adjoint(V)
