@@ -165,10 +165,9 @@ def read_arguments(parameters: Sequence[Parameter], arguments: Arrays) -> Readin
 
 
 def in_dtype(outputs: Arrays, A: Array, dtype: Any) -> Arrays:
-    """Return outputs that were computed like A in the precision of `dtype`. Ranks stay whole."""
-    backend = backend_of(A)
-    if A.dtype == dtype:
-        return outputs
-    narrower = {backend.real_dtype(A.dtype): backend.real_dtype(dtype), A.dtype: dtype}
+    """Return outputs in the precision of `dtype`, for the library of A. Ranks stay whole."""
+    backend, real = backend_of(A), backend_of(A).real_dtype(dtype)
+    narrower = {backend.float32: real, backend.float64: real}
+    narrower |= {backend.complex64: dtype, backend.complex128: dtype}
     with backend.quietly():  # Squared residuals may well exceed a narrower range.
         return [backend.cast(x, narrower.get(x.dtype, x.dtype)) for x in outputs]

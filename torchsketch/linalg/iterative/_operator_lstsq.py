@@ -99,7 +99,7 @@ def lstsq_of_operator(
     x, residuals, rank = fit
     ranks = backend.full(batch, rank, B, xp.int64)
     ranks = xp.where(xp.all(sound, axis=(-2, -1)), ranks, -xp.ones_like(ranks))
-    one = backend.full(ranks.shape, 1, residuals)
-    flags = xp.where(ranks < 0, one * math.nan, one)[..., None]
+    nan, one = (backend.full(ranks.shape, x, residuals) for x in (math.nan, 1))
+    flags = xp.where(ranks < 0, nan, one)[..., None]
     x = xp.moveaxis(xp.reshape(x, (n, *batch, k)), 0, -2) * flags[..., None]
     return x, xp.reshape(residuals, (*batch, k)) * flags, ranks
